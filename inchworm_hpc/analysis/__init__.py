@@ -1,0 +1,1 @@
+"""Error bars, fits, spectra and plots."""

@@ -1,0 +1,1 @@
+"""The grid, the propagators and the inching step of each method."""

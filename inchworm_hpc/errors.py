@@ -1,0 +1,19 @@
+"""The failures that users see as a message, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InchwormError(Exception):
+    """The computation cannot go on. The command exits with status 1."""
+
+
+class InputError(InchwormError, ValueError):
+    """A job, file or argument is refused. The command exits with status 2."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    names = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), names, n=1)
+    return f"did you mean '{names[near[0]]}'?" if near else f"choose from {', '.join(names.values())}"

@@ -1,0 +1,1 @@
+"""Job files, tables and results. Only this package imports h5py."""

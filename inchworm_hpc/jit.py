@@ -1,0 +1,69 @@
+"""Compilation of kernels, with a cache on disk that cannot go stale."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def cache_folder() -> str | None:
+    """A writable folder named after the kernels' sources, or None to compile in memory.
+
+    numba checks only the file that defines a kernel, so it would miss a change to one that it calls.
+    """
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    digest = hashlib.sha256(b"".join(text for text in sources if b"inchworm_hpc.jit" in text or b"numba" in text))
+    root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    folder = os.path.join(os.path.expanduser(root), "inchworm-hpc", digest.hexdigest()[:16])
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    compiled = numba.njit(function, error_model="numpy", **options)
+    if folder := cache_folder():
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # numba could not write there after all
+            pass
+        finally:
+            numba.config.CACHE_DIR = previous
+    return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    return _compile(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """Compile a function that Python calls, without numba's allocator: it cannot create arrays."""
+    return _compile(function, _nrt=False)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It creates no arrays and counts no references."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))
+
+
+def inlined(function: Function) -> Function:
+    """A helper for the innermost loops, merged into its callers."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))
+
+
+def view(function: Function) -> Function:
+    """A helper that returns a slice. numba allows that without reference counts only by inlining it."""
+    return cast(Function, numba.njit(function, inline="always"))

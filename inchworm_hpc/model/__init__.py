@@ -1,0 +1,1 @@
+"""The dot, the leads and the drives: physics only."""

@@ -1,0 +1,84 @@
+"""Bath correlation functions, as sums over quadrature nodes in frequency.
+
+With J = Γ/π, C>(t) = ∫ J (1 − f) e^{−iωt} dω and C<(t) = ∫ J f e^{−iωt} dω. Gauss-Legendre panels shrink
+geometrically towards band edges and the Fermi level. The tails of a Lorentzian are turned into the lower
+half plane, where e^{−iωt} decays.
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from inchworm_hpc.model.leads import Lead, LevelsLead, LorentzianLead, TableLead
+
+#: The largest (band width) × (time) that is accepted. The number of nodes grows with it.
+MAX_PHASE = 1e6
+_PHASE_PER_PANEL = 20.0
+
+
+def gauss_panels(left: np.ndarray, right: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights of a Gauss-Legendre rule on each of the intervals."""
+    nodes, weights = leggauss(points)
+    half = (right - left)[:, None] / 2
+    return (left[:, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
+def _graded(first: float, last: float) -> np.ndarray:
+    return np.append(0, first * 2.0 ** np.arange(np.ceil(np.log2(max(last / first, 1))) + 1))
+
+
+def _nodes(lead: Lead, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies and weights J dω that serve for 0 ≤ t ≤ horizon."""
+    if isinstance(lead, LevelsLead):
+        return np.array(lead.energies), np.array(lead.couplings) ** 2
+    low, high = lead._support()
+    cuts = [np.linspace(low, high, int((high - low) * horizon / _PHASE_PER_PANEL) + 2)]
+    thermal = [(lead.mu, 1 / lead.beta)] if lead.beta else []
+    for position, width in lead._features() + thermal:
+        distances = _graded(max(width, 1e-12 * (high - low)), high - low)
+        cuts += [position - distances, position + distances]
+    if isinstance(lead, TableLead):
+        cuts.append(np.array(lead.omega))
+    edges = np.unique(np.clip(np.concatenate(cuts), low, high))
+    left, right = edges[:-1], edges[1:]
+    # The many rows of a fine table are linear, so four points do where e^{−iωt} and f barely change.
+    smooth = np.maximum(np.abs(left - lead.mu) / 3, 1 / lead.beta if lead.beta else np.inf)
+    narrow = (right - left < 0.4 * np.minimum(1 / horizon, smooth)) & isinstance(lead, TableLead)
+    parts = [gauss_panels(left[narrow], right[narrow], 4), gauss_panels(left[~narrow], right[~narrow], 16)]
+    if isinstance(lead, LorentzianLead):
+        edges = _graded(min(lead.width, 1 / horizon) / 16, 1e11 * lead.width)
+        radius, weight = gauss_panels(edges[:-1], edges[1:], 16)
+        down_right, down_left = np.exp(-0.25j * np.pi), np.exp(-0.75j * np.pi)
+        parts += [(high + radius * down_right, weight * down_right), (low + radius * down_left, -weight * down_left)]
+    omega, weight = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    return omega, weight * lead._strength(omega) / np.pi
+
+
+def _fermi(energy: np.ndarray, beta: float) -> np.ndarray:
+    if beta > 1e200:
+        return np.heaviside(-energy.real, 0.5)
+    return 0.5 - 0.5 * np.tanh(0.5 * beta * energy)
+
+
+def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """C> and C< at the times starts[a] + offsets[b] ≥ 0, as [2, a, b]. C(−t) is the conjugate of C(t)."""
+    omega, weight = _nodes(lead, max(starts.max() + offsets.max(), 1e-30))
+    filled = _fermi(omega - lead.mu, lead.beta)
+    values = np.zeros((2, starts.size, offsets.size), complex)
+    chunk = max(1, 2**19 // max(starts.size, offsets.size))
+    for first in range(0, omega.size, chunk):
+        part = slice(first, first + chunk)
+        coarse = np.exp(-1j * np.outer(starts, omega[part]))
+        fine = np.exp(-1j * np.outer(omega[part], offsets)) * weight[part, None]
+        values[0] += coarse @ (fine * (1 - filled[part, None]))
+        values[1] += coarse @ (fine * filled[part, None])
+    return values
+
+
+def typical_frequency(lead: Lead) -> float:
+    """The |ω| below which 70% of the band's weight lies: the rate at which C(t) changes."""
+    low, high = lead._support()
+    omega, weight = _nodes(lead, 100 / max(high - low, 1e-30))
+    real = omega.imag == 0
+    order = np.argsort(np.abs(omega[real]))
+    total = np.cumsum(weight[real].real[order])
+    return float(np.abs(omega[real])[order][np.searchsorted(total, 0.7 * total[-1])])

@@ -1,0 +1,98 @@
+"""Arithmetic expressions in t. They are parsed and walked, never executed."""
+
+import ast
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from inchworm_hpc.errors import InputError, suggestion
+
+MAX_CHARACTERS = 2000
+MAX_OPERATIONS = 300
+
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{
+        name: (1, getattr(np, name))
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign", "floor")
+    },
+    "atan": (1, np.arctan),
+    "erf": (1, special.erf),
+    "step": (1, lambda x: np.heaviside(x, 1.0)),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"the expression has {len(text)} characters, and the limit is {MAX_CHARACTERS}")
+    source = " ".join(text.lower().replace("^", "**").replace("−", "-").split())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"cannot read {text[:60]!r} as a number or an expression like '2*sin(5*t)'") from None
+    if sum(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call | ast.Compare) for node in ast.walk(tree)) > (
+        MAX_OPERATIONS
+    ):
+        raise InputError(f"the expression has more than the limit of {MAX_OPERATIONS} operations")
+    return tree
+
+
+def _value(node: ast.expr, times: np.ndarray) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            return np.float64(number) if abs(number) < 1e308 else np.float64(np.inf)
+        case ast.Constant(value=complex()):
+            raise InputError("the value must be real")
+        case ast.Name(id="t"):
+            return times
+        case ast.Name(id=name):
+            if name not in _CONSTANTS:
+                raise InputError(f"unknown name '{name}'; {suggestion(name, ['t', *_CONSTANTS])}")
+            return np.float64(_CONSTANTS[name])
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(operand, times))
+        case ast.BinOp(left=left, op=op, right=right) | ast.Compare(
+            left=left, ops=[op], comparators=[right]
+        ) if type(op) in _OPERATORS:
+            return 1.0 * _OPERATORS[type(op)](_value(left, times), _value(right, times))
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+            if name not in _FUNCTIONS:
+                raise InputError(f"unknown function '{name}'; {suggestion(name, _FUNCTIONS)}")
+            count, function = _FUNCTIONS[name]
+            if len(arguments) != count:
+                raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
+            return function(*(_value(argument, times) for argument in arguments))
+    raise InputError(f"{ast.unparse(node)[:60]!r} is not arithmetic in t")
+
+
+def evaluate(text: str, times: np.ndarray) -> np.ndarray:
+    """The expression at the given times. Overflow and poles give inf or nan."""
+    with np.errstate(all="ignore"):
+        return np.zeros(times.shape) + _value(_parse(text), times)
+
+
+def depends_on_time(text: str) -> bool:
+    return any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(_parse(text)))

@@ -1,0 +1,1 @@
+"""Ranks and the sharing of work. Only this package imports mpi4py."""

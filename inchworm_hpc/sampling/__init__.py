@@ -1,0 +1,1 @@
+"""Walkers, maps, random streams and their numba kernels: arrays in, sums out."""
