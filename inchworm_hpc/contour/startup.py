@@ -29,13 +29,13 @@ def _values(run: Propagators, row: int) -> np.ndarray:
     return np.concatenate([run.g[None, :, min(row, run.g.shape[1] - 1)], run.k[:, :, row]])
 
 
-def started_scheme(job: Job, problem: Problem) -> Scheme:
-    """The scheme with the corrections to its first rows."""
+def started_scheme(job: Job, problem: Problem) -> tuple[Scheme, np.ndarray]:
+    """The scheme with its first rows corrected, and what to add to their currents[row, initial, lead]."""
     rows, leads = min(START, problem.steps), (0, len(job.leads))
     fine_problem = discretise(job, problem.dt / _REFINEMENT, rows * _REFINEMENT)
     fine_scheme, scheme = stepper.make_scheme(fine_problem), stepper.make_scheme(problem)
     (fine, fine_zero), (run, zero) = _blank(fine_problem, fine_problem.steps), _blank(problem, rows)
-    start = np.zeros_like(scheme.start)
+    start, currents = np.zeros_like(scheme.start), np.zeros((STENCIL, len(problem.rho), len(job.leads)))
     for fine_row in range(1, fine_problem.steps + 1):
         exact = np.zeros_like(fine.slopes[:, :, 0])
         stepper.extrapolate(fine_scheme, fine, fine_row, exact)
@@ -54,4 +54,5 @@ def started_scheme(job: Job, problem: Problem) -> Scheme:
         coarse = np.zeros_like(slopes)
         stepper.memory_integrals(scheme, run, zero, row, (0, row + 1), leads, coarse)
         start[0, :, :, row, : rows + 1], start[1, :, :, row, : rows + 1] = coarse, slopes - coarse
-    return scheme._replace(start=start)
+        currents[row] = stepper.currents(fine_scheme, fine, fine_zero, fine_row) - stepper.currents(scheme, run, zero, row)
+    return scheme._replace(start=start), currents

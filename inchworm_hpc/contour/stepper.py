@@ -13,14 +13,13 @@ import numpy as np
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.quadrature import STENCIL, Weights, plain_moments, product_weights, step_weights
 from inchworm_hpc.jit import helper, inlined, kernel, lean_kernel, view
-from inchworm_hpc.model.dot import creation_operators
+from inchworm_hpc.model.dot import creation_operators, particle_numbers
 from inchworm_hpc.sampling.tables import FINE
 
 #: Rows up to this one have too few before them for the full formulas.
 START = STENCIL - 1
-#: The lags of a row are computed in blocks of this size, whatever the number of ranks.
-BLOCK = 64
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
+_PARTICLES = particle_numbers()
 _ADAMS = step_weights(STENCIL, 0, 1)
 _NEWTON_COTES = np.array([step_weights(length + 1, 0, length) for length in range(STENCIL)])
 #: What the trapezoid rule misses on a column's first step, from its first four nodes.
@@ -212,6 +211,14 @@ def memory_integrals(
                 _edges(weights, factors[1], leads, lag, top, edges)
                 for n in range(min(STENCIL, top - lag + 1)):
                     total[lag] += np.conj(edges[0, n] * g[n] + edges[1, n] * g[top - lag - n])
+
+
+def currents(scheme: Scheme, run: Propagators, sampled: np.ndarray, row: int) -> np.ndarray:
+    """[initial, lead]: the particle current into the dot, Σ_α N_α 2 Re D_α(t, t) for each lead's lines."""
+    slopes = np.zeros((len(scheme.drives), *scheme.twins.shape, 1), complex)
+    for lead, out in enumerate(slopes):
+        memory_integrals(scheme, run, sampled, row, (0, 1), (lead, lead + 1), out)
+    return 2 * (slopes[:, 1:, :, 0].real * _PARTICLES).sum(-1).T
 
 
 @helper

@@ -16,6 +16,7 @@ from inchworm_hpc.model.schema import Count, KeyProblem, Positive, Section, word
 
 MAX_ORDER = {"differential": 6, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
+MAX_LAGS = 40_000  # the walkers index a run's propagators with 32 bits
 MAX_LEADS = 32
 MAX_INITIAL_STATES = 16
 MAX_RUNS = 10_000
@@ -88,6 +89,8 @@ class Solver(Section):
                 raise KeyProblem("memory_cutoff", "works with the differential method only")
             if whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
                 raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} time steps")
+        if self.method != "bare" and min(self.t_max, self.memory_cutoff or self.t_max) / self.dt > MAX_LAGS + 0.5:
+            raise KeyProblem("t_max", f"takes {self.steps} steps, and the limit with full memory is {MAX_LAGS}")
         if self.target_error is not None and self.runs < 2:
             raise KeyProblem("target_error", "needs at least 2 runs, to measure the error")
         return self

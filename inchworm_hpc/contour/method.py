@@ -1,0 +1,68 @@
+"""What the wavefront asks of a method."""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.model.dot import STATES
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.parallel.team import Team
+
+State = dict[str, np.ndarray]
+
+
+class Method(abc.ABC):
+    """Advances some of a job's runs, row by row, on one team. `n` is a position in `runs`."""
+
+    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+        self.job, self.problem, self.team, self.runs = job, problem, team, runs
+        #: What is known at each time, as name → [n, row, ...]. These arrays are shared within the node.
+        self.records: State = {}
+        self.populations = self.add_record("populations", problem.rho.shape, float)
+        if team.node.rank == 0:
+            self.populations[:, 0] = problem.rho
+        #: The time configurations that this team has evaluated.
+        self.samples_drawn = 0
+
+    def add_record(self, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        self.records[name] = self.team.node.zeros((len(self.runs), self.problem.steps + 1, *shape), dtype)
+        return self.records[name]
+
+    def prepare(self) -> None:  # noqa: B027
+        """Collective work before the first row."""
+
+    @abc.abstractmethod
+    def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
+        """Compute a row of these runs together. Returns False, with the earlier rows whole, if stopped."""
+
+    @abc.abstractmethod
+    def effort(self, row: int) -> float:
+        """The rough cost of a row, relative to the other rows."""
+
+    def pack(self, n: int, done: int) -> State:
+        """All that is needed to go on after row `done`, other than the records."""
+        return {}
+
+    def unpack(self, n: int, done: int, state: State) -> None:  # noqa: B027
+        """The reverse of `pack`, on the rank that writes this run."""
+
+
+def column_names(job: Job) -> list[str]:
+    currents = [f"current_{lead.name}" for lead in job.leads if job.solver.method == "differential"]
+    return [*STATES, "magnetization", *currents]
+
+
+def pair_count(job: Job, problem: Problem) -> int:
+    """The (t_f, t_i) pairs that are sampled in one run."""
+    if job.solver.method == "bare":
+        return problem.steps * int(problem.rho.any(0).sum())
+    steps, memory = problem.steps, problem.memory
+    sheet = (steps + 1) * (memory + 1) - memory * (memory + 1) // 2 - 1
+    return sheet + (memory if problem.invariant else sheet - steps)
+
+
+def distinct_runs(job: Job) -> int:
+    """Order 1 of the differential method has no noise, so one run stands for all."""
+    return 1 if job.solver.method == "differential" and job.solver.max_order == 1 else job.solver.runs

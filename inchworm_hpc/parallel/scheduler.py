@@ -1,0 +1,67 @@
+"""The master's decisions, free of MPI so that they can be tested and replayed."""
+
+#: Chunks last between these times. The short ones level the end of a front; the long ones bound how long
+#: a stop has to wait.
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 2e-4, 0.25
+#: A master that computes returns to its messages this often.
+_MASTER_SECONDS = 2e-3
+#: What one request costs the master. Chunks stay long enough for it to serve all workers.
+REQUEST_SECONDS = 2e-5
+#: Above this many ranks the master only schedules.
+_WORKING_MASTER_RANKS = 32
+#: A group of ranks with its own master and runs is no smaller than this.
+_GROUP_RANKS = 32
+
+
+class Schedule:
+    """Guided self-scheduling of the units 0..units−1 of one front: each chunk is a part of what is left.
+
+    Every rank builds the same schedule, so a worker knows its first chunk without asking.
+    """
+
+    def __init__(self, units: int, unit_seconds: float, ranks: int) -> None:
+        self._units, self._ranks, self._unit_seconds = units, ranks, unit_seconds
+        self._shortest = self._lasting(max(_SHORTEST_SECONDS, 2 * ranks * REQUEST_SECONDS))
+        #: Whether the front is so small that equal shares, without any message, finish first.
+        self.static = ranks > 1 and units < 4 * ranks * self._shortest and unit_seconds < _SHORTEST_SECONDS
+        self.master_works = ranks <= _WORKING_MASTER_RANKS
+        self._next = 0
+        self._opening = self._size()
+        self._next = min(units, self._opening * (ranks - 1))
+
+    def _lasting(self, seconds: float) -> int:
+        return max(1, int(seconds / self._unit_seconds))
+
+    def _size(self) -> int:
+        share = (self._units - self._next) // (4 * self._ranks)
+        return min(max(share, self._shortest), self._lasting(_LONGEST_SECONDS))
+
+    def opening(self, rank: int) -> range:
+        """A worker's first chunk, or any rank's whole share of a static front."""
+        if self.static:
+            return even_share(self._units, rank, self._ranks)
+        return range((rank - 1) * self._opening, min(rank * self._opening, self._units))
+
+    def take(self, for_master: bool = False) -> range:
+        """The next chunk. It is empty when nothing is left."""
+        size = self._size()
+        if for_master and self._ranks > 1:
+            size = min(size, self._lasting(_MASTER_SECONDS))
+        chunk = range(self._next, min(self._next + size, self._units))
+        self._next = chunk.stop
+        return chunk
+
+
+def even_share(units: int, rank: int, ranks: int) -> range:
+    return range(units * rank // ranks, units * (rank + 1) // ranks)
+
+
+def by_item(chunk: range, size: int) -> list[tuple[int, int, int]]:
+    """Split a chunk of units over items of `size` units each, as (item, first, stop) within the item."""
+    items = range(chunk.start // size, (chunk.stop - 1) // size + 1) if chunk else ()
+    return [(n, max(chunk.start - n * size, 0), min(chunk.stop - n * size, size)) for n in items]
+
+
+def group_count(ranks: int, runs: int) -> int:
+    """The most groups that get equally many runs and enough ranks each."""
+    return max(count for count in range(1, max(ranks // _GROUP_RANKS, 1) + 1) if runs % count == 0)

@@ -1,0 +1,277 @@
+"""A set of ranks that act together. With no communicator it is one process, and MPI is never loaded."""
+
+import contextlib
+import os
+import shutil
+import sys
+import time
+import traceback
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.parallel.scheduler import Schedule, even_share
+
+Value = TypeVar("Value")
+_REQUEST, _CHUNK, _ASK, _ANSWER = range(4)
+#: A waiting rank yields its core for this long, and then sleeps, so that spare ranks cost little.
+_EAGER_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
+
+
+class Clock:
+    """Seconds by activity. Time in an inner activity is not counted in the outer one."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._activity, self._since = "setup", time.perf_counter()
+
+    def switch(self, activity: str) -> str:
+        now, previous = time.perf_counter(), self._activity
+        self.seconds[previous] += now - self._since
+        self._activity, self._since = activity, now
+        return previous
+
+    @contextlib.contextmanager
+    def __call__(self, activity: str) -> Iterator[None]:
+        previous = self.switch(activity)
+        try:
+            yield
+        finally:
+            self.switch(previous)
+
+
+def _until(ready: Callable[[], Any]) -> None:
+    start = time.perf_counter()
+    while not ready():
+        if time.perf_counter() - start < _EAGER_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(_NAP_SECONDS)
+
+
+class Team:
+    """All methods are collective unless they say otherwise."""
+
+    def __init__(self, comm: Any = None, clock: Clock | None = None) -> None:
+        self.rank, self.size = (comm.Get_rank(), comm.Get_size()) if comm is not None else (0, 1)
+        self.clock = clock or Clock()
+        self._comm, self._node = comm, None if self.size > 1 else self
+        self._windows: list[Any] = []
+        self._children: list[Team] = []
+        if self.size > 1:
+            from mpi4py import MPI
+            from mpi4py.util import pkl5
+
+            self._mpi, self._objects = MPI, pkl5.Intracomm(comm)
+
+    def _child(self, comm: Any) -> "Team":
+        self._children.append(Team(comm, self.clock))
+        return self._children[-1]
+
+    def split(self, colour: int) -> "Team":
+        """The ranks that give the same colour, on a communicator of their own."""
+        return self._child(self._comm.Split(colour, self.rank) if self.size > 1 else None)
+
+    def choose_node(self, shared_bytes: float) -> None:
+        """Share arrays within each machine, if its shared memory has room. Otherwise each rank has a copy."""
+        if self.size > 1:
+            node = self._child(self._comm.Split_type(self._mpi.COMM_TYPE_SHARED, self.rank))
+            room = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else np.inf
+            self._node = node if all(node.gather(room > 1.1 * shared_bytes)) else self._child(None)
+
+    @property
+    def node(self) -> "Team":
+        """The ranks of this team that see the same shared arrays."""
+        if self._node is None:
+            self.choose_node(0)
+        assert self._node is not None
+        return self._node
+
+    def close(self) -> None:
+        """Free the shared arrays, which must not be used again, and the communicators made from this one."""
+        for window in self._windows:
+            window.Unlock_all()
+            window.Free()
+        for child in self._children:
+            child.close()
+            if child._comm is not None:
+                child._comm.Free()
+        self._windows, self._children = [], []
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """An array that all ranks of this team, which must be a node, see. Call `barrier` after writing."""
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if self.size == 1 or size == 0:
+            return np.zeros(shape, dtype)
+        window = self._mpi.Win.Allocate_shared(size if self.rank == 0 else 0, 1, comm=self._comm)
+        window.Lock_all(self._mpi.MODE_NOCHECK)
+        self._windows.append(window)
+        array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])
+        part = self.share(array.size)
+        array.reshape(-1)[part.start : part.stop] = 0
+        self.barrier()
+        return array
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            with self.clock("waiting"):
+                if self._windows:
+                    self._windows[0].Sync()
+                _until(self._comm.Ibarrier().Test)
+                if self._windows:
+                    self._windows[0].Sync()
+
+    def add_up(self, array: np.ndarray) -> None:
+        """Sum over ranks in place, as 64-bit integers. That is exact, also for floats that one rank wrote."""
+        if self.size > 1:
+            self.barrier()
+            with self.clock("communication"):
+                _until(self._comm.Iallreduce(self._mpi.IN_PLACE, array.reshape(-1).view(np.int64)).Test)
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        self.barrier()
+        return self._comm.allgather(value) if self.size > 1 else [value]
+
+    def on_root(self, action: Callable[[], Value]) -> Value:
+        """Let rank 0 act, and give all ranks its value, or its InchwormError."""
+        if self.size == 1:
+            return action()
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                outcome = action()
+            except InchwormError as error:
+                outcome = error
+        self.barrier()
+        outcome = self._objects.bcast(outcome)
+        if isinstance(outcome, InchwormError):
+            raise outcome
+        return outcome
+
+    def serve_root(self, answer: Callable[[int], Any], action: Callable[[Callable[[int, int], Any]], Value]) -> Value:
+        """Like `on_root`, but the action gets ask(rank, item), which returns answer(item) from that rank."""
+        if self.size == 1:
+            return action(lambda _rank, item: answer(item))
+
+        def ask(rank: int, item: int) -> Any:
+            if rank == 0:
+                return answer(item)
+            self._comm.send(item, rank, _ASK)
+            return self._objects.recv(None, rank, _ANSWER)
+
+        def act() -> Value:
+            try:
+                return action(ask)
+            finally:
+                for rank in range(1, self.size):
+                    self._comm.send(None, rank, _ASK)
+
+        while self.rank:
+            _until(lambda: self._comm.Iprobe(0, _ASK))
+            if (item := self._comm.recv(None, 0, _ASK)) is None:
+                break
+            self._objects.send(answer(item), 0, _ANSWER)
+        return self.on_root(act)
+
+    def share(self, units: int) -> range:
+        """This rank's equal part of the units. Not collective."""
+        return even_share(units, self.rank, self.size)
+
+    def owned(self, runs: Iterable[int]) -> list[int]:
+        """The runs whose shared arrays this rank of a node writes. Not collective."""
+        return [n for n in runs if n % self.size == self.rank]
+
+    def distribute(
+        self, units: int, unit_seconds: float, work: Callable[[range], None], stop: Callable[[], bool] = bool
+    ) -> bool:
+        """Have every unit worked on by one rank. Returns False if stop() on the master cut that short.
+
+        `unit_seconds` is a rough guess, equal on all ranks, that sets the size of chunks.
+        """
+        schedule = Schedule(units, unit_seconds, self.size)
+        if schedule.static:
+            work(schedule.opening(self.rank))
+            return True
+        abandoned = np.zeros(1, np.int64)
+        if self.rank == 0:
+            abandoned[0] = not self._master(schedule, work, stop)
+        else:
+            self._worker(schedule.opening(self.rank), work)
+        self.add_up(abandoned)
+        return not abandoned[0]
+
+    def _master(self, schedule: Schedule, work: Callable[[range], None], stop: Callable[[], bool]) -> bool:
+        busy, finished, message = self.size - 1, True, np.zeros(2, np.int64)
+        status = self._mpi.Status() if busy else None
+
+        def take(for_master: bool) -> range:
+            nonlocal finished
+            chunk = schedule.take(for_master)
+            finished = finished and not (chunk and stop())
+            return chunk if finished else range(0)
+
+        def asked() -> bool:
+            return self._comm.Iprobe(self._mpi.ANY_SOURCE, _REQUEST, status)
+
+        while True:
+            while busy and (asked() or asked()):  # a first probe may only move the message along
+                with self.clock("communication"):
+                    self._comm.Recv(message[:0], status.source, _REQUEST)  # type: ignore[union-attr]
+                    chunk = take(False)
+                    message[:] = chunk.start, chunk.stop
+                    self._comm.Send(message, status.source, _CHUNK)  # type: ignore[union-attr]
+                    busy -= not chunk
+            if schedule.master_works and (chunk := take(True)):
+                work(chunk)
+            elif busy:
+                with self.clock("waiting"):
+                    _until(asked)
+            else:
+                return finished
+
+    def _worker(self, chunk: range, work: Callable[[range], None]) -> None:
+        """Ask for the next chunk before starting on this one, so that the answer is there in time."""
+        message = np.zeros(2, np.int64)
+        while True:
+            with self.clock("communication"):
+                pending = [self._comm.Irecv(message, 0, _CHUNK), self._comm.Isend(message[:0], 0, _REQUEST)]
+            work(chunk)
+            with self.clock("waiting"):
+                for request in pending:
+                    _until(request.Test)
+            if not (chunk := range(*message)):
+                return
+
+    @contextlib.contextmanager
+    def guarded(self) -> Iterator[None]:
+        """End all ranks if one fails alone. An InchwormError passes, since all ranks raise it together."""
+        try:
+            yield
+        except InchwormError:
+            raise
+        except BaseException as error:
+            if self.size > 1:
+                traceback.print_exc()
+                print(f"inchworm: rank {self.rank} failed, so the job ends: {error!r}", file=sys.stderr, flush=True)
+                time.sleep(0.2)  # lets the launcher pass the message on
+                self._comm.Abort(1)
+            raise
+
+
+@contextlib.contextmanager
+def open_team(comm: Any) -> Iterator[Team]:
+    """A team on a private copy of the communicator, with one thread for each rank."""
+    from threadpoolctl import threadpool_limits
+
+    outer = Team(comm)
+    with outer.guarded(), threadpool_limits(1):
+        try:
+            yield outer.split(0)
+        except InchwormError:
+            outer.close()
+            raise
+        outer.close()

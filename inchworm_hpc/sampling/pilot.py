@@ -1,0 +1,136 @@
+"""Learning where to sample: a map for each gap of each stratum, and the blocks for each row.
+
+The pilot has its own random stream and ends before the runs begin. The runs share what it learned and
+nothing else, so they stay independent, and any map or allocation leaves their estimates unbiased.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inchworm_hpc.jit import inlined, lean_kernel
+from inchworm_hpc.sampling import simd
+from inchworm_hpc.sampling.simd import LANES, Lanes
+from inchworm_hpc.sampling.strata import FREE, MAX_VERTICES, Strata
+from inchworm_hpc.sampling.streams import mix
+from inchworm_hpc.sampling.tables import Tables
+from inchworm_hpc.sampling.walker import Front, Quota, Workspace, evaluate_block
+
+_ROUNDS = 3
+#: Gaps and rooms are counted in half-octave bins, from 2^−4 steps.
+_BINS, _LOWEST = 44, -4
+_CENTRES = 2.0 ** (_LOWEST + (np.arange(_BINS) + 0.5) / 2)
+_SCALE, _TAIL = (grid.reshape(-1, 1) for grid in np.meshgrid(2.0 ** np.arange(-1, 15, 0.25), [0.5, 1, 2]))
+#: For each candidate map, the log-density has a part from the gap and a part from the room.
+_LOG_DENSITY = np.hstack(
+    [
+        np.log(_TAIL / _SCALE) - (1 + _TAIL) * np.log1p(_CENTRES / _SCALE),
+        -np.log(-np.expm1(-_TAIL * np.log1p(_CENTRES / _SCALE))),
+    ]
+)
+import os
+_WIDEN=float(os.environ.get("WIDEN",1.0))
+_GAIN=dict(zip((4,6,8),map(float,os.environ.get("GAIN","30,3,1.5").split(","))))
+
+
+class Survey(NamedTuple):
+    """The rows that the pilot visits, and how much an error in each sum matters there."""
+
+    rows: np.ndarray
+    known: int
+    memory: int
+    effect: np.ndarray  #: [visit, channel, lag]
+    fixed_effect: np.ndarray  #: [visit, channel]: the same for strata of fixed lag
+
+
+@inlined
+def _bin(length: Lanes) -> Lanes:
+    """The bin of each length, by bisection."""
+    found, square = simd.floats(0), length * length * 4.0**-_LOWEST
+    for half in (32, 16, 8, 4, 2, 1):
+        found = simd.if_less(square, 2.0**half, found, found + half)
+        square = simd.if_less(square, 2.0**half, square, square * 2.0**-half)
+    return simd.if_less(found, _BINS - 1, found, _BINS - 1)
+
+
+@lean_kernel
+def _survey(strata: Strata, index: int, maps: np.ndarray, tables: Tables, survey: Survey, key: np.uint64, blocks: int, space: Workspace, histogram: np.ndarray, moments: np.ndarray) -> None:
+    """Add to histogram[gap, (gap or room), bin] by the samples' effect, and to moments[visit] its mean square."""
+    stratum = strata.table[index]
+    for visit, row in enumerate(survey.rows):
+        if stratum["dependent"] != FREE and row > survey.memory:
+            continue
+        front = Front(row, survey.known, min(row, survey.memory))
+        for block in range(blocks):
+            evaluate_block(strata, index, maps, tables, front, mix(mix(key, index), visit), block, space)
+            for lane in range(LANES):
+                square, lag = 0.0, int(space.scratch[1, lane])
+                for n in range(stratum["outputs"][0], stratum["outputs"][1]):
+                    slot, channel = 2 * strata.outputs[n, 0], strata.outputs[n, 1]
+                    effect = survey.effect[visit, channel, lag] if stratum["dependent"] == FREE else survey.fixed_effect[visit, channel]
+                    effect *= strata.output_scales[n] * space.scratch[0, lane]
+                    square += (effect * space.slots[slot, lane]) ** 2 + (effect * space.slots[slot + 1, lane]) ** 2
+                moments[visit] += square / (LANES * blocks)
+                space.scratch[2, lane] = np.sqrt(square) * (row - (survey.rows[visit - 1] if visit else 0))
+            for n in range(2 * stratum["vertices"] - 2):
+                simd.store(space.scratch, 3, _bin(simd.load(space.gaps, n)))
+                for lane in range(LANES):
+                    histogram[n // 2, n % 2, int(space.scratch[3, lane])] += space.scratch[2, lane]
+
+
+def train(strata: Strata, index: int, tables: Tables, survey: Survey, key: np.uint64, blocks: int, space: Workspace, maps: np.ndarray, moments: np.ndarray) -> None:
+    """Fill one stratum's maps[gap, (scale, tail)] and moments[visit].
+
+    Each round takes the map under which the samples, weighted by their effect, are most likely.
+    """
+    maps[:] = max(1 / tables.line_unit, 1), 1
+    for round_ in range(_ROUNDS + 1):
+        histogram = np.zeros((MAX_VERTICES, 2, _BINS))
+        moments[:] = 0
+        _survey(strata, index, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
+        if round_ < _ROUNDS and histogram.any():
+            best = np.argmax(histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T, axis=1)
+            maps[:] = np.hstack([_SCALE[best] * _WIDEN, _TAIL[best]])
+
+
+def pilot_blocks(strata: Strata, visits: int, samples: float) -> int:
+    """The blocks for each stratum, round and visit, when one run takes this many samples."""
+    return int(np.clip(0.3 * samples / (LANES * len(strata.table) * visits * (_ROUNDS + 1)), 4, 256))
+
+
+def block_costs(strata: Strata, invariant: bool) -> np.ndarray:
+    """Rough nanoseconds for a block of each stratum. A model, not a timing, so that plans are reproducible."""
+    table = strata.table
+    leaves, steps, outputs = (np.diff(table[name])[:, 0] for name in ("leaves", "steps", "outputs"))
+    on_sheet = np.append(0, np.cumsum((strata.leaves[:, 0] == 1) & ((strata.leaves[:, 3] > 0) | (not invariant))))
+    sheets = on_sheet[table["leaves"][:, 1]] - on_sheet[table["leaves"][:, 0]]
+    return 20.0 * table["vertices"] + 10.0 * leaves + 50.0 * sheets + 1.5 * steps + 15.0 * outputs
+
+
+class Plan:
+    """The blocks of each stratum in each row: in proportion to effect / √cost, and at least one."""
+
+    def __init__(self, strata: Strata, survey: Survey, maps: np.ndarray, moments: np.ndarray, rows: np.ndarray, samples: float, costs: np.ndarray) -> None:
+        gain = np.array([_GAIN.get(vertices, 1.0) for vertices in strata.table["vertices"]])
+        fixed = strata.table["dependent"] != FREE
+        need = np.zeros((len(rows), len(fixed)))
+        for index, found in enumerate(moments):
+            seen = (survey.rows <= survey.memory) | ~fixed[index]
+            spread = np.sqrt(found[seen] / (gain[index] * costs[index]))
+            # A drive may vanish at a visited row and matter beside it.
+            spread = np.maximum(spread, 0.2 * np.maximum(np.append(spread[1:], 0), np.append(0, spread[:-1])))
+            need[:, index] = np.interp(rows, survey.rows[seen], spread)
+        active = ~(fixed & (rows > survey.memory)[:, None])
+        need = (need + 0.02 * need.mean() + 1e-300) * active
+        blocks = np.maximum(np.rint(need * (samples / LANES / max(need.sum(), 1e-300))), active).astype(np.int64)
+        self._rows = {int(row): n for n, row in enumerate(rows)}
+        self._ends, self._used, self._maps = np.cumsum(blocks, 1), np.cumsum(blocks, 0) - blocks, maps
+        self._seconds = 1e-9 * (blocks * costs).sum(1)
+
+    def seconds(self, row: int) -> float:
+        """A rough figure for one run's row."""
+        return float(self._seconds[self._rows[row]])
+
+    def quota(self, row: int) -> Quota:
+        n = self._rows[row]
+        return Quota(self._ends[n], self._used[n], self._maps)

@@ -1,0 +1,242 @@
+"""Vectors of LANES samples for numba kernels.
+
+numba's automatic vectoriser gives up on table look-ups, so the sample loop is written with these explicit
+vectors. They are plain LLVM vectors, which compile for any processor. Nothing here checks bounds.
+The functions work inside kernels only; `Lanes` stands for a vector in annotations.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+LANES = 16
+Lanes = Any
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
+
+_I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+
+
+class _Vector(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(name=f"lanes({element})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), LANES))
+
+
+_FLOATS, _INTEGERS = _Vector(types.float32), _Vector(types.int32)
+_FLOAT_VECTOR, _INTEGER_VECTOR = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, picks: Any) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
+
+
+def _spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, 1), None), scalar, _I32(0))
+    return _shuffle(builder, single, single, [0] * count)
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any, kind: _Vector) -> list[Any]:
+    """The arguments as vectors, with scalars repeated in every lane."""
+    return [
+        value if isinstance(given, _Vector) else _spread(builder, context.cast(builder, value, given, kind.element))
+        for given, value in zip(signature.args, values, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _define(function: Callable[..., Any], on_floats: str, on_integers: str) -> None:
+    @type_callable(function)
+    def typing(_context: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, _Vector)), None)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
+        name = on_floats if kind == _FLOATS else on_integers
+        return getattr(builder, name)(*_operands(context, builder, signature, values, kind))
+
+    for pair in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        lower_builtin(function, *pair)(lower)
+
+
+for _operation in (
+    (operator.add, "fadd", "add"),
+    (operator.sub, "fsub", "sub"),
+    (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv", ""),
+    (operator.xor, "", "xor"),
+    (operator.rshift, "", "lshr"),
+):
+    _define(*_operation)
+
+
+def _elementwise(result: _Vector, operands: _Vector, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, signature, values, operands))
+
+    return result(*arguments), generate
+
+
+def _builtin(name: str, result: Any = _FLOAT_VECTOR) -> Callable[..., Any]:
+    suffix = "f32" if result is _FLOAT_VECTOR else "i32"
+    return lambda builder, *values: _call(builder, f"llvm.{name}.v{LANES}{suffix}", result, *values)
+
+
+@intrinsic
+def floats(_context: Any, value: Any) -> Any:
+    """A number in every lane, or integer lanes as floats."""
+    if value == _INTEGERS:
+        return _elementwise(_FLOATS, _INTEGERS, (value,), lambda builder, x: builder.sitofp(x, _FLOAT_VECTOR))
+    return _elementwise(_FLOATS, _FLOATS, (value,), lambda _builder, x: x)
+
+
+@intrinsic
+def integers(_context: Any, value: Any) -> Any:
+    """Rounded towards zero."""
+    return _elementwise(_INTEGERS, _FLOATS, (value,), lambda builder, x: builder.fptosi(x, _INTEGER_VECTOR))
+
+
+@intrinsic
+def floor(_context: Any, value: Any) -> Any:
+    return _elementwise(_FLOATS, _FLOATS, (value,), _builtin("floor"))
+
+
+@intrinsic
+def sqrt(_context: Any, value: Any) -> Any:
+    return _elementwise(_FLOATS, _FLOATS, (value,), _builtin("sqrt"))
+
+
+@intrinsic
+def fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a × b + c."""
+    return _elementwise(_FLOATS, _FLOATS, (a, b, c), _builtin("fmuladd"))
+
+
+@intrinsic
+def reverse_bits(_context: Any, value: Any) -> Any:
+    return _elementwise(_INTEGERS, _INTEGERS, (value,), _builtin("bitreverse", _INTEGER_VECTOR))
+
+
+@intrinsic
+def if_less(_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where a < b, and `otherwise` elsewhere, also where a or b is nan."""
+
+    def emit(builder: Any, left: Any, right: Any, first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), first, second)
+
+    return _elementwise(_FLOATS, _FLOATS, (a, b, then, otherwise), emit)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+@intrinsic
+def load(_context: Any, array: Any, _row: Any) -> Any:
+    """Vector number `row` of a contiguous float32 or int32 array."""
+    result = _Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        offset = builder.mul(values[1], _I64(LANES))
+        return builder.load(_address(context, builder, array, values[0], offset, context.get_value_type(result)), align=4)
+
+    return result(array, types.int64), generate
+
+
+@intrinsic
+def store(_context: Any, array: Any, _row: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        offset = builder.mul(values[1], _I64(LANES))
+        builder.store(values[2], _address(context, builder, array, values[0], offset, values[2].type), align=4)
+
+    return types.none(array, types.int64, vector), generate
+
+
+def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any, pointee: Any, shift: Any = None) -> list[Any]:
+    """For arguments (array, start, index, ...), the address of array.flat[start + index + shift] in each lane."""
+    start = values[1] if shift is None else builder.add(values[1], shift)
+    offsets = [builder.sext(builder.extract_element(values[2], _I32(lane)), _I64) for lane in range(LANES)]
+    return [_address(context, builder, kind, values[0], builder.add(start, offset), pointee) for offset in offsets]
+
+
+def _transpose(builder: Any, records: list[Any]) -> list[Any]:
+    """From one short vector of floats for each lane, one vector of lanes for each of its fields."""
+    while records[0].type.count < LANES:
+        picks = range(2 * records[0].type.count)
+        records = [_shuffle(builder, a, b, picks) for a, b in zip(records[::2], records[1::2], strict=True)]
+    for _ in range(len(records).bit_length() - 1):
+        pairs = list(zip(records[::2], records[1::2], strict=True))
+        records = [_shuffle(builder, a, b, range(odd, 2 * LANES, 2)) for odd in (0, 1) for a, b in pairs]
+    return records
+
+
+@intrinsic
+def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
+    """The real and imaginary parts of array.flat[start + index], for a complex64 array."""
+    result = types.UniTuple(_FLOATS, 2)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        packed = ir.Constant(ir.VectorType(double, LANES), None)
+        for lane, address in enumerate(_lane_addresses(context, builder, array, values, double)):
+            packed = builder.insert_element(packed, builder.load(address, align=4), _I32(lane))
+        both = builder.bitcast(packed, ir.VectorType(_F32, 2 * LANES))
+        parts = [_shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
+        return context.make_tuple(builder, result, parts)
+
+    return result(array, types.int64, index), generate
+
+
+@intrinsic
+def gather_patch(_context: Any, array: Any, _start: Any, index: Any, _stride: Any, weights: Any) -> Any:
+    """Σ_r w_r array.flat[start + index + r × stride + c] over r < 4, for c < 4, as (re, im, re, im, ...).
+
+    The weights w_r are the first four vectors of the float32 array `weights`.
+    """
+    result = types.UniTuple(_FLOATS, 8)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        record = ir.VectorType(_F32, 8)
+        shifts = [builder.mul(values[3], _I64(row)) for row in range(4)]
+        rows = [_lane_addresses(context, builder, array, values, record, shift) for shift in shifts]
+        sums = []
+        for lane in range(LANES):
+            total = ir.Constant(record, None)
+            for row in range(4):
+                address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
+                weight = _spread(builder, builder.load(address), 8)
+                total = _call(builder, "llvm.fmuladd.v8f32", record, weight, builder.load(rows[row][lane], align=4), total)
+            sums.append(total)
+        return context.make_tuple(builder, result, _transpose(builder, sums))
+
+    return result(array, types.int64, index, types.int64, weights), generate
+
+
+@intrinsic
+def scatter_add(_context: Any, array: Any, _start: Any, index: Any, real: Any, imaginary: Any) -> Any:
+    """Round, and add to the two int64 values at array.flat[start + index], lane by lane."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        wide = ir.VectorType(_I64, LANES)
+        parts = [builder.fptosi(_builtin("rint")(builder, part), wide) for part in values[3:]]
+        for lane, address in enumerate(_lane_addresses(context, builder, array, values, ir.VectorType(_I64, 2))):
+            pair = _shuffle(builder, parts[0], parts[1], [lane, LANES + lane])
+            builder.store(builder.add(builder.load(address, align=8), pair), address, align=8)
+
+    return types.none(array, types.int64, index, real, imaginary), generate
