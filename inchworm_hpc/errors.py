@@ -1,7 +1,7 @@
 """The failures that users see as a message, without a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InchwormError(Exception):
@@ -12,8 +12,21 @@ class InputError(InchwormError, ValueError):
     """A job, file or argument is refused. The command exits with status 2."""
 
 
+class Interrupted(InchwormError):
+    """Stopped on request before the end. The command exits with status 75."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     names = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower(), names, n=1)
     return f"did you mean '{names[near[0]]}'?" if near else f"choose from {', '.join(names.values())}"
+
+
+def position_of(choice: int | str, names: Sequence[str], what: str) -> int:
+    """The index of a name, or an index itself, among the names."""
+    if choice in names:
+        return names.index(choice)
+    if str(choice).isdecimal() and int(choice) < len(names):
+        return int(choice)
+    raise InputError(f"no {what} {choice!r}; {suggestion(str(choice), names)}")

@@ -1,5 +1,6 @@
 """Compilation of kernels, with a cache on disk that cannot go stale."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,7 +21,11 @@ def cache_folder() -> str | None:
     numba checks only the file that defines a kernel, so it would miss a change to one that it calls.
     """
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
-    digest = hashlib.sha256(b"".join(text for text in sources if b"inchworm_hpc.jit" in text or b"numba" in text))
+    digest = hashlib.sha256(
+        b"".join(
+            text for text in sources if b"inchworm_hpc.jit" in text or b"import numba" in text or b"from numba" in text
+        )
+    )
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = os.path.join(os.path.expanduser(root), "inchworm-hpc", digest.hexdigest()[:16])
     try:
@@ -29,12 +35,28 @@ def cache_folder() -> str | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+class _ForgivingCache(FunctionCache):
+    """A damaged entry or a full disk costs a compilation, not the job."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     compiled = numba.njit(function, error_model="numpy", **options)
     if folder := cache_folder():
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
         try:
-            compiled.enable_caching()
+            compiled._cache = _ForgivingCache(function)
         except RuntimeError:  # numba could not write there after all
             pass
         finally:

@@ -6,7 +6,7 @@ import numpy as np
 
 from inchworm_hpc.contour import stepper
 from inchworm_hpc.contour.method import Method, State, pair_count
-from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.problem import Problem, memory_steps
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.sampler import Sampler, survey_rows
 from inchworm_hpc.contour.startup import started_scheme
@@ -24,10 +24,10 @@ _CORRECTIONS = 2
 _LEAST_EFFECT = 0.01
 
 
-def stepping_seconds(problem: Problem, row: int) -> float:
+def stepping_seconds(job: Job, row: int) -> float:
     """A rough figure for the deterministic part of one run's row."""
-    lags = min(row, problem.memory) + 1
-    return 3e-9 * lags * (lags + 100) * (len(problem.rho) + 0.3 * (not problem.invariant)) + 1e-4
+    lags = min(row, memory_steps(job)) + 1
+    return 6e-9 * lags * (lags + 200) + 1e-4
 
 
 class Differential(Method):
@@ -35,7 +35,7 @@ class Differential(Method):
         super().__init__(job, problem, team, runs)
         self.store = Store(problem, team.node, len(runs))
         self.sampler: Sampler | None = None
-        self._currents = self.add_record("currents", (len(problem.rho), len(job.leads)), float)
+        self._currents = self.curves[..., -len(job.leads) :]
         self._scheme, self._first_currents = started_scheme(job, problem)
         slopes = team.node.zeros((len(runs), *problem.twins.shape, STENCIL, problem.memory + 1), complex)
         self._sigma_g = team.node.zeros((len(runs), len(job.leads), *slopes.shape[2::2]), complex)
@@ -61,7 +61,7 @@ class Differential(Method):
             first_order._survey(survey_rows(rows)),
             stream_key(solver.seed, Purpose.PILOT),
             rows,
-            solver.samples * pair_count(self.job, problem),
+            solver.samples * pair_count(self.job),
         )
         team.close()
 
@@ -80,7 +80,13 @@ class Differential(Method):
         def by_channel(values: np.ndarray) -> np.ndarray:
             return np.repeat(values[:, :, None], len(self.job.leads), 2).reshape(len(rows), -1, *values.shape[3:])
 
-        return Survey(rows, problem.steps, problem.memory, by_channel((effect + _LEAST_EFFECT) * copies[..., None]), by_channel(fixed * copies))
+        return Survey(
+            rows,
+            problem.steps,
+            problem.memory,
+            by_channel((effect + _LEAST_EFFECT) * copies[..., None]),
+            by_channel(fixed * copies),
+        )
 
     def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
         problem, team, scheme, leads = self.problem, self.team, self._scheme, len(self.job.leads)
@@ -120,7 +126,7 @@ class Differential(Method):
                     stepper.correct(scheme, self._runs[n], row, slopes[place])
                     if correction == _CORRECTIONS - 1:
                         self.store.publish(n, row)
-                        self.populations[n, row] = self.store.k[n, :, :, row, 0].real
+                        self.record_populations(n, row, self.store.k[n, :, :, row, 0].real)
                 team.node.barrier()
         return True
 
@@ -134,7 +140,7 @@ class Differential(Method):
         return known
 
     def effort(self, row: int) -> float:
-        return stepping_seconds(self.problem, row) + (self.sampler.plan.seconds(row) if self.sampler else 0)
+        return stepping_seconds(self.job, row) + (self.sampler.plan.seconds(row) if self.sampler else 0)
 
     def pack(self, n: int, done: int) -> State:
         lags = min(done, self.problem.memory) + 1

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.analysis.result import column_names
+from inchworm_hpc.contour.problem import Problem, is_invariant, memory_steps
 from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.job import Job, initial_states
 from inchworm_hpc.parallel.team import Team
 
 State = dict[str, np.ndarray]
@@ -20,15 +21,20 @@ class Method(abc.ABC):
         self.job, self.problem, self.team, self.runs = job, problem, team, runs
         #: What is known at each time, as name → [n, row, ...]. These arrays are shared within the node.
         self.records: State = {}
-        self.populations = self.add_record("populations", problem.rho.shape, float)
-        if team.node.rank == 0:
-            self.populations[:, 0] = problem.rho
+        self.curves = self.add_record("curves", (len(problem.rho), len(column_names(job))), float)
+        for n in team.node.owned(range(len(runs))):
+            self.record_populations(n, 0, problem.rho)
         #: The time configurations that this team has evaluated.
         self.samples_drawn = 0
 
     def add_record(self, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         self.records[name] = self.team.node.zeros((len(self.runs), self.problem.steps + 1, *shape), dtype)
         return self.records[name]
+
+    def record_populations(self, n: int, row: int, populations: np.ndarray) -> None:
+        """Store populations[initial, state], and the magnetisation."""
+        self.curves[n, row, :, : len(STATES)] = populations
+        self.curves[n, row, :, len(STATES)] = populations[:, STATES.index("up")] - populations[:, STATES.index("down")]
 
     def prepare(self) -> None:  # noqa: B027
         """Collective work before the first row."""
@@ -49,18 +55,13 @@ class Method(abc.ABC):
         """The reverse of `pack`, on the rank that writes this run."""
 
 
-def column_names(job: Job) -> list[str]:
-    currents = [f"current_{lead.name}" for lead in job.leads if job.solver.method == "differential"]
-    return [*STATES, "magnetization", *currents]
-
-
-def pair_count(job: Job, problem: Problem) -> int:
+def pair_count(job: Job) -> int:
     """The (t_f, t_i) pairs that are sampled in one run."""
+    steps, memory = job.solver.steps, memory_steps(job)
     if job.solver.method == "bare":
-        return problem.steps * int(problem.rho.any(0).sum())
-    steps, memory = problem.steps, problem.memory
+        return steps * int(initial_states(job)[1].any(0).sum())
     sheet = (steps + 1) * (memory + 1) - memory * (memory + 1) // 2 - 1
-    return sheet + (memory if problem.invariant else sheet - steps)
+    return sheet + (memory if is_invariant(job) else sheet - steps)
 
 
 def distinct_runs(job: Job) -> int:

@@ -21,19 +21,29 @@ def survey_rows(rows: np.ndarray) -> np.ndarray:
 class Sampler:
     """Building one is collective: it trains the maps on `tables`, for `samples` a run over `rows`."""
 
-    def __init__(self, team: Team, strata: Strata, tables: Tables, survey: pilot.Survey, key: np.uint64, rows: np.ndarray, samples: float) -> None:
+    def __init__(
+        self,
+        team: Team,
+        strata: Strata,
+        tables: Tables,
+        survey: pilot.Survey,
+        key: np.uint64,
+        rows: np.ndarray,
+        samples: float,
+    ) -> None:
         self._team, self._strata, self._space = team, strata, make_workspace(strata)
         self._channels = survey.effect.shape[1]
         count, visits = len(strata.table), len(survey.rows)
         maps, moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, visits))
+        leaders = np.unique(strata.table["leader"]).tolist()
         blocks = pilot.pilot_blocks(strata, visits, samples)
 
         def train(chunk: range) -> None:
-            for n in chunk:
+            for n in leaders[chunk.start : chunk.stop]:
                 pilot.train(strata, n, tables, survey, key, blocks, self._space, maps[n], moments[n])
 
         with team.clock("pilot"):
-            team.distribute(count, 3e-4 + 5e-6 * blocks * visits, train)
+            team.distribute(len(leaders), 3e-4 + 5e-6 * blocks * visits, train)
             team.add_up(maps)
             team.add_up(moments)
             costs = pilot.block_costs(strata, len(tables.curves) > 0)
@@ -43,7 +53,9 @@ class Sampler:
         """The time configurations of one run in this row."""
         return LANES * int(self.plan.quota(row).ends[-1])
 
-    def sample(self, front: Front, tables: Sequence[Tables], keys: Sequence[np.uint64], stop: Callable[[], bool]) -> np.ndarray | None:
+    def sample(
+        self, front: Front, tables: Sequence[Tables], keys: Sequence[np.uint64], stop: Callable[[], bool]
+    ) -> np.ndarray | None:
         """The sums of these runs, as [run, channel, lag] on every rank, or None if stopped."""
         quota = self.plan.quota(front.row)
         blocks = int(quota.ends[-1])

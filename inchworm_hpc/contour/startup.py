@@ -54,5 +54,7 @@ def started_scheme(job: Job, problem: Problem) -> tuple[Scheme, np.ndarray]:
         coarse = np.zeros_like(slopes)
         stepper.memory_integrals(scheme, run, zero, row, (0, row + 1), leads, coarse)
         start[0, :, :, row, : rows + 1], start[1, :, :, row, : rows + 1] = coarse, slopes - coarse
-        currents[row] = stepper.currents(fine_scheme, fine, fine_zero, fine_row) - stepper.currents(scheme, run, zero, row)
+        currents[row] = stepper.currents(fine_scheme, fine, fine_zero, fine_row) - stepper.currents(
+            scheme, run, zero, row
+        )
     return scheme._replace(start=start), currents

@@ -1,9 +1,13 @@
 """The propagators of several runs, held once for each node, and the walkers' tables of them."""
 
+import math
+
 import numpy as np
 
-from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.problem import Problem, is_invariant, memory_steps
 from inchworm_hpc.diagrams.sums import Symmetry
+from inchworm_hpc.model.dot import STATES
+from inchworm_hpc.model.job import Job, initial_states
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.tables import FINE, Tables, line_tables, publish_curve, publish_row, table_shapes
 
@@ -16,22 +20,25 @@ def bath_tables(problem: Problem) -> Tables:
     """Tables with the bath alone, and no propagators."""
     lines, line_unit = line_tables(problem.lines, problem.dt)
     drives = problem.drives[: len(problem.drives) if problem.driven_leads else 0].astype(np.complex64)
-    return Tables(lines, drives, np.zeros((0, 0), np.complex64), np.zeros((0, 0, 0), np.complex64), problem.twins, line_unit)
+    return Tables(
+        lines, drives, np.zeros((0, 0), np.complex64), np.zeros((0, 0, 0), np.complex64), problem.twins, line_unit
+    )
 
 
-def _shapes(problem: Problem) -> dict[str, tuple[tuple[int, ...], type]]:
-    (kinds, states), rows, lags = problem.twins.shape, problem.steps + 1, problem.memory + 1
-    _, curves, sheets = table_shapes(problem.twins, problem.invariant, problem.steps, problem.memory)
-    return {
-        "g": ((states, 1 if problem.invariant else rows, lags), np.complex128),
-        "k": ((kinds - 1, states, rows, lags), np.complex128),
-        "curves": (curves, np.complex64),
-        "sheets": (sheets, np.complex64),
-    }
+def _shapes(twins: np.ndarray, invariant: bool, steps: int, memory: int) -> list[tuple[tuple[int, ...], type]]:
+    """The shapes and types of one run's g, k, curves and sheets."""
+    (kinds, states), (_, curves, sheets) = twins.shape, table_shapes(twins, invariant, steps, memory)
+    g, k = (states, 1 if invariant else steps + 1, memory + 1), (kinds - 1, states, steps + 1, memory + 1)
+    return [(g, np.complex128), (k, np.complex128), (curves, np.complex64), (sheets, np.complex64)]
 
 
-def bytes_per_run(problem: Problem) -> int:
-    return sum(int(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize for shape, dtype in _shapes(problem).values())
+def propagator_bytes(job: Job) -> int:
+    """The memory of one run, if no symmetry helps."""
+    if job.solver.method == "bare":
+        return 1000 * job.solver.steps
+    twins = np.tile(np.arange(len(STATES)), (1 + len(initial_states(job)[0]), 1))
+    shapes = _shapes(twins, is_invariant(job), job.solver.steps, memory_steps(job))
+    return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes)
 
 
 class Store:
@@ -39,7 +46,8 @@ class Store:
 
     def __init__(self, problem: Problem, node: Team, runs: int) -> None:
         self._problem = problem
-        self.g, self.k, curves, sheets = (node.zeros((runs, *shape), dtype) for shape, dtype in _shapes(problem).values())
+        shapes = _shapes(problem.twins, problem.invariant, problem.steps, problem.memory)
+        self.g, self.k, curves, sheets = (node.zeros((runs, *shape), dtype) for shape, dtype in shapes)
         sheet_of, bath = table_shapes(problem.twins, problem.invariant, 0, 0)[0], bath_tables(problem)
         self.tables = [bath._replace(curves=curves[n], sheets=sheets[n], sheet_of=sheet_of) for n in range(runs)]
         self._distinct = np.argwhere(problem.twins == np.arange(problem.twins.shape[1])).tolist()

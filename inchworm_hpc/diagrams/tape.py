@@ -24,7 +24,10 @@ def compile_tape(sums: Sequence[Iterable[Product]]) -> Tape:
     """Factorise by Horner's rule, and share every partial sum that recurs up to a constant."""
     leaves: dict[Hashable, int] = {}
     numbered = [
-        [(weight, tuple(leaves.setdefault(leaf, FIRST_LEAF + len(leaves)) for leaf in factors)) for weight, factors in s]
+        [
+            (weight, tuple(leaves.setdefault(leaf, FIRST_LEAF + len(leaves)) for leaf in factors))
+            for weight, factors in s
+        ]
         for s in sums
     ]
     first_node = FIRST_LEAF + len(leaves)

@@ -74,11 +74,11 @@ def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray) -> np.ndar
     return values
 
 
-def typical_frequency(lead: Lead) -> float:
-    """The |ω| below which 70% of the band's weight lies: the rate at which C(t) changes."""
+def scales(lead: Lead) -> tuple[float, float]:
+    """The rate at which C(t) changes, as the |ω| below which 70% of the band's core lies; and Σ |V|²."""
     low, high = lead._support()
     omega, weight = _nodes(lead, 100 / max(high - low, 1e-30))
     real = omega.imag == 0
     order = np.argsort(np.abs(omega[real]))
     total = np.cumsum(weight[real].real[order])
-    return float(np.abs(omega[real])[order][np.searchsorted(total, 0.7 * total[-1])])
+    return float(np.abs(omega[real])[order][np.searchsorted(total, 0.7 * total[-1])]), float(weight.sum().real)

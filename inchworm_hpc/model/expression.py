@@ -74,9 +74,9 @@ def _value(node: ast.expr, times: np.ndarray) -> Any:
             return np.float64(_CONSTANTS[name])
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_value(operand, times))
-        case ast.BinOp(left=left, op=op, right=right) | ast.Compare(
-            left=left, ops=[op], comparators=[right]
-        ) if type(op) in _OPERATORS:
+        case ast.BinOp(left=left, op=op, right=right) | ast.Compare(left=left, ops=[op], comparators=[right]) if (
+            type(op) in _OPERATORS
+        ):
             return 1.0 * _OPERATORS[type(op)](_value(left, times), _value(right, times))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name not in _FUNCTIONS:

@@ -1,6 +1,6 @@
 """A job: the model, the leads and the solver's settings, checked as a whole."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -111,7 +111,7 @@ class Job(Section):
     """Everything that determines a result. Arrays and callables are turned into stored samples."""
 
     model: Model
-    leads: tuple[SerializeAsAny[Annotated[Lead, BeforeValidator(make_lead)]], ...]
+    leads: Sequence[SerializeAsAny[Annotated[Lead, BeforeValidator(make_lead)]]]
     solver: Solver
     checkpoint: Checkpoint = Checkpoint()
 

@@ -170,7 +170,7 @@ BANDS: dict[str, type[Lead]] = {
 
 def make_lead(keys: Any) -> Lead:
     """The lead that a [[leads]] section describes."""
-    if isinstance(keys, tuple(BANDS.values())):
+    if isinstance(keys, Lead) and type(keys) is not Lead:
         return keys
     if not isinstance(keys, dict):
         raise InputError("must be a section with keys")

@@ -1,6 +1,6 @@
 """The base of every section of a job: frozen, strict, and with one-line errors."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -29,7 +29,10 @@ Number = Annotated[float, BeforeValidator(_real)]
 Real = Annotated[Number, Field(allow_inf_nan=False, gt=-LARGEST, lt=LARGEST)]
 Positive = Annotated[Real, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_real)]
-Reals = Annotated[tuple[Real, ...], BeforeValidator(_sequence)]
+if TYPE_CHECKING:
+    Reals = Any  # any sequence or array is accepted, and kept as a tuple
+else:
+    Reals = Annotated[tuple[Real, ...], BeforeValidator(_sequence)]
 
 
 class KeyProblem(InputError):

@@ -6,7 +6,6 @@ import shutil
 import sys
 import time
 import traceback
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -19,20 +18,26 @@ Value = TypeVar("Value")
 _REQUEST, _CHUNK, _ASK, _ANSWER = range(4)
 #: A waiting rank yields its core for this long, and then sleeps, so that spare ranks cost little.
 _EAGER_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
+ACTIVITIES = ("setup", "pilot", "sampling", "stepping", "communication", "waiting", "saving")
 
 
 class Clock:
     """Seconds by activity. Time in an inner activity is not counted in the outer one."""
 
     def __init__(self) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
+        self._seconds = dict.fromkeys(ACTIVITIES, 0.0)
+        self._began, self._began_cpu = time.perf_counter(), time.process_time()
         self._activity, self._since = "setup", time.perf_counter()
 
     def switch(self, activity: str) -> str:
         now, previous = time.perf_counter(), self._activity
-        self.seconds[previous] += now - self._since
+        self._seconds[previous] += now - self._since
         self._activity, self._since = activity, now
         return previous
+
+    def totals(self) -> dict[str, float]:
+        self.switch(self._activity)
+        return self._seconds | {"wall": self._since - self._began, "cpu": time.process_time() - self._began_cpu}
 
     @contextlib.contextmanager
     def __call__(self, activity: str) -> Iterator[None]:
@@ -56,7 +61,8 @@ class Team:
     """All methods are collective unless they say otherwise."""
 
     def __init__(self, comm: Any = None, clock: Clock | None = None) -> None:
-        self.rank, self.size = (comm.Get_rank(), comm.Get_size()) if comm is not None else (0, 1)
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self.clock = clock or Clock()
         self._comm, self._node = comm, None if self.size > 1 else self
         self._windows: list[Any] = []
@@ -106,7 +112,7 @@ class Team:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if self.size == 1 or size == 0:
             return np.zeros(shape, dtype)
-        window = self._mpi.Win.Allocate_shared(size if self.rank == 0 else 0, 1, comm=self._comm)
+        window: Any = self._mpi.Win.Allocate_shared(size if self.rank == 0 else 0, 1, comm=self._comm)
         window.Lock_all(self._mpi.MODE_NOCHECK)
         self._windows.append(window)
         array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])
@@ -131,6 +137,14 @@ class Team:
             with self.clock("communication"):
                 _until(self._comm.Iallreduce(self._mpi.IN_PLACE, array.reshape(-1).view(np.int64)).Test)
 
+    def largest(self, *numbers: int) -> list[int]:
+        """The maximum over ranks of each number."""
+        array = np.array(numbers, np.int64)
+        if self.size > 1:
+            with self.clock("waiting"):
+                _until(self._comm.Iallreduce(self._mpi.IN_PLACE, array, self._mpi.MAX).Test)
+        return array.tolist()
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value, on every rank."""
         self.barrier()
@@ -152,12 +166,12 @@ class Team:
             raise outcome
         return outcome
 
-    def serve_root(self, answer: Callable[[int], Any], action: Callable[[Callable[[int, int], Any]], Value]) -> Value:
+    def serve_root(self, answer: Callable[[Any], Any], action: Callable[[Callable[[int, Any], Any]], Value]) -> Value:
         """Like `on_root`, but the action gets ask(rank, item), which returns answer(item) from that rank."""
         if self.size == 1:
             return action(lambda _rank, item: answer(item))
 
-        def ask(rank: int, item: int) -> Any:
+        def ask(rank: int, item: Any) -> Any:
             if rank == 0:
                 return answer(item)
             self._comm.send(item, rank, _ASK)
@@ -196,17 +210,13 @@ class Team:
         if schedule.static:
             work(schedule.opening(self.rank))
             return True
-        abandoned = np.zeros(1, np.int64)
-        if self.rank == 0:
-            abandoned[0] = not self._master(schedule, work, stop)
-        else:
+        if self.rank:
             self._worker(schedule.opening(self.rank), work)
-        self.add_up(abandoned)
-        return not abandoned[0]
+        return not self.largest(self.rank == 0 and not self._master(schedule, work, stop))[0]
 
     def _master(self, schedule: Schedule, work: Callable[[range], None], stop: Callable[[], bool]) -> bool:
         busy, finished, message = self.size - 1, True, np.zeros(2, np.int64)
-        status = self._mpi.Status() if busy else None
+        status: Any = self._mpi.Status() if busy else None
 
         def take(for_master: bool) -> range:
             nonlocal finished
@@ -220,10 +230,10 @@ class Team:
         while True:
             while busy and (asked() or asked()):  # a first probe may only move the message along
                 with self.clock("communication"):
-                    self._comm.Recv(message[:0], status.source, _REQUEST)  # type: ignore[union-attr]
+                    self._comm.Recv(message[:0], status.source, _REQUEST)
                     chunk = take(False)
                     message[:] = chunk.start, chunk.stop
-                    self._comm.Send(message, status.source, _CHUNK)  # type: ignore[union-attr]
+                    self._comm.Send(message, status.source, _CHUNK)
                     busy -= not chunk
             if schedule.master_works and (chunk := take(True)):
                 work(chunk)

@@ -29,8 +29,11 @@ _LOG_DENSITY = np.hstack(
     ]
 )
 import os
-_WIDEN=float(os.environ.get("WIDEN",1.0))
-_GAIN=dict(zip((4,6,8),map(float,os.environ.get("GAIN","30,3,1.5").split(","))))
+
+_MIRROR = float(os.environ.get("MIRROR", 6))
+_FIXED = float(os.environ.get("FIXED", 1))
+_WIDEN = float(os.environ.get("WIDEN", 1.0))
+_GAIN = dict(zip((4, 6, 8), map(float, os.environ.get("GAIN", "30,3,1.5").split(",")), strict=False))
 
 
 class Survey(NamedTuple):
@@ -54,7 +57,18 @@ def _bin(length: Lanes) -> Lanes:
 
 
 @lean_kernel
-def _survey(strata: Strata, index: int, maps: np.ndarray, tables: Tables, survey: Survey, key: np.uint64, blocks: int, space: Workspace, histogram: np.ndarray, moments: np.ndarray) -> None:
+def _survey(
+    strata: Strata,
+    index: int,
+    maps: np.ndarray,
+    tables: Tables,
+    survey: Survey,
+    key: np.uint64,
+    blocks: int,
+    space: Workspace,
+    histogram: np.ndarray,
+    moments: np.ndarray,
+) -> None:
     """Add to histogram[gap, (gap or room), bin] by the samples' effect, and to moments[visit] its mean square."""
     stratum = strata.table[index]
     for visit, row in enumerate(survey.rows):
@@ -67,7 +81,11 @@ def _survey(strata: Strata, index: int, maps: np.ndarray, tables: Tables, survey
                 square, lag = 0.0, int(space.scratch[1, lane])
                 for n in range(stratum["outputs"][0], stratum["outputs"][1]):
                     slot, channel = 2 * strata.outputs[n, 0], strata.outputs[n, 1]
-                    effect = survey.effect[visit, channel, lag] if stratum["dependent"] == FREE else survey.fixed_effect[visit, channel]
+                    effect = (
+                        survey.effect[visit, channel, lag]
+                        if stratum["dependent"] == FREE
+                        else survey.fixed_effect[visit, channel]
+                    )
                     effect *= strata.output_scales[n] * space.scratch[0, lane]
                     square += (effect * space.slots[slot, lane]) ** 2 + (effect * space.slots[slot + 1, lane]) ** 2
                 moments[visit] += square / (LANES * blocks)
@@ -78,16 +96,28 @@ def _survey(strata: Strata, index: int, maps: np.ndarray, tables: Tables, survey
                     histogram[n // 2, n % 2, int(space.scratch[3, lane])] += space.scratch[2, lane]
 
 
-def train(strata: Strata, index: int, tables: Tables, survey: Survey, key: np.uint64, blocks: int, space: Workspace, maps: np.ndarray, moments: np.ndarray) -> None:
-    """Fill one stratum's maps[gap, (scale, tail)] and moments[visit].
+def train(
+    strata: Strata,
+    index: int,
+    tables: Tables,
+    survey: Survey,
+    key: np.uint64,
+    blocks: int,
+    space: Workspace,
+    maps: np.ndarray,
+    moments: np.ndarray,
+) -> None:
+    """Fill a leading stratum's maps[gap, (scale, tail)] and moments[visit].
 
     Each round takes the map under which the samples, weighted by their effect, are most likely.
     """
+    members = np.flatnonzero(strata.table["leader"] == index).tolist()
     maps[:] = max(1 / tables.line_unit, 1), 1
     for round_ in range(_ROUNDS + 1):
         histogram = np.zeros((MAX_VERTICES, 2, _BINS))
         moments[:] = 0
-        _survey(strata, index, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
+        for member in members:
+            _survey(strata, member, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
         if round_ < _ROUNDS and histogram.any():
             best = np.argmax(histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T, axis=1)
             maps[:] = np.hstack([_SCALE[best] * _WIDEN, _TAIL[best]])
@@ -110,13 +140,28 @@ def block_costs(strata: Strata, invariant: bool) -> np.ndarray:
 class Plan:
     """The blocks of each stratum in each row: in proportion to effect / √cost, and at least one."""
 
-    def __init__(self, strata: Strata, survey: Survey, maps: np.ndarray, moments: np.ndarray, rows: np.ndarray, samples: float, costs: np.ndarray) -> None:
+    def __init__(
+        self,
+        strata: Strata,
+        survey: Survey,
+        maps: np.ndarray,
+        moments: np.ndarray,
+        rows: np.ndarray,
+        samples: float,
+        costs: np.ndarray,
+    ) -> None:
         gain = np.array([_GAIN.get(vertices, 1.0) for vertices in strata.table["vertices"]])
         fixed = strata.table["dependent"] != FREE
+        leader = strata.table["leader"]
+        maps, moments, members = maps[leader], moments[leader], np.bincount(leader)[leader]
+        gain = (
+            np.where(members > 1, gain * _MIRROR, gain * np.where(fixed, _FIXED, 1))
+            * np.bincount(leader, costs)[leader]
+        )
         need = np.zeros((len(rows), len(fixed)))
         for index, found in enumerate(moments):
             seen = (survey.rows <= survey.memory) | ~fixed[index]
-            spread = np.sqrt(found[seen] / (gain[index] * costs[index]))
+            spread = np.sqrt(found[seen] / gain[index])
             # A drive may vanish at a visited row and matter beside it.
             spread = np.maximum(spread, 0.2 * np.maximum(np.append(spread[1:], 0), np.append(0, spread[:-1])))
             need[:, index] = np.interp(rows, survey.rows[seen], spread)

@@ -154,7 +154,9 @@ def load(_context: Any, array: Any, _row: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         offset = builder.mul(values[1], _I64(LANES))
-        return builder.load(_address(context, builder, array, values[0], offset, context.get_value_type(result)), align=4)
+        return builder.load(
+            _address(context, builder, array, values[0], offset, context.get_value_type(result)), align=4
+        )
 
     return result(array, types.int64), generate
 
@@ -221,7 +223,9 @@ def gather_patch(_context: Any, array: Any, _start: Any, index: Any, _stride: An
             for row in range(4):
                 address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
                 weight = _spread(builder, builder.load(address), 8)
-                total = _call(builder, "llvm.fmuladd.v8f32", record, weight, builder.load(rows[row][lane], align=4), total)
+                total = _call(
+                    builder, "llvm.fmuladd.v8f32", record, weight, builder.load(rows[row][lane], align=4), total
+                )
             sums.append(total)
         return context.make_tuple(builder, result, _transpose(builder, sums))
 

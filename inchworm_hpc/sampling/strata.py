@@ -24,6 +24,7 @@ STRATUM = np.dtype(
         ("bra", "i4"),  # the vertices before this one, in contour order, are on the bra branch
         ("pinned", "i4"),  # a rank in real time, where the tip has rank 0
         ("dependent", "i4"),  # for a fixed total lag, the gap that takes up the rest; else FREE
+        ("leader", "i4"),  # the stratum whose points, maps and quota this one uses
         ("position", "i4", MAX_VERTICES),  # contour position of each rank
         ("rank", "i4", MAX_VERTICES + 1),  # rank of each position + 1; position −1 is level with the tip
         ("leaves", "i4", 2),  # ranges in the shared arrays
@@ -56,7 +57,9 @@ def _patterns(order: int) -> Iterator[tuple[int, list[int]]]:
         yield sum(on_bra), [2 * order - 1, *(next(bra if flag else ket) for flag in on_bra)]
 
 
-def _assemble(pieces: list[_Piece], sums_of: Callable[..., dict[tuple[int, int, int], list[Product]]], shape: tuple) -> Strata:
+def _assemble(
+    pieces: list[_Piece], sums_of: Callable[..., dict[tuple[int, int, int], list[Product]]], shape: tuple
+) -> Strata:
     leaves: list = []
     steps: list = []
     scales: list = []
@@ -76,12 +79,12 @@ def _assemble(pieces: list[_Piece], sums_of: Callable[..., dict[tuple[int, int, 
             scales += tape.scales.tolist()
             ranges[key] = list(zip(before, (len(leaves), len(steps), len(outputs)), strict=True))
             slots = max(slots, tape.slots)
-    rows = []
+    rows: list[tuple] = []
     for key, position, pinned, dependent in pieces:
         if key in ranges:
             padding = [0] * (MAX_VERTICES - len(position))
             rank = [0, *np.argsort(position).tolist(), *padding]
-            rows.append((len(position), key[1], pinned, dependent, position + padding, rank, *ranges[key]))
+            rows.append((len(position), key[1], pinned, dependent, len(rows), position + padding, rank, *ranges[key]))
     return Strata(
         table=np.array(rows, STRATUM),
         leaves=np.array(leaves, np.int32).reshape(-1, 5),
@@ -98,6 +101,9 @@ def self_energy_strata(max_order: int, leads: int, invariant: bool, symmetry: Sy
 
     If H is constant, Σ_G is needed at one lag in each row. Then there is a stratum for each gap that may
     be the long one, and smooth weights that add up to 1 share each configuration among them.
+
+    Exchanging the branches of all vertices but the tip, and the parity, gives a stratum's mirror image.
+    Their contributions to the trace cancel point by point, so the two use the same points.
     """
     pieces: list[_Piece] = [
         ((order, bra, parity), position, position.index(0), dependent)
@@ -107,7 +113,14 @@ def self_energy_strata(max_order: int, leads: int, invariant: bool, symmetry: Sy
         for dependent in (range(2 * order - 1) if invariant and not bra else (FREE,))
     ]
     shape = (len(symmetry.twins), leads, len(symmetry.twins[0]))
-    return _assemble(pieces, lambda order, bra, parity: self_energy_sums(order, bra, parity, leads, symmetry), shape)
+    strata = _assemble(pieces, lambda order, bra, parity: self_energy_sums(order, bra, parity, leads, symmetry), shape)
+    assert len(strata.table) == len(pieces)
+    first: dict[tuple, int] = {}
+    for index, ((_, bra, parity), position, _, dependent) in enumerate(pieces):
+        if dependent == FREE:
+            pattern = tuple((place < bra) == parity for place in position[1:])
+            strata.table["leader"][index] = first.setdefault(pattern, index)
+    return strata
 
 
 def green_strata(max_order: int, symmetry: Symmetry) -> Strata:
@@ -120,4 +133,6 @@ def green_strata(max_order: int, symmetry: Symmetry) -> Strata:
         for partner in range(1, 2 * order - 2)
     ]
     shape = (len(symmetry.twins) - 1, 2, 2)
-    return _assemble(pieces, lambda order, bra, parity, partner: green_sums(order, bra, parity, partner, symmetry), shape)
+    return _assemble(
+        pieces, lambda order, bra, parity, partner: green_sums(order, bra, parity, partner, symmetry), shape
+    )

@@ -9,9 +9,8 @@ import enum
 import functools
 
 import numpy as np
-from scipy.stats import qmc
 
-from inchworm_hpc.jit import inlined
+from inchworm_hpc.jit import inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.simd import LANES, Lanes
 
@@ -37,6 +36,8 @@ def stream_key(seed: int, purpose: Purpose, *item: int) -> np.uint64:
 @functools.cache
 def sobol_directions() -> np.ndarray:
     """[dimension, 0]: the first block. [dimension, 1, b]: what bit b of the block's number adds. Bits reversed."""
+    from scipy.stats import qmc  # slow to import, and most commands never sample
+
     engine = qmc.Sobol(DIMENSIONS, scramble=False, bits=32)
     first, directions = engine.random(LANES), []
     for bit in range(_BITS):  # in Gray-code order, point 2^(k+1) − 1 is direction k alone
@@ -48,7 +49,7 @@ def sobol_directions() -> np.ndarray:
 
 
 @inlined
-def mix(key: np.uint64, item: int) -> np.uint64:
+def mix(key: np.uint64, item: int | np.int64) -> np.uint64:
     """A new key from a key and a number: the SplitMix64 generator of Steele, Lea and Flood."""
     z = np.uint64(key) + np.uint64(item + 1) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -76,3 +77,9 @@ def sobol_block(directions: np.ndarray, key: np.uint64, block: int, dimension: i
     x = x ^ (x * 0x2C9277B6)
     x = x ^ (x * 0x6A09E664)
     return (simd.floats(simd.reverse_bits(x) >> 9) + 0.5) * 2.0**-23
+
+
+@lean_kernel
+def chain_key(key: np.uint64, chain: int) -> np.uint64:
+    """The key of one chain of a front."""
+    return mix(key, chain)

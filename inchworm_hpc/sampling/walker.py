@@ -71,7 +71,9 @@ def _draw_gap(u: Lanes, room: Lanes, scale: float, tail: float) -> tuple[Lanes, 
 
 
 @inlined
-def _draw_free(stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float) -> Lanes:
+def _draw_free(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
     """Draw all gaps, and stretch those before the pinned vertex so that it falls on the nearest node."""
     age, weight, limit = simd.floats(0), simd.floats(unit), front.reach + 0.499
     for gap in range(stratum["vertices"] - 1):
@@ -96,7 +98,9 @@ def _draw_free(stratum: np.record, maps: np.ndarray, front: Front, key: np.uint6
 
 
 @inlined
-def _draw_fixed(stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float) -> Lanes:
+def _draw_fixed(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
     """Draw gaps that add up to the row's own lag."""
     gaps = stratum["vertices"] - 1
     room, weight, norm = simd.floats(front.row), simd.floats(unit * unit), simd.floats(0)
@@ -123,7 +127,9 @@ def _times(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _driven_line(tables: Tables, row: int, source: int, function: int, young: Lanes, old: Lanes, flip: float, creates: bool) -> tuple[Lanes, Lanes]:
+def _driven_line(
+    tables: Tables, row: int, source: int, function: int, young: Lanes, old: Lanes, flip: float, creates: bool
+) -> tuple[Lanes, Lanes]:
     """Σ over leads of C × u(t of the d†) u(t of the d)*, where `creates` says that the younger end is the d†."""
     real = imaginary = simd.floats(0)
     lags, times = tables.lines.shape[2], tables.drives.shape[1]
@@ -142,7 +148,12 @@ def _driven_line(tables: Tables, row: int, source: int, function: int, young: La
 @inlined
 def _look_up(strata: Strata, stratum: np.record, tables: Tables, front: Front, space: Workspace) -> None:
     for n in range(stratum["leaves"][0], stratum["leaves"][1]):
-        earlier, later, source, detail = strata.leaves[n, 1], strata.leaves[n, 2], strata.leaves[n, 3], strata.leaves[n, 4]
+        earlier, later, source, detail = (
+            strata.leaves[n, 1],
+            strata.leaves[n, 2],
+            strata.leaves[n, 3],
+            strata.leaves[n, 4],
+        )
         forward = stratum["rank"][later + 1] <= stratum["rank"][earlier + 1]  # contour and real time agree
         young = simd.load(space.ages, (later if forward else earlier) + 1)
         old = simd.load(space.ages, (earlier if forward else later) + 1)
@@ -157,13 +168,17 @@ def _look_up(strata: Strata, stratum: np.record, tables: Tables, front: Front, s
                 flip = 1.0
             else:
                 lead = len(tables.lines) - 1 if source == ALL_LEADS else source
-                real, imaginary = simd.gather(tables.lines, (2 * lead + function) * tables.lines.shape[2], nearest(old - young))
+                real, imaginary = simd.gather(
+                    tables.lines, (2 * lead + function) * tables.lines.shape[2], nearest(old - young)
+                )
         else:
             sheet, flip = tables.sheet_of[source, detail], 1.0 if forward else -1.0
             if source == 0 and len(tables.curves):
                 real, imaginary = simd.gather(tables.curves, sheet * tables.curves.shape[1], nearest(old - young))
             else:
-                real, imaginary = read_sheet(tables.sheets, sheet, front.row, front.known, young, old - young, space.scratch)
+                real, imaginary = read_sheet(
+                    tables.sheets, sheet, front.row, front.known, young, old - young, space.scratch
+                )
         slot = 2 * (FIRST_LEAF + n - stratum["leaves"][0])
         simd.store(space.slots, slot, real)
         simd.store(space.slots, slot + 1, imaginary * flip)
@@ -173,7 +188,7 @@ def _look_up(strata: Strata, stratum: np.record, tables: Tables, front: Front, s
 def _run_tape(strata: Strata, stratum: np.record, slots: np.ndarray) -> None:
     steps = strata.steps
     for n in range(np.uint32(stratum["steps"][0]), np.uint32(stratum["steps"][1])):
-        target, a, b, c, scale = 2 * steps[n, 0], 2 * steps[n, 1], 2 * steps[n, 2], 2 * steps[n, 3], strata.scales[n]
+        target, a, b, c, scale = (2 * steps[n, 0], 2 * steps[n, 1], 2 * steps[n, 2], 2 * steps[n, 3], strata.scales[n])
         ar, ai = simd.load(slots, a) * scale, simd.load(slots, a + 1) * scale
         br, bi = simd.load(slots, b), simd.load(slots, b + 1)
         real = simd.fma(ar, br, simd.fma(0 - ai, bi, simd.load(slots, c)))
@@ -183,7 +198,16 @@ def _run_tape(strata: Strata, stratum: np.record, slots: np.ndarray) -> None:
 
 
 @helper
-def evaluate_block(strata: Strata, index: int, maps: np.ndarray, tables: Tables, front: Front, key: np.uint64, block: int, space: Workspace) -> None:
+def evaluate_block(
+    strata: Strata,
+    index: int,
+    maps: np.ndarray,
+    tables: Tables,
+    front: Front,
+    key: np.uint64,
+    block: int,
+    space: Workspace,
+) -> None:
     """Leave a block's ages and sums in the workspace, its weights in scratch[0] and its lags in scratch[1]."""
     stratum = strata.table[index]
     simd.store(space.ages, stratum["vertices"], simd.floats(0))
@@ -206,7 +230,17 @@ class Quota(NamedTuple):
 
 
 @lean_kernel
-def walk(strata: Strata, quota: Quota, tables: Tables, front: Front, key: np.uint64, first: int, stop: int, space: Workspace, sums: np.ndarray) -> None:
+def walk(
+    strata: Strata,
+    quota: Quota,
+    tables: Tables,
+    front: Front,
+    key: np.uint64,
+    first: int,
+    stop: int,
+    space: Workspace,
+    sums: np.ndarray,
+) -> None:
     """Add blocks first..stop−1 to sums[channel, lag, (re, im)].
 
     When all are in, this is FIXED_POINT × Δt² Σ, or FIXED_POINT × line_unit² G/i for Green's functions.
@@ -215,14 +249,15 @@ def walk(strata: Strata, quota: Quota, tables: Tables, front: Front, key: np.uin
         begin, end = quota.ends[index - 1] if index else 0, quota.ends[index]
         if end <= first or begin >= stop or begin == end:
             continue
-        stratum, stream, maps = strata.table[index], mix(key, index), quota.maps[index]
+        stratum, maps = strata.table[index], quota.maps[index]
+        stream = mix(key, stratum["leader"])
         share = FIXED_POINT / (LANES * (end - begin))
         for block in range(max(begin, first), min(end, stop)):
             evaluate_block(strata, index, maps, tables, front, stream, quota.used[index] + block - begin, space)
-            weight, places = simd.load(space.scratch, 0) * share, simd.integers(simd.load(space.scratch, 1)) * 2
+            weight, places = (simd.load(space.scratch, 0) * share, simd.integers(simd.load(space.scratch, 1)) * 2)
             for n in range(stratum["outputs"][0], stratum["outputs"][1]):
                 slot, factor = 2 * strata.outputs[n, 0], weight * strata.output_scales[n]
-                real, imaginary = simd.load(space.slots, slot) * factor, simd.load(space.slots, slot + 1) * factor
+                real, imaginary = (simd.load(space.slots, slot) * factor, simd.load(space.slots, slot + 1) * factor)
                 simd.scatter_add(sums, 2 * sums.shape[1] * strata.outputs[n, 1], places, real, imaginary)
 
 

@@ -1,0 +1,108 @@
+"""Green's functions with their error bars, and the spectral function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from inchworm_hpc.analysis import statistics
+from inchworm_hpc.errors import InputError, position_of
+from inchworm_hpc.model.bath import gauss_panels
+from inchworm_hpc.model.dot import SPINS
+
+COMPONENTS = ("lesser", "greater", "retarded")
+#: A window on 0 ≤ x = τ/T ≤ 1, and T × the full width at half maximum that it gives a sharp level.
+WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
+    "hann": (lambda x: np.cos(0.5 * np.pi * x) ** 2, 2 * np.pi),
+    "none": (np.ones_like, 3.791),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spectrum:
+    """A(ω) = −Im ∫₀ᵀ dτ w(τ/T) e^{iωτ} G^R(t, t − τ) / π."""
+
+    omega: np.ndarray = field(repr=False)
+    mean: np.ndarray = field(repr=False)
+    error: np.ndarray = field(repr=False)
+    time: float  #: t
+    window: str  #: w
+    length: float  #: T
+    resolution: float  #: the full width at half maximum of a sharp level
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GreenFunctions:
+    """G<(t, t′) = i⟨d†(t′) d(t)⟩, G>(t, t′) = −i⟨d(t) d†(t′)⟩ and G^R = G> − G<, for t′ = t − lag ≤ t."""
+
+    times: np.ndarray = field(repr=False)
+    lags: np.ndarray = field(repr=False)
+    values: np.ndarray = field(repr=False)  #: [run, time, initial, spin, (lesser, greater), lag]; nan for t′ < 0
+    initial_states: list[str]
+    samples: int
+
+    def runs(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+        """[run, time, lag]: "lesser", "greater" or "retarded" in every run."""
+        start = position_of(initial, self.initial_states, "initial state")
+        both = self.values[:, :, start, position_of(spin, SPINS, "spin")]
+        which = position_of(component, COMPONENTS, "component")
+        return both[:, :, which] if which < 2 else both[:, :, 1] - both[:, :, 0]
+
+    def mean(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+        """[time, lag]."""
+        return statistics.mean(self.runs(component, spin, initial))
+
+    def error(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+        """[time, lag]: its real and imaginary parts are the standard errors of those of the mean."""
+        return statistics.standard_error(self.runs(component, spin, initial))
+
+    def spectrum(
+        self,
+        omega: ArrayLike | None = None,
+        *,
+        spin: str = "up",
+        initial: int | str = 0,
+        time: float | None = None,
+        window: str = "hann",
+    ) -> Spectrum:
+        """The spectral function at an observation time, by default the last, from all its lags."""
+        index = time_index(self, time)
+        retarded = self.runs("retarded", spin, initial)[:, index]
+        lags = self.lags[~np.isnan(retarded[0])]
+        if len(lags) < 2:
+            raise InputError("a spectrum needs an observation time after 0")
+        taper, width = list(WINDOWS.values())[position_of(window, list(WINDOWS), "window")]
+        omega = np.linspace(-1, 1, 601) * 0.75 / lags[1] if omega is None else np.array(omega, float, ndmin=1)
+        if not np.all(np.abs(omega) <= np.pi / lags[1]):
+            raise InputError(f"the time step resolves frequencies up to {np.pi / lags[1]:.4g} only")
+        tau, weights = gauss_panels(lags[:-1], lags[1:], 4)
+        weighted = CubicSpline(lags, retarded[:, : len(lags)], axis=1)(tau) * weights * taper(tau / lags[-1])
+        runs = np.array([-(weighted * np.exp(1j * value * tau)).sum(1).imag / np.pi for value in omega]).T
+        return Spectrum(
+            omega=omega,
+            mean=statistics.mean(runs),
+            error=statistics.standard_error(runs),
+            time=float(self.times[index]),
+            window=window,
+            length=float(lags[-1]),
+            resolution=float(width / lags[-1]),
+        )
+
+
+def time_index(green: GreenFunctions, time: float | None) -> int:
+    """The position of an observation time; the last for None."""
+    if time is None:
+        return len(green.times) - 1
+    index = int(np.abs(green.times - time).argmin())
+    if not abs(green.times[index] - time) <= 1e-9 * green.times[-1]:
+        raise InputError(f"there are no Green's functions at t = {time:g}; the nearest are at {green.times[index]:g}")
+    return index
+
+
+def describe(spectrum: Spectrum) -> str:
+    return (
+        f"t = {spectrum.time:g}, window '{spectrum.window}' of length {spectrum.length:g}, "
+        f"resolution {spectrum.resolution:.3g} (FWHM)"
+    )

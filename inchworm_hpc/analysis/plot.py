@@ -1,0 +1,108 @@
+"""Figures of results. Bands are one standard error wide on each side."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.convergence import Convergence, difference
+from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, describe, time_index
+from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.model.dot import SPINS, STATES
+
+
+def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: str, style: str = "-") -> None:
+    (curve,) = axes.plot(x, mean, style, label=label, linewidth=1.3)
+    axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
+
+
+def _legend(axes: Axes) -> None:
+    for text in axes.legend(fontsize="small").get_texts():
+        text.set_parse_math(False)  # a lead's name is text, whatever it holds
+
+
+def _figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(2.5 + 4.2 * columns, 1.2 + 1.9 * rows), dpi=130, layout="constrained")
+    return figure, figure.subplots(rows, columns, sharex=sharex, squeeze=False)
+
+
+def plot_result(result: Result, initials: list[int]) -> Figure:
+    """Populations, magnetisation, currents and error bars, with a column for each initial state."""
+    solver, currents = result.job.solver, result.columns[len(STATES) + 1 :]
+    panels = {"population": STATES, "magnetization": ("magnetization",), "current into the dot": currents}
+    panels = {title: columns for title, columns in panels.items() if columns}
+    figure, grid = _figure(len(panels) + 1, len(initials))
+    for initial, axes in zip(initials, grid.T, strict=True):
+        for panel, (title, columns) in zip(axes, panels.items(), strict=False):
+            for column in columns:
+                style = "--" if column == "double" else "-"
+                band(panel, result.times, result.mean(column, initial), result.error(column, initial), column, style)
+            panel.set_ylabel(title)
+            if title != "magnetization":
+                _legend(panel)
+        errors = np.max([result.error(state, initial) for state in STATES], 0)
+        axes[-1].plot(result.times, errors, label="largest standard error of a population")
+        axes[-1].plot(result.times, np.abs(result.mean("trace", initial) - 1), label="|trace − 1|", linewidth=0.8)
+        axes[-1].ticklabel_format(axis="y", scilimits=(-2, 2))
+        axes[-1].set(xlabel="t", ylabel="error")
+        _legend(axes[-1])
+        order = f"order {solver.max_order}" if solver.max_order else "all orders"
+        state = "" if result.complete else ", unfinished"
+        axes[0].set_title(f"from {result.initial_states[initial]}: {solver.method}, {order}, Δt = {solver.dt:g}{state}")
+    return figure
+
+
+def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figure:
+    """Curves at one observation time; or, given none among many, the imaginary parts over both times."""
+    whole = time is None and len(green.times) == len(green.lags) > 2
+    figure, grid = _figure(len(COMPONENTS), len(SPINS))
+    index = time_index(green, time)
+    for component, row in zip(COMPONENTS, grid, strict=True):
+        for spin, axes in zip(SPINS, row, strict=True):
+            mean, error = green.mean(component, spin, initial), green.error(component, spin, initial)
+            if whole:
+                figure.colorbar(axes.pcolormesh(green.lags, green.times, mean.imag), label="imaginary part")
+                axes.set(title=f"G {component}, spin {spin}", ylabel="t")
+                continue
+            band(axes, green.lags, mean[index].real, error[index].real, "real part")
+            band(axes, green.lags, mean[index].imag, error[index].imag, "imaginary part")
+            axes.set_title(f"G {component}, spin {spin}, t = {green.times[index]:g}")
+            _legend(axes)
+    for axes in grid[-1]:
+        axes.set_xlabel("t − t′")
+    return figure
+
+
+def plot_spectra(spectra: dict[str, Spectrum]) -> Figure:
+    figure, ((axes,),) = _figure(1, 1)
+    figure.set_figheight(4)
+    for label, spectrum in spectra.items():
+        band(axes, spectrum.omega, spectrum.mean, spectrum.error, label)
+        axes.set(xlabel="ω", ylabel="A(ω)", title=describe(spectrum))
+    _legend(axes)
+    return figure
+
+
+def plot_convergence(report: Convergence) -> Figure:
+    """The curve that the variants change most, and each variant's distance from the job."""
+    job = report.results["job"]
+    variants = {name: result for name, result in report.results.items() if result is not job}
+    gaps = {name: difference(job, result)[0] for name, result in variants.items()}
+    noise = statistics.standard_error(job.curves)
+    largest = np.max([noise, *gaps.values()], axis=(0, 1))
+    initial, column = np.unravel_index(largest.argmax(), largest.shape)
+    figure, ((top,), (bottom,)) = _figure(2, 1)
+    figure.set_figheight(6.5)
+    name = job.columns[column]
+    for label, result in (variants | {f"the job: {name}": job}).items():
+        band(top, result.times, result.mean(name, int(initial)), result.error(name, int(initial)), label)
+    for label, gap in gaps.items():
+        bottom.plot(job.times[1:], gap.max((1, 2))[1:], label=label)
+    bottom.plot(job.times[1:], noise.max((1, 2))[1:], label="standard error")
+    bottom.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
+    bottom.set(yscale="log", xlabel="t", ylabel="largest difference from the job")
+    bottom.set_ylim(bottom=1e-4 * report.tolerance)
+    top.set_title("converged" if report.converged else "not converged")
+    _legend(top)
+    _legend(bottom)
+    return figure

@@ -1,0 +1,106 @@
+"""The command line."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from inchworm_hpc._version import __version__
+from inchworm_hpc.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def seconds(text: str) -> float:
+    """Seconds, a number with the unit s, m, h or d, or SLURM's [[D-]H:]M:S."""
+    value = 0.0
+    if found := re.fullmatch(r"(\d+\.?\d*) ?([smhd]?)", text.lower()):
+        value = float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2], 1)
+    elif found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+        value = sum(int(part or 0) * size for part, size in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
+    if not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is no duration like 90, 30m, 2h or 1:30:00")
+    return value
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no whole number from 1 up")
+    return int(text)
+
+
+def _time_or_all(text: str) -> float | str:
+    try:
+        return "all" if text.lower() == "all" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'all'") from None
+
+
+def build_parser() -> argparse.ArgumentParser:
+    job = _Parser(add_help=False)
+    job.add_argument("job", type=Path, metavar="JOB.toml")
+    job.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="replace or add a key, as in solver.dt=0.025"
+    )
+    result = _Parser(add_help=False)
+    result.add_argument("result", type=Path, metavar="RESULT.h5")
+    initial = _Parser(add_help=False)
+    initial.add_argument("--initial", help="one of several initial states, by label or position from 0")
+    overwrite = _Parser(add_help=False)
+    overwrite.add_argument("--overwrite", action="store_true", help="replace what exists")
+    progress = _Parser(add_help=False)
+    progress.add_argument(
+        "--progress",
+        choices=("auto", "bar", "lines", "none"),
+        default="auto",
+        help="auto is a bar on a terminal, else lines",
+    )
+    picture = _Parser(add_help=False)
+    picture.add_argument("--output", "-o", type=Path, help="the picture: .png, .pdf or .svg")
+    view = _Parser(add_help=False)
+    choice = view.add_mutually_exclusive_group()
+    choice.add_argument("--green", action="store_true", help="the Green's functions instead of the populations")
+    choice.add_argument("--spectrum", action="store_true", help="the spectral function instead of the populations")
+    view.add_argument("--time", type=float, help="the observation time, for --green and --spectrum")
+    view.add_argument("--window", choices=("hann", "none"), default="hann", help="the window of the spectrum")
+    view.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="its frequencies")
+
+    parser = _Parser(
+        prog="inchworm", description="Real-time dynamics of quantum impurity models by inchworm Monte Carlo."
+    )
+    parser.add_argument("--version", action="version", version=f"inchworm-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
+
+    run = command("run", "solve a job, alone or under mpirun", job, overwrite, progress)
+    run.add_argument("--output", "-o", type=Path, help="the result and checkpoint; by default JOB.h5 in this folder")
+    run.add_argument(
+        "--resume", action="store_true", help="go on from the output, extend it, or start if it is missing"
+    )
+    run.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
+    run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
+    command("export", "print a result as CSV", result, initial, view)
+    command("plot", "draw a result with its error bands", result, initial, view, picture)
+    fit = command("fit", "fit A + B exp(-gamma t) + C sin(omega t + phi) to a column", result, initial)
+    fit.add_argument("--column", default="magnetization", help="by default the magnetization")
+    fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")
+    fit.add_argument("--omega", type=float, help="by default that of the drive; 0 gives the undriven form")
+    green = command("green", "add Green's functions to a result, alone or under mpirun", result, overwrite, progress)
+    green.add_argument("--time", nargs="+", type=_time_or_all, help="observation times, or 'all'; by default the last")
+    green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")
+    converge = command("converge", "bound each kind of error of a job, alone or under mpirun", job, picture)
+    converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
+    merge = command("merge", "pool results of different seeds", overwrite)
+    merge.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
+    merge.add_argument("--output", "-o", type=Path, required=True)
+    plan = command("plan", "estimate the time, memory and useful ranks of a job", job)
+    plan.add_argument("--ranks", type=_count, default=1, help="the ranks to estimate for")
+    example = command("example", "write a commented job, or list them", overwrite)
+    example.add_argument("name", nargs="?", metavar="NAME")
+    example.add_argument("--output", "-o", type=Path, help="by default NAME.toml; - prints it")
+    return parser

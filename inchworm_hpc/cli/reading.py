@@ -1,0 +1,152 @@
+"""The commands that work on files. matplotlib is imported only to draw, since it is slow to load."""
+
+import logging
+import os
+import sys
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc.analysis.fit import fit as fit_column
+from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe
+from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.errors import InputError, position_of
+from inchworm_hpc.io import export as tables
+from inchworm_hpc.io.output import replacing
+from inchworm_hpc.io.resultfile import load_result
+from inchworm_hpc.model.dot import SPINS
+from inchworm_hpc.workflow.merge import merge as merge_results
+
+log = logging.getLogger("inchworm_hpc")
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_MAX_FREQUENCIES = 100_000
+
+
+def _load(arguments: Namespace) -> tuple[Result, list[int]]:
+    """The result, and the positions of the initial states to show."""
+    result = load_result(arguments.result)
+    if not result.complete:
+        reached = result.steps_done.min() * result.job.solver.dt
+        log.warning("the result is unfinished: its slowest run is at t = %g of %g", reached, result.job.solver.t_max)
+    for message in result.warnings():
+        log.warning(message)
+    labels = result.initial_states
+    if arguments.initial is None:
+        return result, list(range(len(labels)))
+    return result, [position_of(arguments.initial, labels, "initial state")]
+
+
+def _green(result: Result, arguments: Namespace) -> GreenFunctions:
+    if result.green is None:
+        raise InputError(f"{arguments.result} has no Green's functions: add them with `inchworm green`")
+    return result.green
+
+
+def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Spectrum]:
+    omega = None
+    if arguments.omega:
+        low, high, points = arguments.omega
+        if not (1 <= points <= _MAX_FREQUENCIES and np.isfinite(high - low)):
+            raise InputError(f"--omega takes finite limits and 1 to {_MAX_FREQUENCIES} points")
+        omega = np.linspace(low, high, int(points))
+    options = {"initial": initial, "time": arguments.time, "window": arguments.window}
+    return {spin: _green(result, arguments).spectrum(omega, spin=spin, **options) for spin in SPINS}
+
+
+def export(arguments: Namespace) -> None:
+    result, initials = _load(arguments)
+    found = []
+    for initial in initials:
+        if arguments.spectrum:
+            spectra = _spectra(result, arguments, initial)
+            log.info("spectrum at %s", describe(spectra["up"]))
+            table = tables.spectrum_table(spectra)
+        elif arguments.green:
+            table = tables.green_table(_green(result, arguments), initial, arguments.time)
+        else:
+            table = tables.curve_table(result, initial)
+        found.append((result.initial_states[initial], table))
+    tables.write_csv(sys.stdout, found)
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"cannot write {path}: a picture's name ends in one of {', '.join(_PICTURES)}")
+    if not os.access(path.parent, os.W_OK) or not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"cannot write {path}: its folder is missing or not writable")
+
+
+def save_picture(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+    log.info("wrote %s", path)
+
+
+def plot(arguments: Namespace) -> None:
+    from inchworm_hpc.analysis import plot as figures
+
+    result, initials = _load(arguments)
+    view = "_spectrum" if arguments.spectrum else "_green" if arguments.green else ""
+    path = arguments.output or arguments.result.with_name(f"{arguments.result.stem}{view}.png")
+    check_picture(path)
+    if arguments.spectrum:
+        figure = figures.plot_spectra(
+            {
+                f"spin {spin}, from {result.initial_states[initial]}": spectrum
+                for initial in initials
+                for spin, spectrum in _spectra(result, arguments, initial).items()
+            }
+        )
+    elif arguments.green:
+        figure = figures.plot_green(_green(result, arguments), initials[0], arguments.time)
+    else:
+        figure = figures.plot_result(result, initials)
+    save_picture(figure, path)
+
+
+def fit(arguments: Namespace) -> None:
+    result, initials = _load(arguments)
+    found = []
+    for initial in initials:
+        best = fit_column(result, arguments.column, window=arguments.window, omega=arguments.omega, initial=initial)
+        form = "A + B exp(-gamma t)" + (f" + C sin({best.omega:g} t + phi)" if best.omega else "")
+        log.info("%s over %g ≤ t ≤ %g: rms residual %.1e", form, *best.window, best.residual)
+        columns = {
+            "parameter": list(best.values),
+            "value": list(best.values.values()),
+            "error": list(best.errors.values()),
+        }
+        found.append((result.initial_states[initial], {name: np.array(values) for name, values in columns.items()}))
+    tables.write_csv(sys.stdout, found)
+
+
+def merge(arguments: Namespace) -> None:
+    merged = merge_results(arguments.results, arguments.output, overwrite=arguments.overwrite)
+    print(f"{arguments.output}: {len(merged.curves)} runs from {len(arguments.results)} file(s)")
+
+
+def example(arguments: Namespace) -> None:
+    files = {file.name: file.read_text("utf-8") for file in (resources.files("inchworm_hpc") / "examples").iterdir()}
+    names = sorted(name.removesuffix(".toml") for name in files if name.endswith(".toml"))
+    if arguments.name is None:
+        for name in names:
+            print(f"{name:<14} {files[f'{name}.toml'].splitlines()[0].lstrip('# ')}")
+        return
+    name = names[position_of(arguments.name.lower().removesuffix(".toml").replace("-", "_"), names, "example")]
+    job, path = files[f"{name}.toml"], arguments.output or Path(f"{name}.toml")
+    if str(path) == "-":
+        print(job, end="")
+        return
+    wanted = {path: job} | {path.parent / other: text for other, text in files.items() if f'"{other}"' in job}
+    for target in wanted:
+        if os.path.lexists(target) and not arguments.overwrite:
+            raise InputError(f"{target} exists: choose another place, or ask to --overwrite it")
+    for target, text in wanted.items():
+        try:
+            target.write_text(text, "utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {target}: {error.strerror}") from None
+        log.info("wrote %s", target)

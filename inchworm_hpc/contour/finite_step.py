@@ -1,0 +1,97 @@
+"""The inchworm algorithm as printed: full propagators before t_↑, and bare ones after it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from inchworm_hpc.contour.chains import ChainMethod
+from inchworm_hpc.contour.method import State
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.store import Store
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.moves import Tally
+from inchworm_hpc.sampling.step_chain import Pair, step_chain, step_tapes
+
+
+class FiniteStep(ChainMethod):
+    """A row takes two fronts, since its diagonal pair needs the rest of the row."""
+
+    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+        super().__init__(job, problem, team, runs)
+        self.store = Store(problem, team.node, len(runs))
+        self._states = problem.rho.shape[1]
+        self._tapes = step_tapes(job.solver.max_order or 1, self._states)
+        # The noise of a pair matters less the longer its lag: the diagonal carries the populations, and
+        # with a constant H each G serves all later rows.
+        lags = np.arange(problem.steps + 1)
+        shares = 1 / (1 + lags * self.store.tables[0].line_unit / 2)
+        shares[0] *= 8
+        self._k_shares, self._g_shares = shares, shares * ((lags[::-1] + 1) / 2 if problem.invariant else 1)
+        g_pairs, k_pairs = (np.ones_like(lags) if problem.invariant else lags[::-1] + 1)[1:], lags[::-1]
+        mean = (g_pairs @ self._g_shares[1:] + k_pairs @ shares) / (g_pairs.sum() + k_pairs.sum())
+        self._samples = job.solver.samples / mean
+
+    def _pairs(self, row: int, diagonal: bool) -> list[Pair]:
+        """K(t, 0) = G(t, 0) ρ(0) needs no pair of its own."""
+        kinds = range(1, len(self.problem.twins))
+        if diagonal:
+            starts = [(kind, -row) for kind in kinds]
+        else:
+            starts = [(0, column) for column in range(1 if self.problem.invariant else row)]
+            starts += [(kind, -column) for kind in kinds for column in range(1, row)]
+        inch, known = self.job.solver.inch_steps, row if diagonal else row - 1
+        return [Pair(kind, float(start), float(max(start, row - inch)), float(row), known) for kind, start in starts]
+
+    def _share(self, pair: Pair) -> int:
+        shares = self._k_shares if pair.kind else self._g_shares
+        return max(int(self._samples * shares[int(pair.end - abs(pair.start))]), 1)
+
+    def _front(self, row: int, diagonal: bool, active: Sequence[int], stop: Callable[[], bool]) -> bool:
+        pairs, store, states = self._pairs(row, diagonal), self.store, self._states
+        twins = self.problem.twins[:, :, None] == self.problem.twins[:, None]
+
+        def chain(n: int, pair: int, steps: int, key: np.uint64, tally: Tally, out: np.ndarray) -> None:
+            values = out[:-1].view(complex)
+            moduli = step_chain(self._tapes, store.tables[n], self.dot, pairs[pair], steps, key, tally, values)
+            out[-1] = np.log1p(moduli)  # it grows exponentially with t_f − t_↑, and the sums have a fixed range
+
+        means = self.run_chains((row, diagonal), active, [self._share(p) for p in pairs], 2 * states + 1, chain, stop)
+        if means is None:
+            return False
+        for n in self.team.node.owned(active):
+            found = means[active.index(n)]
+            for pair, values in zip(pairs, found[:, :-1].copy().view(complex), strict=True):
+                values = (twins[pair.kind] * values).sum(1) / twins[pair.kind].sum(1)
+                lag = row - int(abs(pair.start))
+                if pair.kind:
+                    store.k[n, pair.kind - 1, :, row, lag] = values.real if diagonal else values
+                else:
+                    store.g[n, :, min(row, store.g.shape[2] - 1), lag] = values
+            if diagonal:
+                populations = store.k[n, :, :, row, 0].real
+                self.record_populations(n, row, populations)
+                self.signs[n, row] = np.abs(populations).sum() / np.expm1(found[:, -1]).sum()
+            else:
+                g_row = min(row, store.g.shape[2] - 1)
+                store.g[n, :, g_row, 0] = 1
+                store.k[n, :, :, row, row] = store.g[n, :, g_row, row] * self.problem.rho
+                # A guess of the diagonal, which only completes the interpolation stencils beside it.
+                store.k[n, :, :, row, 0] = 2 * store.k[n, :, :, row - 1, 0] - store.k[n, :, :, max(row - 2, 0), 0]
+            store.publish(n, row)
+        self.team.node.barrier()
+        return True
+
+    def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
+        with self.team.clock("stepping"):
+            return self._front(row, False, active, stop) and self._front(row, True, active, stop)
+
+    def effort(self, row: int) -> float:
+        g = self._g_shares[row] if self.problem.invariant else self._g_shares[1 : row + 1].sum()
+        return float(g + len(self.problem.rho) * self._k_shares[:row].sum())
+
+    def pack(self, n: int, done: int) -> State:
+        return self.store.pack(n, done)
+
+    def unpack(self, n: int, done: int, state: State) -> None:
+        self.store.unpack(n, done, state)

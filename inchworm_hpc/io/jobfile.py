@@ -1,0 +1,96 @@
+"""Reading a job file."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from inchworm_hpc.errors import InputError, suggestion
+from inchworm_hpc.io.table import read_table
+from inchworm_hpc.io.text import UNREADABLE, read_text
+from inchworm_hpc.model.job import MAX_LEADS, Job, find_key, set_key
+from inchworm_hpc.model.schema import KeyProblem
+
+MAX_MEGABYTES = 4
+_WORD_VALUE = re.compile(r"(?im)(^[^#\"'\n=]*=[ \t]*[+-]?)(inf|nan)(?:inity)?\b")
+_HEADER = re.compile(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z]+[ \t]*\]")
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_MEGABYTES)
+    text = _WORD_VALUE.sub(lambda found: found[1] + found[2].lower(), text)
+    text = _HEADER.sub(lambda found: found[0].lower(), text)
+    text = re.sub(r"(?m)^[ \t\xa0]+|(?<![ \t\xa0])[ \t\xa0]+$", "", text)
+    try:
+        data = tomllib.loads(text)
+        unreadable = UNREADABLE in repr(data)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rsplit("\n", 1)[-1]
+        raise InputError(f"{path} is not valid TOML: {error}: {line!r:.80}") from None
+    if unreadable:
+        raise InputError(f"{path} has a value in an unknown encoding; save it as UTF-8")
+    return data
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML or else a bare word."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(f"--set takes KEY=VALUE, as in solver.dt=0.025, not {text!r:.60}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def _read_band(lead: dict[str, Any], folder: Path) -> None:
+    """Replace a table's file by its contents, so that the job, and the result, hold them."""
+    keys = {key.strip().lower() for key in lead}
+    if "file" not in keys:
+        if "omega" in keys:
+            return
+        typo = next((key for key in lead if suggestion(key, ["file", "name"]).startswith("did you mean 'f")), None)
+        raise (
+            KeyProblem(typo, "unknown key; did you mean 'file'?")
+            if typo
+            else KeyProblem("file", "this key is required")
+        )
+    name, columns = lead.pop(find_key(lead, "file")), lead.pop(find_key(lead, "columns"), None)
+    if not isinstance(name, str):
+        raise KeyProblem("file", "must be a path in quotes")
+    if clash := keys & {"omega", "gamma"}:
+        raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
+    if columns is not None and not (
+        isinstance(columns, list)
+        and len(columns) == 2
+        and columns[0] != columns[1]
+        and all(isinstance(column, str) or (type(column) is int and column > 0) for column in columns)
+    ):
+        raise KeyProblem("columns", "must be two different positions from 1, or names in the header")
+    path = folder / os.path.expanduser(name)
+    try:
+        lead["omega"], lead["gamma"] = read_table(
+            path if os.path.exists(path) else folder / name.replace("\\", "/"), columns
+        )
+    except InputError as error:
+        raise KeyProblem("file", str(error)) from None
+
+
+def load_job(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Job:
+    """Read and check a job file. `settings` replaces or adds keys, as in {"solver.dt": 0.025}."""
+    data = _parse(Path(path))
+    for key, value in (settings or {}).items():
+        set_key(data, key, value)
+    leads = data.get(find_key(data, "leads"))
+    for index, lead in enumerate(leads if isinstance(leads, list) and len(leads) <= MAX_LEADS else [leads]):
+        if isinstance(lead, dict) and str(lead.get(find_key(lead, "band"))).strip().lower() == "table":
+            try:
+                _read_band(lead, Path(path).parent)
+            except KeyProblem as error:
+                raise KeyProblem(f"leads.{index}.{error.key}", error.reason) from None
+    return Job(**data)

@@ -1,0 +1,72 @@
+"""Pooling the runs of several results."""
+
+import dataclasses
+import itertools
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from inchworm_hpc.analysis.green import GreenFunctions
+from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.statistics import stack_runs
+from inchworm_hpc.contour.method import distinct_runs
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.io.output import claimed
+from inchworm_hpc.io.resultfile import load_result, load_state, write_result
+from inchworm_hpc.model.job import first_difference
+
+log = logging.getLogger("inchworm_hpc")
+_STATISTICAL_KEYS = ("solver.seed", "solver.runs", "solver.samples", "solver.target_error", "checkpoint")
+
+
+def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
+    greens = [part.green for part in parts if part.green]
+    if len(greens) == len(parts) and all(np.array_equal(green.times, greens[0].times) for green in greens):
+        return dataclasses.replace(greens[0], values=np.concatenate([green.values for green in greens]))
+    if greens:
+        log.warning("the parts lack Green's functions at the same times, so the merged result has none")
+    return None
+
+
+def merge(
+    paths: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str], *, overwrite: bool = False
+) -> Result:
+    """Pool results of the same physics and different seeds into `output`. Every run counts equally."""
+    if not paths:
+        raise InputError("there is nothing to merge")
+    parts = [load_result(path) for path in paths]
+    seen: dict[int, str | os.PathLike[str]] = {}
+    for path, part in zip(paths, parts, strict=True):
+        if key := first_difference(parts[0].job, part.job, _STATISTICAL_KEYS):
+            raise InputError(f"cannot merge: {paths[0]} and {path} differ in {key}")
+        for seed in set(part.streams[:, 0].tolist()):
+            if seed in seen:
+                raise InputError(f"cannot merge: {seen[seed]} and {path} both have solver.seed = {seed}")
+            seen[seed] = path
+        if not part.complete:
+            log.warning("%s is unfinished, so later times have fewer runs", path)
+    if len({part.job.solver.samples for part in parts}) > 1:
+        log.warning("the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them")
+    timings = {name: sum(part.timings.get(name, 0) for part in parts) for name in parts[0].timings}
+    merged = Result(
+        job=parts[0].job.with_settings({"solver.runs": sum(len(part.curves) for part in parts)}),
+        curves=stack_runs([run for part in parts for run in part.curves]),
+        steps_done=np.concatenate([part.steps_done for part in parts]),
+        streams=np.concatenate([part.streams for part in parts]),
+        diagnostics={
+            name: stack_runs([run for p in parts for run in p.diagnostics[name]]) for name in parts[0].diagnostics
+        },
+        timings=timings | {"wall": max(part.timings["wall"] for part in parts)},
+        green=_pooled_green(parts),
+    )
+    states = (
+        load_state(Path(path), run)
+        for path, part in zip(paths, parts, strict=True)
+        for run in range(distinct_runs(part.job))
+    )
+    with claimed(Path(output), overwrite):
+        write_result(Path(output), merged, itertools.islice(states, distinct_runs(merged.job)))
+    return merged

@@ -1,0 +1,74 @@
+"""What a job will take, from a short calibration on this machine."""
+
+import math
+from dataclasses import dataclass
+
+from inchworm_hpc.contour.differential import stepping_seconds
+from inchworm_hpc.contour.method import distinct_runs, pair_count
+from inchworm_hpc.contour.store import propagator_bytes
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.parallel.memory import RANK_BYTES, machine_bytes
+from inchworm_hpc.parallel.scheduler import group_count
+from inchworm_hpc.parallel.team import open_team
+from inchworm_hpc.workflow.solve import compile_once, sweep
+
+#: The steps and samples of the miniature that is timed.
+_MINIATURE = {"differential": (100, 512), "finite-step": (24, 2048), "bare": (8, 16384)}
+#: Seconds that no further rank removes: for a launch, and for the meetings and the ragged end of each row.
+_LAUNCH_SECONDS, _ROW_SECONDS = 2.0, 4e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    steps: int
+    pairs: int  #: in one run
+    samples: float  #: in all runs
+    cpu_seconds: float
+    wall_seconds: float
+    useful_ranks: int  #: the most that are expected to work at 80% efficiency
+    shared_bytes: float  #: on each node, for each group of ranks on it
+    rank_bytes: float
+    fits: bool  #: whether it does on this machine
+
+
+def _miniature(job: Job) -> Job:
+    solver = job.solver
+    steps, samples = _MINIATURE[solver.method]
+    steps = min(steps, solver.steps)
+    grid = {"dt": solver.t_max / steps} if solver.method == "bare" else {"t_max": steps * solver.dt}
+    settings = grid | {"samples": min(samples, solver.samples), "runs": 2, "target_error": None}
+    return job.with_settings({f"solver.{key}": value for key, value in settings.items()})
+
+
+def forecast(job: Job, ranks: int) -> Forecast:
+    small, runs, solver = _miniature(job), distinct_runs(job), job.solver
+    with open_team(None) as team:
+        compile_once(solver.method, team)
+        sweep(small.with_settings({"solver.t_max": small.solver.dt}), team)  # loads the kernels
+    with open_team(None) as team:
+        timings = sweep(small, team).timings
+    samples = float(timings["samples"] > 0) * runs * solver.samples * pair_count(job)
+    # Small jobs draw more than they ask for, since every stratum gets a block in every row.
+    samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
+    sampling = samples * timings["sampling"] / max(timings["samples"], 1)
+    effort = [sum(stepping_seconds(each, row + 1) for row in range(each.solver.steps)) for each in (job, small)]
+    if solver.method != "differential":
+        effort = [pair_count(job), pair_count(small)]
+    piloted = solver.method == "differential" and timings["samples"] > 0
+    stepping = timings["stepping"] * (runs + piloted) * effort[0] / ((distinct_runs(small) + piloted) * effort[1])
+    work, serial = (
+        sampling + stepping + timings["pilot"],
+        _LAUNCH_SECONDS + timings["setup"] + _ROW_SECONDS * solver.steps,
+    )
+    shared = (math.ceil(runs / group_count(ranks, runs)) + 1) * propagator_bytes(job)
+    return Forecast(
+        steps=solver.steps,
+        pairs=pair_count(job),
+        samples=samples,
+        cpu_seconds=work,
+        wall_seconds=work / ranks + serial,
+        useful_ranks=max(1, int(1.25 + 0.25 * work / serial)),
+        shared_bytes=shared,
+        rank_bytes=RANK_BYTES,
+        fits=shared + RANK_BYTES <= machine_bytes(),
+    )
