@@ -4,11 +4,13 @@ import contextlib
 import functools
 import hashlib
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +35,13 @@ def cache_folder() -> str | None:
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def ready_marker(name: str) -> Path | None:
+    """A file to create once a set of kernels is cached. Its name covers what else makes numba recompile."""
+    installation = f"{__file__} {os.path.getmtime(__file__)} {numba.__version__} {sys.version} {get_host_cpu_name()}"
+    folder = cache_folder()
+    return Path(folder, f"{name}-{hashlib.sha256(installation.encode()).hexdigest()[:8]}.ready") if folder else None
 
 
 class _ForgivingCache(FunctionCache):
@@ -74,16 +83,20 @@ def lean_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call. It creates no arrays and counts no references."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(function, error_model="numpy", **options))
 
 
 def inlined(function: Function) -> Function:
     """A helper for the innermost loops, merged into its callers."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(function, error_model="numpy", **options))
+    return helper(function, forceinline=True)
+
+
+def reordered(function: Function) -> Function:
+    """A helper whose sums may be regrouped for SIMD. The grouping depends on their length alone."""
+    return helper(function, fastmath={"reassoc", "contract"})
 
 
 def view(function: Function) -> Function:

@@ -49,9 +49,7 @@ def _change(a: Result, b: Result, factor: float = 1.0) -> Estimate:
 def _truncation(job: Result, orders: list[Result]) -> Estimate:
     """The distance to the highest order, and a geometric tail from the last changes."""
     changes = [_change(a, b) for a, b in itertools.pairwise(orders)][-3:]
-    ratios = [
-        later.seen / earlier.bound for earlier, later in itertools.pairwise(changes) if later.seen
-    ]
+    ratios = [later.seen / earlier.bound for earlier, later in itertools.pairwise(changes) if later.seen]
     ratio = max(ratios, default=0.0)
     if ratio > _SLOWEST_RATIO:
         return Estimate(seen=np.inf, bound=np.inf)

@@ -115,9 +115,7 @@ def plan(arguments: Namespace) -> None:
     job, ranks = _job(arguments, None), arguments.ranks
     found = forecast(job, ranks)
     print(f"work:         {found.steps} steps, {found.pairs} pairs a run, {found.samples:.2g} samples in all")
-    print(
-        f"memory:       {found.rank_bytes / 1e9:.2g} GB a rank, and {found.shared_bytes / 1e9:.2g} GB shared on each node"
-    )
+    print(f"memory:       {found.rank_bytes / 1e9:.2g} GB a rank, and {found.shared_bytes / 1e9:.2g} GB shared a node")
     print(f"CPU time:     {duration(found.cpu_seconds)}, calibrated on this machine")
     print(f"wall time:    {duration(found.wall_seconds)} on {ranks} rank(s)")
     print(f"useful ranks: up to about {found.useful_ranks}, for 80% efficiency")

@@ -109,7 +109,8 @@ class Differential(Method):
                     return False
                 self.samples_drawn += len(active) * self.sampler.samples(row)
                 for kind, twins in enumerate(problem.twins):
-                    sampled[:, kind] = sums.reshape(sampled.shape)[:, kind][:, :, twins] / problem.dt**2
+                    sampled[:, kind] = sums.reshape(sampled.shape)[:, kind][:, :, twins]
+                sampled *= (tables[0].line_unit / problem.dt) ** 2
             if problem.invariant:
                 sampled[:, 0] = self._with_earlier_lags(row, active, sampled[:, 0])
 

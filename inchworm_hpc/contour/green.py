@@ -59,7 +59,7 @@ def sample_green(
         if sampler and row:
             sums = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, bool)
             assert sums is not None
-            found += 1j * sums.reshape(found.shape) / store.tables[0].line_unit ** 2
+            found += 1j * sums.reshape(found.shape)
         values[:, n, ..., : top + 1] = found
         report(float((reach[: n + 1] + 1).sum() / (reach + 1).sum()), row * problem.dt)
     return values

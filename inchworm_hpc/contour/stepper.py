@@ -12,7 +12,7 @@ import numpy as np
 
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.quadrature import STENCIL, Weights, plain_moments, product_weights, step_weights
-from inchworm_hpc.jit import helper, inlined, kernel, lean_kernel, view
+from inchworm_hpc.jit import helper, inlined, kernel, lean_kernel, reordered, view
 from inchworm_hpc.model.dot import creation_operators, particle_numbers
 from inchworm_hpc.sampling.tables import FINE
 
@@ -84,18 +84,14 @@ def _turn(scheme: Scheme, state: int, later: int, earlier: int) -> complex:
     return scheme.rotation[state, later] * np.conj(scheme.rotation[state, earlier])
 
 
-@helper
+@reordered
 def _dot(left: np.ndarray, right: np.ndarray, count: int) -> complex:
-    """Σ left × conj(right), in four chains so that the additions overlap."""
-    a = b = c = d = 0j
-    for n in range(count // 4):
-        a += left[4 * n] * np.conj(right[4 * n])
-        b += left[4 * n + 1] * np.conj(right[4 * n + 1])
-        c += left[4 * n + 2] * np.conj(right[4 * n + 2])
-        d += left[4 * n + 3] * np.conj(right[4 * n + 3])
-    for n in range(count - count % 4, count):
-        a += left[n] * np.conj(right[n])
-    return (a + b) + (c + d)
+    """Σ left × conj(right)."""
+    real = imaginary = 0.0
+    for n in range(count):
+        real += left[n].real * right[n].real + left[n].imag * right[n].imag
+        imaginary += left[n].imag * right[n].real - left[n].real * right[n].imag
+    return complex(real, imaginary)
 
 
 @helper
@@ -218,7 +214,9 @@ def currents(scheme: Scheme, run: Propagators, sampled: np.ndarray, row: int) ->
     slopes = np.zeros((len(scheme.drives), *scheme.twins.shape, 1), complex)
     for lead, out in enumerate(slopes):
         memory_integrals(scheme, run, sampled, row, (0, 1), (lead, lead + 1), out)
-    return 2 * (slopes[:, 1:, :, 0].real * _PARTICLES).sum(-1).T
+    # With particle-hole symmetry the current vanishes, and the sum would only repeat the noise of the trace.
+    asymmetric = scheme.twins[1:, -1:] != 0
+    return 2 * (slopes[:, 1:, :, 0].real * _PARTICLES * asymmetric).sum(-1).T + 0.0
 
 
 @helper

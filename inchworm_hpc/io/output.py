@@ -56,7 +56,7 @@ def _acquire(lock: Path) -> int | None:
 @contextlib.contextmanager
 def claimed(path: Path, may_exist: bool) -> Iterator[None]:
     """Hold the right to write `path`. Fails at once if it is taken, unwritable or would be lost."""
-    lock = path.with_name(path.name + ".lock")
+    lock = Path(f"{path}.lock")
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it is not a regular file")

@@ -58,10 +58,8 @@ def _rows(path: Path) -> tuple[list[_Row], list[str]]:
             comments[number] = text.lstrip("#%!/ \t")
     probe = [text for _, text in lines[:: max(len(lines) // 200, 1)]]
     delimiter = max(";\t |,", key=lambda mark: sum(_is_data(_split(text, mark)) for text in probe))
-    if delimiter == "\t" and not any(
-        re.search(r"\t *\t", text.strip()) and text.count("\t") == probe[-1].count("\t") for text in probe
-    ):
-        delimiter = " "  # unless a row has an empty cell, tabs only align
+    if delimiter == "\t" and len({text.count("\t") for text in probe if _is_data(_split(text, "\t"))}) > 1:
+        delimiter = " "  # uneven tabs only align
     rows = [_Row(number, _split(text, delimiter)) for number, text in lines]
     start = next((n for n, row in enumerate(rows) if _is_data(row.cells)), None)
     if start is None:

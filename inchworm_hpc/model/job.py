@@ -20,7 +20,7 @@ MAX_LAGS = 40_000  # the walkers index a run's propagators with 32 bits
 MAX_LEADS = 32
 MAX_INITIAL_STATES = 16
 MAX_RUNS = 10_000
-MAX_SAMPLES = 10**11
+MAX_SAMPLES = 10**10
 MIN_MEMORY_STEPS = 12
 
 

@@ -28,12 +28,11 @@ _LOG_DENSITY = np.hstack(
         -np.log(-np.expm1(-_TAIL * np.log1p(_CENTRES / _SCALE))),
     ]
 )
-import os
-
-_MIRROR = float(os.environ.get("MIRROR", 6))
-_FIXED = float(os.environ.get("FIXED", 1))
-_WIDEN = float(os.environ.get("WIDEN", 1.0))
-_GAIN = dict(zip((4, 6, 8), map(float, os.environ.get("GAIN", "30,3,1.5").split(",")), strict=False))
+#: The likeliest map is a little narrower than the one of least variance.
+_WIDENING = 1.1
+#: The pilot measures second moments. These are the measured factors by which the variance lies below them,
+#: from Sobol points (by order), from a mirror stratum, and from the one dimension less of a fixed lag.
+_SOBOL_GAIN, _MIRROR_GAIN, _FIXED_GAIN = {2: 30.0, 3: 3.0, 4: 1.5}, 3.0, 2.0
 
 
 class Survey(NamedTuple):
@@ -120,7 +119,7 @@ def train(
             _survey(strata, member, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
         if round_ < _ROUNDS and histogram.any():
             best = np.argmax(histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T, axis=1)
-            maps[:] = np.hstack([_SCALE[best] * _WIDEN, _TAIL[best]])
+            maps[:] = np.hstack([_SCALE[best] * _WIDENING, _TAIL[best]])
 
 
 def pilot_blocks(strata: Strata, visits: int, samples: float) -> int:
@@ -150,18 +149,16 @@ class Plan:
         samples: float,
         costs: np.ndarray,
     ) -> None:
-        gain = np.array([_GAIN.get(vertices, 1.0) for vertices in strata.table["vertices"]])
+        gain = np.array([_SOBOL_GAIN.get(vertices // 2, 1.0) for vertices in strata.table["vertices"]])
         fixed = strata.table["dependent"] != FREE
         leader = strata.table["leader"]
         maps, moments, members = maps[leader], moments[leader], np.bincount(leader)[leader]
-        gain = (
-            np.where(members > 1, gain * _MIRROR, gain * np.where(fixed, _FIXED, 1))
-            * np.bincount(leader, costs)[leader]
-        )
+        gain *= np.where(members > 1, _MIRROR_GAIN, np.where(fixed, _FIXED_GAIN, 1))
+        joint_costs = np.bincount(leader, costs)[leader]
         need = np.zeros((len(rows), len(fixed)))
         for index, found in enumerate(moments):
             seen = (survey.rows <= survey.memory) | ~fixed[index]
-            spread = np.sqrt(found[seen] / gain[index])
+            spread = np.sqrt(found[seen] / (gain[index] * joint_costs[index]))
             # A drive may vanish at a visited row and matter beside it.
             spread = np.maximum(spread, 0.2 * np.maximum(np.append(spread[1:], 0), np.append(0, spread[:-1])))
             need[:, index] = np.interp(rows, survey.rows[seen], spread)

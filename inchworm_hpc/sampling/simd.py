@@ -195,9 +195,16 @@ def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         double = ir.DoubleType()
-        packed = ir.Constant(ir.VectorType(double, LANES), None)
-        for lane, address in enumerate(_lane_addresses(context, builder, array, values, double)):
-            packed = builder.insert_element(packed, builder.load(address, align=4), _I32(lane))
+        wide, mask = ir.VectorType(_I64, LANES), ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
+        base = builder.ptrtoint(_address(context, builder, array, values[0], values[1], double), _I64)
+        addresses = builder.add(
+            _spread(builder, base), builder.mul(builder.sext(values[2], wide), _spread(builder, _I64(8)))
+        )
+        pointers = builder.inttoptr(addresses, ir.VectorType(double.as_pointer(), LANES))
+        nothing = ir.Constant(ir.VectorType(double, LANES), None)
+        packed = _call(
+            builder, f"llvm.masked.gather.v{LANES}f64.v{LANES}p0", nothing.type, pointers, _I32(4), mask, nothing
+        )
         both = builder.bitcast(packed, ir.VectorType(_F32, 2 * LANES))
         parts = [_shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
         return context.make_tuple(builder, result, parts)

@@ -75,7 +75,7 @@ def _draw_free(
     stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
 ) -> Lanes:
     """Draw all gaps, and stretch those before the pinned vertex so that it falls on the nearest node."""
-    age, weight, limit = simd.floats(0), simd.floats(unit), front.reach + 0.499
+    age, weight, limit = simd.floats(0), simd.floats(1 / unit), front.reach + 0.499
     for gap in range(stratum["vertices"] - 1):
         room = simd.if_less(age, limit, limit - age, 0)
         length, jacobian = _draw_gap(sobol_block(space.directions, key, block, gap), room, maps[gap, 0], maps[gap, 1])
@@ -103,7 +103,7 @@ def _draw_fixed(
 ) -> Lanes:
     """Draw gaps that add up to the row's own lag."""
     gaps = stratum["vertices"] - 1
-    room, weight, norm = simd.floats(front.row), simd.floats(unit * unit), simd.floats(0)
+    room, weight, norm = simd.floats(front.row), simd.floats(1), simd.floats(0)
     for gap in range(gaps):
         if gap != stratum["dependent"]:
             u = sobol_block(space.directions, key, block, gap - (gap > stratum["dependent"]))
@@ -243,7 +243,7 @@ def walk(
 ) -> None:
     """Add blocks first..stop−1 to sums[channel, lag, (re, im)].
 
-    When all are in, this is FIXED_POINT × Δt² Σ, or FIXED_POINT × line_unit² G/i for Green's functions.
+    When all are in, this is FIXED_POINT times Σ / largest |C|, or times G/i: numbers of order 1 in any unit.
     """
     for index in range(len(strata.table)):
         begin, end = quota.ends[index - 1] if index else 0, quota.ends[index]

@@ -49,10 +49,10 @@ def compile_once(method: str, world: Team) -> None:
     """With a cold cache, let rank 0 fill it alone: ranks that compile together can collide on a shared disk."""
 
     def compile_kernels() -> None:
-        folder = jit.cache_folder()
-        if folder is None:
+        marker = jit.ready_marker(method)
+        if marker is None:
             log.info("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
-        elif not (marker := Path(folder, f"{method}.ready")).exists():
+        elif not marker.exists():
             log.info("compiling the kernels, once for this installation")
             lead = LevelsLead(energies=(0.0,), couplings=(1.0,), beta=1.0)
             solver = Solver(method=method, t_max=0.1, dt=0.1, max_order=2, samples=16, runs=1)

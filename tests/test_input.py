@@ -1,0 +1,209 @@
+"""Job files, expressions and tables, as people write and save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import REFERENCE, ROOT, STATIC, job_of, reference_job
+
+import inchworm_hpc as iw
+from inchworm_hpc.contour.resolution import resolution_warnings
+from inchworm_hpc.io.table import read_table
+from inchworm_hpc.model.expression import evaluate
+
+JOB = (REFERENCE / "kondo_order3.toml").read_text()
+JOB_FORMS = {
+    "byte-order mark": JOB.encode("utf-8-sig"),
+    "utf-16": JOB.encode("utf-16"),
+    "utf-16 without a mark": JOB.encode("utf-16-be"),
+    "windows": JOB.replace("\n", "\r\n").encode(),
+    "old mac": JOB.replace("\n", "\r").encode(),
+    "capitals": JOB.upper().replace("BATH", "bath").encode(),
+    "small letters": JOB.lower().encode(),
+    "integers": JOB.replace(".0\n", "\n").encode(),
+    "floats for counts": JOB.replace("1024", "1.024e3").encode(),
+    "a latin-1 comment": f"# Schrödinger\n{JOB}".encode("latin-1"),
+    "one lead as a table": JOB.replace("[[leads]]", "[leads]").encode(),
+}
+
+
+@pytest.mark.parametrize("content", JOB_FORMS.values(), ids=JOB_FORMS)
+def test_forms_of_a_job_file(content, tmp_path):
+    (tmp_path / "job.toml").write_bytes(content)
+    assert iw.load_job(tmp_path / "job.toml") == reference_job("kondo_order3")
+
+
+@pytest.mark.parametrize("word", ["inf", "Inf", "INF", '"inf"', "Infinity"])
+def test_zero_temperature(word, tmp_path):
+    (tmp_path / "job.toml").write_text(JOB.replace("50.0", word))
+    assert iw.load_job(tmp_path / "job.toml").with_settings({}).leads[0].beta == np.inf
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key", "text"),
+    [
+        ("epsilon", "epsilom", "epsilom", "did you mean 'epsilon'"),
+        ("[solver]", "[solvr]", "solvr", "did you mean 'solver'"),
+        ("band", "bnad", "bnad", "did you mean 'band'"),
+        ('"flat"', '"flatt"', "band", "did you mean 'flat'"),
+        ('"up"', '"sideways"', "initial", "choose from"),
+        ('"up"', "{ up = 0.5, down = 0.6 }", "initial", "add up to 1"),
+        ("nu = 10.0", "", "nu", "required"),
+        ("beta = 50.0", "beta = -1", "beta", "greater than or equal to 0"),
+        ("beta = 50.0", "beta = nan", "beta", "not nan"),
+        ("beta = 50.0", 'beta = "nan"', "beta", "greater"),
+        ("gamma = 1.0", "gamma = -1", "gamma", "greater than or equal to 0"),
+        ("gamma = 1.0", "gamma = true", "gamma", "real number"),
+        ("cutoff = 10.0", 'cutoff = "1+2j"', "cutoff", "number"),
+        ("cutoff = 10.0", "cutoff = 1e9", "leads.0", "limit"),
+        ("-4.0", "nan", "epsilon", "finite"),
+        ("-4.0", '"1/(t - 5)"', "epsilon", "not finite at t = 5"),
+        ("-4.0", '"sqrt(1 - t)"', "epsilon", "not finite"),
+        ("-4.0", '"2j*t"', "epsilon", "real"),
+        ("-4.0", '"9**9**9**9"', "epsilon", "finite"),
+        ("-4.0", '"sinn(t)"', "epsilon", "did you mean 'sin'"),
+        ("-4.0", "\"__import__('os').getcwd()\"", "epsilon", "not arithmetic"),
+        ("-4.0", '"' + "t+" * 400 + '1"', "epsilon", "limit"),
+        ("-4.0", '"' + "(" * 5000 + '"', "epsilon", "limit"),
+        ("t_max = 10.0", "t_max = 10.02", "t_max", "no multiple"),
+        ("t_max = 10.0", "t_max = 1e12", "t_max", "limit"),
+        ("dt = 0.05", "dt = 0", "dt", "greater than 0"),
+        ("max_order = 3", "max_order = 9", "max_order", "limit"),
+        ("runs = 8", "runs = 2.5", "runs", "integer"),
+        ("runs = 8", "runs = 8\nRUNS = 4", "runs", "twice"),
+        ("runs = 8", "runs = 8\nmemory_cutoff = 0.1", "memory_cutoff", "at least"),
+        ("runs = 8", "runs 8", "runs", "line 19"),
+        ("seed = 1", "seed = " + "[" * 5000, "job.toml", "nested"),
+        ("seed = 1", "#" * 5_000_000, "job.toml", "limit"),
+        (
+            "dt = 0.05\nmax_order = 3\nsamples = 1024\nruns = 8",
+            "dt = 0.0005\nmax_order = 3\nruns = 9000",
+            "GB of",
+            "memory",
+        ),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_refusal_names_the_key_once(cli, tmp_path, old, new, key, text):
+    (tmp_path / "job.toml").write_text(JOB.replace(old, new))
+    status, out, err = cli("run", "job.toml")
+    assert (status, out, err.count("\n"), err.count(key)) == (2, "", 1, 1)
+    assert text in err
+    assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
+
+
+def test_settings_reach_leads_by_position_and_name():
+    job = iw.load_job(
+        REFERENCE / "heom_biased.toml", {"leads.0.MU": 2, "Leads.right.mu": -3, "checkpoint.every_seconds": 5}
+    )
+    assert ([lead.mu for lead in job.leads], job.checkpoint.every_seconds) == ([2, -3], 5)
+    for key, value, text in (
+        ("leads.rihgt.mu", 1, "'right'"),
+        ("leads.1.name", "left", "same column"),
+        ("model.U.x", 1, "not a key"),
+    ):
+        with pytest.raises(iw.InputError, match=text):
+            job.with_settings({key: value})
+
+
+def test_python_values_are_checked_too():
+    for build in (
+        lambda: iw.LorentzianLead(gamma=1, width=1 + 2j, beta=1),
+        lambda: iw.TableLead(omega=[0, 1, 1], gamma=[1, 1, 1], beta=1),
+        lambda: job_of(STATIC | {"field": lambda t: 1j}),
+        lambda: job_of(STATIC | {"field": {"times": [0, 1], "values": [0, 1]}}),
+    ):
+        with pytest.raises(iw.InputError):
+            build()
+
+
+def test_expressions():
+    t = np.linspace(0, 2, 9)
+    assert evaluate("2*SIN(5*T)^2 - min(t, 1) + (t > 1)*pi", t) == pytest.approx(
+        2 * np.sin(5 * t) ** 2 - np.minimum(t, 1) + (t > 1) * np.pi
+    )
+
+
+@given(st.text("t1.e+-*/^(),<%j sin[]'_", max_size=14))
+def test_any_text_is_a_value_or_a_refusal(text):
+    try:
+        assert evaluate(text, np.zeros(2)).dtype == float
+    except iw.InputError as error:
+        assert str(error)
+
+
+@pytest.mark.parametrize(
+    ("settings", "text"),
+    [({"leads.0.cutoff": 60}, "band"), ({"model.U": 40}, "U"), ({"model.field": "sin(30*t)"}, "model.field")],
+)
+def test_an_unresolved_scale_gets_a_warning(settings, text):
+    assert text in resolution_warnings(reference_job("kondo_order3").with_settings(settings))[0]
+
+
+@pytest.mark.parametrize(
+    "path", [*ROOT.glob("jobs/**/*.toml"), *ROOT.glob("inchworm_hpc/examples/*.toml")], ids=lambda p: p.stem
+)
+def test_the_shipped_jobs_are_valid_and_resolved(path):
+    assert resolution_warnings(iw.load_job(path)) == []
+
+
+CLEAN = "-2.0 0.0\n-0.5 0.25\n1.5 0.001\n"
+TABLE_FORMS = {
+    "tabs": CLEAN.replace(" ", "\t"),
+    "aligning tabs": "-2.0\t\t0.0\n-0.5\t0.25\n\t1.5\t0.001\n",
+    "commas": CLEAN.replace(" ", ", "),
+    "quoted": '"omega","Gamma"\n"-2","0"\n"-0,5","0,25"\n"1,5","0,001"\n',
+    "semicolons and decimal commas": "sep=;\n" + CLEAN.replace(" ", ";").replace(".", ","),
+    "spaces and decimal commas": CLEAN.replace(".", ","),
+    "comments": "# a\n! b\n% c\n" + CLEAN.replace("0.25", "0.25 # peak") + "# end",
+    "title and header": "Hybridization of sample 12, 2024\n\nomega (eV)  Gamma (eV)\n" + CLEAN,
+    "row count": "3\n" + CLEAN,
+    "empty rows and cells": ",,\n\n" + CLEAN.replace(" ", ",").replace("\n", ",\n,,\n"),
+    "fortran": " -2.0D+00 0.\n -5.d-1 .25E0\n +1.5 1.0D-03",
+    "unicode minus": CLEAN.replace("-", "−"),
+    "named in the other order": "Gamma,omega\n0,-2\n0.25,-0.5\n0.001,1.5",
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("text", TABLE_FORMS.values(), ids=TABLE_FORMS)
+def test_forms_of_a_table(text, end, encoding, tmp_path):
+    (tmp_path / "t").write_bytes(text.replace("\n", end).encode(encoding))
+    assert read_table(tmp_path / "t") == ([-2, -0.5, 1.5], [0, 0.25, 0.001])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0 1 2\n1 1 2\n", "line 1.*columns"),
+        ("0,5,1,5\n1,5,2,5\n", "line 1.*columns"),
+        ("0 1\n1 1 7\n", "line 2.*columns"),
+        ("# h\n0 1\n1 -1\n", "line 3.*negative"),
+        ("0 NaN\n1 1\n2 1", "line 1.*finite"),
+        ("0 1\n1 1\n1 2\n", "line 3.*repeated"),
+        ("0 1\n2 1\n1 2\n", "line 3.*order"),
+        ("0 1.O\n1 1\n2 1\n", "line 1.*finite"),
+        ("0;\n1;1\n2;1\n", "line 1.*missing"),
+        ("0 1\n1\n2 1\n", "line 2.*missing"),
+        ("0 1\n1 1\nnext block\n2 1\n", "line 3"),
+        ("0;1,5\n1.000;2\n", "line 2.*mixed"),
+        ("0 1\n", "two rows"),
+        ("", "no row"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_line(text, message, tmp_path):
+    (tmp_path / "t").write_text(text)
+    with pytest.raises(iw.InputError, match=message):
+        read_table(tmp_path / "t")
+
+
+@pytest.mark.parametrize("columns", [[1, 3], ["w", "IM"]])
+def test_chosen_columns_descending_rows_and_the_stored_table(columns, tmp_path):
+    clean = reference_job("free_table", max_order=1)
+    rows = [f"{w} 7 {g}" for w, g in zip(clean.leads[0].omega, clean.leads[0].gamma, strict=True)]
+    (tmp_path / "t").write_text("\n".join(["# w re im", *rows[::-1]]))
+    settings = {"leads.0.file": str(tmp_path / "t"), "leads.0.columns": columns, "solver.max_order": 1}
+    iw.solve(iw.load_job(REFERENCE / "free_table.toml", settings), tmp_path / "r.h5")
+    (tmp_path / "t").unlink()
+    assert iw.load_result(tmp_path / "r.h5").job == clean

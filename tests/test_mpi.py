@@ -1,0 +1,99 @@
+"""Several ranks. The tests marked `mpi` are skipped by a plain pytest, whose last test here launches them."""
+
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DRIVEN, STATIC, finish, job_of, start
+
+import inchworm_hpc as iw
+from inchworm_hpc.parallel.scheduler import Schedule, group_count
+from inchworm_hpc.parallel.team import open_team
+
+JOBS = {
+    "static": job_of(STATIC, max_order=3, runs=3, samples=4096),
+    "driven": job_of(DRIVEN, runs=2, t_max=0.6),
+    "less work than ranks": job_of(STATIC, max_order=2, runs=1, t_max=0.05, samples=1),
+    "order 1": job_of(DRIVEN, max_order=1),
+    "finite-step": job_of(DRIVEN, method="finite-step", max_order=2, runs=2, dt=0.2),
+    "bare": job_of(STATIC, method="bare", runs=2, dt=0.6, samples=150000),
+}
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_any_rank_count_gives_the_same_bits(job, groups, comm):
+    together, alone = iw.solve(job, comm=comm, groups=groups), iw.solve(job)
+    assert np.array_equal(together.curves, alone.curves)
+    assert all(np.array_equal(values, alone.diagnostics[name]) for name, values in together.diagnostics.items())
+
+
+@pytest.mark.mpi
+def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
+    shared, job = comm.bcast(tmp_path) / "shared.h5", JOBS["static"]
+    iw.solve(job.with_settings({"solver.runs": 1}), shared, comm=comm)
+    together, alone = (
+        iw.solve(job, shared, comm=comm, resume=True, groups=2),
+        iw.solve(job, own := tmp_path / f"{comm.rank}.h5"),
+    )
+    assert np.array_equal(together.curves, alone.curves)
+    assert np.array_equal(iw.green_functions(shared, comm=comm).values, iw.green_functions(own).values)
+
+
+@pytest.mark.mpi
+def test_a_communicator_of_some_ranks(comm):
+    part = comm.Split(comm.rank % 2)
+    job = JOBS["driven"].with_settings({"solver.seed": comm.rank % 2})
+    assert np.array_equal(iw.solve(job, comm=part).curves, iw.solve(job).curves)
+    part.Free()
+
+
+@pytest.mark.mpi
+def test_a_node_holds_an_array_once_and_all_ranks_work(comm):
+    with open_team(comm) as team:
+        array, counts = team.node.zeros((comm.size,), float), np.zeros(500, np.int64)
+        array[comm.rank] = comm.rank + 1
+        team.node.barrier()
+        assert array.tolist() == list(range(1, comm.size + 1))
+        assert team.distribute(500, 1e-3, lambda chunk: np.add.at(counts, list(chunk), 1))
+        assert counts.any() or comm.rank == 0
+        team.add_up(counts)
+        assert np.all(counts == 1)
+
+
+@pytest.mark.mpi
+def test_all_ranks_learn_of_a_refusal(comm, tmp_path):
+    with pytest.raises(iw.InputError, match="cannot write"):
+        iw.solve(JOBS["order 1"], tmp_path / "missing" / "r.h5", comm=comm)
+
+
+@given(st.integers(0, 5000), st.floats(1e-7, 10), st.integers(1, 100), st.randoms())
+def test_a_schedule_gives_out_every_unit_once(units, seconds, ranks, random):
+    schedule = Schedule(units, seconds, ranks)
+    given_out = [unit for rank in range(not schedule.static, ranks) for unit in schedule.opening(rank)]
+    while not schedule.static and (chunk := schedule.take(random.random() < 0.5)):
+        given_out += chunk
+    assert given_out == list(range(units))
+
+
+def test_groups_get_equally_many_runs():
+    assert [group_count(*case) for case in ((2, 8), (64, 8), (100, 8), (4096, 8), (4096, 7))] == [1, 2, 2, 8, 7]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_launch_the_mpi_tests(ranks):
+    program = sys.executable, "-m", "mpi4py", "-m", "pytest"
+    status, out, err = finish(
+        start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
+    )
+    assert status == 0 and out.count("16 passed") == ranks, out + err

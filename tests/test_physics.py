@@ -1,0 +1,148 @@
+"""The differential method against exact solutions, conservation laws and symmetries."""
+
+import re
+
+import exact
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import cumulative_simpson
+from support import DRIVEN, REFERENCE, STATIC, deviation, job_of, reference_job
+
+import inchworm_hpc as iw
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("*.toml")))
+def test_reference_answers(name):
+    text = (REFERENCE / f"{name}.csv").read_text()
+    tolerance = float(re.search(r"tolerance: (\S+)", text)[1])
+    known = np.genfromtxt([line for line in text.splitlines() if line[0] != "#"], delimiter=",", names=True)
+    result = iw.solve(reference_job(name, dt=0.05, **{"samples": 512} if name == "kondo_order4" else {}))
+    rows = np.rint(known["t"] / 0.05).astype(int)
+    for column in known.dtype.names[1:]:
+        error = result.error(column)[rows]
+        assert np.all(np.abs(result.mean(column)[rows] - known[column]) <= tolerance + 3 * error)
+        assert error.max() <= tolerance
+
+
+@pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
+def test_orders_converge_to_full_diagonalisation(system):
+    results = [iw.solve(job_of(system, max_order=order)) for order in range(1, 6)]
+    truth, _ = exact.full_diagonalisation(system, results[0].times)
+    off = [deviation(result, truth, sigmas=3) for result in results]
+    assert off[0] > 3 * off[1] > 9 * off[2]
+    assert deviation(results[-1], truth) < 2e-4  # the noise of the currents
+
+
+def test_order_six():
+    result = iw.solve(job_of(STATIC, max_order=6, t_max=1.5, dt=0.075, runs=4, samples=4096))
+    truth, _ = exact.full_diagonalisation(STATIC, result.times)
+    assert deviation(result, {name: truth[name] for name in exact.STATES}) < 5e-5  # order 4 is off by 1e-4
+
+
+@pytest.mark.parametrize("initial", exact.STATES)
+def test_free_fermions_in_a_cold_semicircle(initial):
+    band = exact.discretised(lambda w: 0.5 * np.sqrt(1 - ((w - 0.5) / 4) ** 2), [-3.5, 0.3, 4.5], 30)
+    system = {"U": 0, "epsilon": 0.4, "field": 0.3, "initial": initial}
+    lead = {"name": "bath", "beta": np.inf, "mu": 0.3}
+    result = iw.solve(job_of(system, [iw.SemicircleLead(gamma=0.5, half_width=4, center=0.5, **lead)]))
+    truth, _ = exact.free_fermions(system | {"leads": [lead | band]}, result.times)
+    assert deviation(result, truth, sigmas=3) < 5e-4  # the truncation at order 4
+
+
+@pytest.mark.parametrize("name", ["heom_lorentzian", "free_driven", "levels_driven_biased"])
+def test_the_time_step_converges_at_fourth_order(name):
+    """At order 1, which has no noise. The Lorentzian's t log t at t = 0 costs a little of the rate."""
+    curves = [iw.solve(reference_job(name, max_order=1, dt=0.05 / n)).curves[0, ::n, 0, :4] for n in (1, 2, 4, 16)]
+    errors = [np.abs(curve - curves[-1]).max() for curve in curves[:-1]]
+    assert errors[0] < 5e-5
+    assert np.log2(errors[0] / errors[2]) / 2 > 3.5
+
+
+def test_the_sampled_orders_keep_the_high_order_in_time():
+    results = [iw.solve(job_of(STATIC, t_max=1.2, dt=dt, max_order=5, samples=40000)) for dt in (0.3, 0.15)]
+    truth, _ = exact.full_diagonalisation(STATIC, results[0].times)
+    errors = [np.abs(result.mean("down")[::n] - truth["down"]).max() for n, result in enumerate(results, 1)]
+    assert errors[0] > 10 * errors[1]
+
+
+@pytest.mark.parametrize(
+    "job", [job_of(DRIVEN, dt=0.025, samples=4096, max_order=3), reference_job("heom_biased", max_order=2)]
+)
+def test_the_currents_add_up_to_the_change_of_charge(job):
+    result = iw.solve(job)
+    charge = result.mean("up") + result.mean("down") + 2 * result.mean("double")
+    current = result.mean("current_left") + result.mean("current_right")
+    assert np.abs(cumulative_simpson(current, dx=job.solver.dt, initial=0) - (charge - charge[0])).max() < 2e-5
+
+
+def small(u, epsilon, field, initial, energy, mu):
+    lead = {"energies": [energy, -0.3 * energy], "couplings": [0.5, 0.4], "beta": 2.0, "mu": mu}
+    system = {"U": u, "epsilon": epsilon, "field": field, "initial": initial, "leads": [lead]}
+    return iw.solve(job_of(system, t_max=1.0, dt=0.1, max_order=3, samples=256, runs=2))
+
+
+numbers = st.floats(-2, 2)
+
+
+@settings(max_examples=8)
+@given(numbers, numbers, numbers, numbers, numbers)
+def test_spin_and_particle_hole_symmetry(u, epsilon, field, energy, mu):
+    """The transformed jobs take other paths through the code, with other noise."""
+    base = small(u, epsilon, field, "up", energy, mu)
+    flipped = small(u, epsilon, -field, "down", energy, mu)
+    holes = small(u, -epsilon - u, -field, "down", -energy, -mu)
+    for name, spin_image, hole_image in zip(
+        exact.STATES, ("empty", "down", "up", "double"), exact.STATES[::-1], strict=True
+    ):
+        assert np.abs(base.mean(name) - flipped.mean(spin_image)).max() < 2e-4
+        assert np.abs(base.mean(name) - holes.mean(hole_image)).max() < 2e-4
+    assert np.abs(base.mean("trace") - 1).max() < 2e-4
+
+
+def test_shortcuts_for_symmetry_and_constant_h_change_nothing():
+    job = reference_job("heom_lorentzian", dt=0.05, max_order=3, samples=1024)
+    plain = job.with_settings({"model.epsilon": "-4 + 1e-6*t", "model.field": 1e-6, "leads.0.coupling": "1 + 1e-9*t"})
+    a, b = iw.solve(job), iw.solve(plain)
+    for name in exact.STATES:
+        assert np.all(np.abs(a.mean(name) - b.mean(name)) < 5 * np.hypot(a.error(name), b.error(name)) + 1e-5)
+
+
+def test_several_initial_states_from_one_sweep():
+    result = iw.solve(job_of(STATIC | {"initial": ["double", {"empty": 0.25, "up": 0.75}]}))
+    assert result.initial_states == ["double", "0.25*empty+0.75*up"]
+    for label, initial in zip(result.initial_states, result.job.model.initial, strict=True):
+        truth, _ = exact.full_diagonalisation(STATIC | {"initial": initial}, result.times)
+        assert max(np.abs(result.mean(name, label) - truth[name]).max() for name in truth) < 5e-4
+
+
+def test_the_unit_of_energy_does_not_matter():
+    def scaled(s):
+        lead = iw.LorentzianLead(gamma=0.5 * s, width=4 * s, beta=2 / s)
+        return iw.solve(job_of({"U": 3 * s, "epsilon": -s, "initial": "up"}, [lead], t_max=1 / s, dt=0.05 / s))
+
+    assert np.abs(scaled(1).mean("up") - scaled(1e-6).mean("up")).max() < 1e-4
+
+
+def test_a_dot_without_coupling_stays_as_it_is():
+    result = iw.solve(job_of(STATIC, [iw.FlatLead(gamma=0, cutoff=5, nu=2, beta=1)], max_order=2))
+    assert np.all(result.mean("down") == 1)
+
+
+def test_the_memory_cutoff_converges_and_is_exact_before_it():
+    job = reference_job("heom_lorentzian", dt=0.05, t_max=6, max_order=1)
+    whole = iw.solve(job).mean("up")
+    cut = [iw.solve(job.with_settings({"solver.memory_cutoff": time})).mean("up") for time in (0.75, 1.5, 3)]
+    off = [np.abs(curve - whole).max() for curve in cut]
+    assert off[0] > 5 * off[1] > 25 * off[2]
+    assert cut[1][:31] == pytest.approx(whole[:31], abs=1e-12)  # the bath's nodes depend on the range of lags
+
+
+@pytest.mark.parametrize("field", [0, "sin(3*t)"])
+def test_the_memory_cutoff_with_sampling(field):
+    job = reference_job("heom_lorentzian", dt=0.05, t_max=5, max_order=3, samples=256).with_settings(
+        {"model.field": field}
+    )
+    a, b = iw.solve(job), iw.solve(job.with_settings({"solver.memory_cutoff": 2.5}))
+    assert np.abs(a.mean("up") - b.mean("up")).max() < 2e-3
