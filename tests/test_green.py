@@ -58,6 +58,6 @@ def test_refusals(tmp_path):
     for time, text in ((5, "between 0 and 1.2"), (0.51, "no multiple"), ("some", "'all'")):
         with pytest.raises(iw.InputError, match=text):
             iw.green_functions(path, time)
-    assert iw.green_functions(path, [0, 0.5]).error("lesser")[1, 5].imag > 0
+    assert iw.green_functions(path, [0, 0.5], samples=64).error("lesser")[1, 5].imag > 0
     with pytest.raises(iw.InputError, match="overwrite"):
         iw.green_functions(path)

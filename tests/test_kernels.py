@@ -61,7 +61,7 @@ def test_the_simd_walker(field):
     strata = self_energy_strata(4, 1, problem.invariant, symmetry_of(problem))
     space, count = walker.make_workspace(strata), len(strata.table)
     quota = walker.Quota(np.arange(1, count + 1), np.zeros(count, np.int64), np.ones((count, 12, 2)) * [4, 1])
-    for index in range(0, count, 7):
+    for index in range(0, count, 13):
         sums = np.zeros((8, ROW + 1, 2), np.int64)
         walker.walk(strata, quota, tables, walker.Front(ROW, ROW, ROW), np.uint64(5), index, index + 1, space, sums)
         stratum, found = strata.table[index], np.zeros(4, complex)

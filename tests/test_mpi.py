@@ -47,7 +47,9 @@ def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
         iw.solve(job, own := tmp_path / f"{comm.rank}.h5"),
     )
     assert np.array_equal(together.curves, alone.curves)
-    assert np.array_equal(iw.green_functions(shared, comm=comm).values, iw.green_functions(own).values)
+    assert np.array_equal(
+        iw.green_functions(shared, samples=999, comm=comm).values, iw.green_functions(own, samples=999).values
+    )
 
 
 @pytest.mark.mpi

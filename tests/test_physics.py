@@ -36,7 +36,7 @@ def test_orders_converge_to_full_diagonalisation(system):
 
 
 def test_order_six():
-    result = iw.solve(job_of(STATIC, max_order=6, t_max=1.5, dt=0.075, runs=4, samples=4096))
+    result = iw.solve(job_of(STATIC, max_order=6, t_max=1.5, dt=0.075, runs=1, samples=16384))
     truth, _ = exact.full_diagonalisation(STATIC, result.times)
     assert deviation(result, {name: truth[name] for name in exact.STATES}) < 5e-5  # order 4 is off by 1e-4
 
@@ -61,10 +61,9 @@ def test_the_time_step_converges_at_fourth_order(name):
 
 
 def test_the_sampled_orders_keep_the_high_order_in_time():
-    results = [iw.solve(job_of(STATIC, t_max=1.2, dt=dt, max_order=5, samples=40000)) for dt in (0.3, 0.15)]
-    truth, _ = exact.full_diagonalisation(STATIC, results[0].times)
-    errors = [np.abs(result.mean("down")[::n] - truth["down"]).max() for n, result in enumerate(results, 1)]
-    assert errors[0] > 10 * errors[1]
+    jobs = {n: job_of(STATIC, dt=0.15 / n, max_order=2, samples=80000 // n**2) for n in (1, 2, 4)}
+    coarse, medium, fine = (iw.solve(job).mean("down")[::n] for n, job in jobs.items())
+    assert np.log2(np.abs(coarse - fine).max() / np.abs(medium - fine).max()) > 3  # noise is a third of the latter
 
 
 @pytest.mark.parametrize(
@@ -107,6 +106,17 @@ def test_shortcuts_for_symmetry_and_constant_h_change_nothing():
     a, b = iw.solve(job), iw.solve(plain)
     for name in exact.STATES:
         assert np.all(np.abs(a.mean(name) - b.mean(name)) < 5 * np.hypot(a.error(name), b.error(name)) + 1e-5)
+
+
+def test_particle_hole_symmetry_leaves_no_current():
+    system = STATIC | {
+        "U": 2,
+        "epsilon": -1,
+        "leads": [STATIC["leads"][0] | {"energies": [-1, 1], "couplings": [0.5, 0.5], "mu": 0}],
+    }
+    result = iw.solve(job_of(system))
+    assert deviation(result, exact.full_diagonalisation(system, result.times)[0]) < 1e-4
+    assert not result.error("current_bath").any()
 
 
 def test_several_initial_states_from_one_sweep():

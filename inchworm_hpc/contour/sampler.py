@@ -31,7 +31,7 @@ class Sampler:
         rows: np.ndarray,
         samples: float,
     ) -> None:
-        self._team, self._strata, self._space = team, strata, make_workspace(strata)
+        self._team, self.strata, self._space = team, strata, make_workspace(strata)
         self._channels = survey.effect.shape[1]
         count, visits = len(strata.table), len(survey.rows)
         maps, moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, visits))
@@ -64,7 +64,7 @@ class Sampler:
         def work(chunk: range) -> None:
             with self._team.clock("sampling"):
                 for n, first, last in by_item(chunk, blocks):
-                    walk(self._strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n])
+                    walk(self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n])
 
         if not self._team.distribute(len(tables) * blocks, self.plan.seconds(front.row) / blocks, work, stop):
             return None

@@ -1,5 +1,6 @@
 """The sums that walkers evaluate, written as products of lines and propagators."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ class Leaf(NamedTuple):
     detail: int  #: whether a line's later end is the d†; a propagator's state
 
 
+_leaf = functools.cache(Leaf)  # high orders name the same few leaves millions of times
+
+
 class Symmetry(NamedTuple):
     """Which factors are equal. Merging them makes the sums much shorter."""
 
@@ -37,10 +41,10 @@ def _factors(term: Term, kind: int, bra: int, lead: int | None, symmetry: Symmet
         if term.partners[vertex] < vertex and (vertex < last or lead is not None):
             source = lead if vertex == last and lead is not None else ALL_LEADS
             creates = symmetry.lines or term.creates[vertex]
-            factors.append(Leaf(LINE, term.partners[vertex], vertex, source, int(creates)))
+            factors.append(_leaf(LINE, term.partners[vertex], vertex, source, int(creates)))
         if vertex or lead is None:
             source = kind if vertex == bra else 0
-            factors.append(Leaf(PROPAGATOR, vertex - 1, vertex, source, symmetry.twins[source][term.states[vertex]]))
+            factors.append(_leaf(PROPAGATOR, vertex - 1, vertex, source, symmetry.twins[source][term.states[vertex]]))
     return tuple(factors)
 
 

@@ -23,6 +23,8 @@ from inchworm_hpc.parallel.wavefront import Progress
 from inchworm_hpc.workflow.solve import compile_once, root_claim
 
 Times = float | Sequence[float] | Literal["all"] | None
+#: For each run. Unlike the populations, a Green's function does not average its noise over time.
+_LEAST_SAMPLES = 2**23
 
 
 def _rows(result: Result, times: Times) -> np.ndarray:
@@ -49,7 +51,7 @@ def green_functions(
     """Compute Green's functions from the propagators of a result file, and store them in it.
 
     `times` is one or more observation times, "all" for the two-time grid, or None for the last time.
-    `samples` counts for each (t, t′) and run; by default the total is that of the job itself.
+    `samples` counts for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
     """
     file = Path(os.path.realpath(path) if os.path.islink(path) else path)
     if isinstance(times, str) and times != "all":
@@ -74,7 +76,7 @@ def green_functions(
             if world.node.owned([run]):
                 store.unpack(run, int(result.steps_done[run]), state)
         world.node.barrier()
-        samples = samples or max(job.solver.samples * pair_count(job) // int(lags.sum()), 1)
+        samples = samples or max(job.solver.samples * pair_count(job), _LEAST_SAMPLES) // int(lags.sum()) + 1
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
         order = job.solver.max_order or 1
         values = sample_green(problem, store, world, result.streams[:runs].tolist(), rows, order, samples, report)

@@ -1,0 +1,76 @@
+"""Nanoseconds a sample for each order, against this core's peak, and the SIMD in the generated code."""
+
+import re
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import numba
+import numpy as np
+from common import reference_job, table
+
+from inchworm_hpc.contour.differential import Differential
+from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling import simd, walker
+
+ROW = 150
+
+
+@numba.njit
+def multiply_adds(out: np.ndarray, count: int) -> None:
+    """Ten independent chains, which keep the multiply-add units full."""
+    x = a = simd.load(out, 0)
+    b, c, d, e, f, g, h, i, j = a + 1, a + 2, a + 3, a + 4, a + 5, a + 6, a + 7, a + 8, a + 9
+    for _ in range(count):
+        a, b, c, d, e = simd.fma(a, x, x), simd.fma(b, x, x), simd.fma(c, x, x), simd.fma(d, x, x), simd.fma(e, x, x)
+        f, g, h, i, j = simd.fma(f, x, x), simd.fma(g, x, x), simd.fma(h, x, x), simd.fma(i, x, x), simd.fma(j, x, x)
+    simd.store(out, 1, a + b + c + d + e + f + g + h + i + j)
+
+
+def fastest(action: Callable[..., None], *arguments: object) -> float:
+    times = []
+    for _ in range(20):
+        start = time.perf_counter()
+        action(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def rows(label: str, field: object, order: int) -> list[tuple]:
+    job = reference_job(max_order=order, samples=512, runs=1, t_max=ROW * 0.05).with_settings({"model.field": field})
+    method = Differential(job, discretise(job), Team(), [0])
+    method.prepare()
+    for row in range(1, ROW + 1):
+        method.advance(row, [0], bool)
+    strata, quota, found = method.sampler.strata, method.sampler.plan.quota(ROW), []
+    sums, front = np.zeros((8, ROW + 1, 2), np.int64), walker.Front(ROW, ROW, ROW)
+    blocks = np.diff(quota.ends, prepend=0) * (strata.table["vertices"] == 2 * order) * 4
+    quota, steps = (
+        quota._replace(ends=np.cumsum(blocks)),
+        np.average(np.diff(strata.table["steps"])[:, 0], weights=blocks),
+    )
+    rest = (quota, method.store.tables[0], front, np.uint64(1), 0, blocks.sum(), walker.make_workspace(strata), sums)
+    stripped = strata._replace(table=strata.table.copy())
+    for part in (None, "steps", "leaves"):
+        if part:
+            stripped.table[part] = 0
+        found.append(1e9 * fastest(walker.walk, stripped, *rest) / (simd.LANES * blocks.sum()))
+    whole, without_tape, without_look_ups = found
+    parts = without_look_ups, without_tape - without_look_ups, whole - without_tape
+    SIGNATURE[:] = numba.typeof((strata, *rest))
+    return [label, order, whole, *parts, 10 * steps / peak]  # a step of the tape is 10 operations
+
+
+SIGNATURE: list = []
+peak = 1e-9 * 20 * simd.LANES * 10**6 / fastest(multiply_adds, np.full(32, 0.5, np.float32), 10**6)
+print(f"peak: {peak:.0f} single-precision GFLOP/s\n")
+cases = [("Kondo", 0, order) for order in range(2, 6)] + [("driven", "2*sin(5*t)", 4)]
+table(["job", "order", "ns a sample", "draw and add", "look-ups", "tape", "tape at peak"], (rows(*c) for c in cases))
+
+fresh = numba.njit(tuple(SIGNATURE), _nrt=False, error_model="numpy")(walker.walk.py_func)
+code = fresh.inspect_asm(fresh.signatures[0])
+counts = Counter(re.findall(r"^\s+(\w+)\s.*(?:[yz]mm|\.4s)", code, re.M))
+print(
+    f"{counts.total()} wide vector instructions, led by {dict(counts.most_common(6))}; allocations: {code.count('NRT_MemInfo_alloc')}"
+)

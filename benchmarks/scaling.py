@@ -1,0 +1,57 @@
+"""Strong and weak scaling of kondo_order4, measured here or collected from jobs/slurm/submit_scaling.sh."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from common import launch, table, warm_up
+from matplotlib.figure import Figure
+
+import inchworm_hpc as iw
+
+PARTS = ("sampling", "stepping", "communication", "waiting")
+
+
+def measure(folder: Path, counts: list[int], repeats: int) -> dict[str, float]:
+    """The median time of each launch, start-up included. The cases take turns, since machines drift."""
+    warm_up()
+    times: dict[str, list[float]] = {}
+    for _ in range(repeats):
+        for kind, ranks in [("strong", n) for n in counts] + [("weak", n) for n in counts[1:]]:
+            start = time.perf_counter()
+            launch(folder / f"{kind}_{ranks}.h5", ranks, samples=4096 * (ranks // counts[0] if kind == "weak" else 1))
+            times.setdefault(f"{kind}_{ranks}", []).append(time.perf_counter() - start)
+    first = f"strong_{counts[0]}", f"weak_{counts[0]}"
+    (folder / f"{first[1]}.h5").write_bytes((folder / f"{first[0]}.h5").read_bytes())
+    return {name: float(np.median(found)) for name, found in (times | {first[1]: times[first[0]]}).items()}
+
+
+def report(folder: Path, walls: dict[str, float]) -> None:
+    figure, rows = Figure(figsize=(8, 3.2), layout="constrained"), []
+    for kind, axes in zip(("strong", "weak"), figure.subplots(1, 2), strict=True):
+        found = {path.stem: iw.load_result(path).timings for path in folder.glob(f"{kind}_*.h5")}
+        first = None
+        for place, (name, timings) in enumerate(sorted(found.items(), key=lambda item: item[1]["ranks"])):
+            ranks, wall = int(timings["ranks"]), walls.get(name, timings["wall"])
+            spent = wall * (ranks if kind == "strong" else 1)
+            first = first or spent
+            parts = [timings[part] / ranks for part in PARTS]
+            parts.append(max(wall - sum(parts), 0.0))
+            rows.append((kind, ranks, wall, f"{first / spent:.0%}", *parts))
+            bars = axes.bar(str(ranks), parts, 0.6, np.cumsum(parts) - parts, color=[f"C{n}" for n in range(5)])
+            if place == 0:
+                axes.legend(bars, [*PARTS, "the rest"], fontsize="small", loc="lower right")
+        axes.set(title=f"{kind} scaling", xlabel="ranks", ylabel="seconds")
+    table(["", "ranks", "wall s", "efficiency", *PARTS, "the rest"], rows)
+    figure.savefig(folder / "scaling.png", dpi=110)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
+parser.add_argument("--repeats", type=int, default=3)
+parser.add_argument("--collect", type=Path, metavar="FOLDER", help="report on these results, without running")
+arguments = parser.parse_args()
+output = arguments.collect or Path("out/scaling")
+output.mkdir(parents=True, exist_ok=True)
+report(output, {} if arguments.collect else measure(output, arguments.ranks, arguments.repeats))
