@@ -71,6 +71,5 @@ table(["job", "order", "ns a sample", "draw and add", "look-ups", "tape", "tape 
 fresh = numba.njit(tuple(SIGNATURE), _nrt=False, error_model="numpy")(walker.walk.py_func)
 code = fresh.inspect_asm(fresh.signatures[0])
 counts = Counter(re.findall(r"^\s+(\w+)\s.*(?:[yz]mm|\.4s)", code, re.M))
-print(
-    f"{counts.total()} wide vector instructions, led by {dict(counts.most_common(6))}; allocations: {code.count('NRT_MemInfo_alloc')}"
-)
+print(f"{counts.total()} wide vector instructions, led by {dict(counts.most_common(6))}")
+print(f"{code.count('gather')} gathers, {code.count('NRT_MemInfo_alloc')} allocations")

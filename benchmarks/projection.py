@@ -49,13 +49,8 @@ def measure() -> tuple[dict, dict[str, float]]:
                     sampler.strata, even, method.store.tables[0], front, np.uint64(1), end - 512, end, space, sums
                 )
                 seconds.append((time.perf_counter() - start) / 512)
-            guess = sampler.plan.seconds(row) / quota.ends[-1]
-            rows[row] = (
-                np.diff(quota.ends, prepend=0),
-                np.array(seconds),
-                guess,
-                team.clock.totals()["stepping"] - before,
-            )
+            guess, stepping = sampler.plan.seconds(row) / quota.ends[-1], team.clock.totals()["stepping"] - before
+            rows[row] = np.diff(quota.ends, prepend=0), np.array(seconds), guess, stepping, sampler.plan.levelling(row)
     with tempfile.TemporaryDirectory() as folder:
         result = iw.solve(job, f"{folder}/r.h5")
         start = time.perf_counter()
@@ -95,15 +90,18 @@ def project(hours: float, ranks: int) -> np.ndarray:
     scale = (
         3600 * hours / (RUNS * np.interp(range(1, STEPS + 1), list(ROWS), [b @ s for b, s, *_ in ROWS.values()]).sum())
     )
-    for row, (blocks, costs, guess, stepping) in ROWS.items():
-        counts = np.tile(np.rint(blocks * scale), runs)
-        ends, work = np.append(0, np.cumsum(counts)), np.append(0, np.cumsum(counts * np.tile(costs, runs)))
+    for row, (blocks, costs, guess, stepping, block_at) in ROWS.items():
+        ends = np.append(0, np.cumsum(np.tile(blocks, runs)))
+        work = scale * np.append(0, np.cumsum(np.tile(blocks * costs, runs)))
+        # The job has `scale` times the blocks of the measured one in every stratum.
+        units = np.linspace(0, ends[-1], 4000).astype(int).tolist()
+        curve = scale * np.array(units), np.interp([block_at(unit) for unit in units], ends, work)
 
-        def seconds(chunk: range, ends: np.ndarray = ends, work: np.ndarray = work) -> float:
-            first, last = np.interp([chunk.start, max(chunk.stop, chunk.start)], ends, work)
+        def seconds(chunk: range, curve: tuple = curve) -> float:
+            first, last = np.interp([chunk.start, chunk.stop], *curve)
             return CALL + (last - first) * random.lognormal(-(JITTER**2) / 2, JITTER)
 
-        front = replay(Schedule(int(ends[-1]), guess, size), size, seconds)
+        front = replay(Schedule(int(scale * ends[-1]), guess, size), size, seconds)
         values = 16 * runs * 8 * (row + 1)
         messages = 3 * collective(size, values) + 7 * collective(size) + collective(ranks)
         # Half of the step is taken as shared among the ranks, and half as done by one rank for each run.

@@ -1,6 +1,4 @@
-import sys
-
-from inchworm_hpc.cli.main import main
+from inchworm_hpc.cli.main import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

@@ -149,6 +149,14 @@ def sobol_points(directions, key, blocks):
     return points.T
 
 
+def test_the_directions_are_scipys():
+    engine = qmc.Sobol(12, scramble=False)
+    table = sobol_directions()
+    for bit, ours in enumerate(np.hstack([table[:, 0, [1, 2, 4, 8]], table[:, 1]]).T):
+        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)  # this Gray code has the one bit alone
+        assert [int(f"{number:032b}"[::-1], 2) / 2**32 for number in ours] == engine.random(1)[0].tolist()
+
+
 def test_scrambled_points_are_as_even_as_sobols():
     points = sobol_points(sobol_directions(), np.uint64(3), 64).astype(float)
     assert np.all(np.sort((points * 1024).astype(int), 0) == np.arange(1024)[:, None])

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize_scalar
 
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError
@@ -37,7 +37,7 @@ def _least_squares(columns: list[np.ndarray], values: np.ndarray) -> tuple[np.nd
 def _minimum(misfit: Callable[[float], float], grid: np.ndarray) -> float:
     best = int(np.argmin([misfit(value) for value in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    return float(minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-10 * bounds[1]}).x)
+    return float(scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-10 * bounds[1]}).x)
 
 
 def drive_frequency(job: Job) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.errors import InputError, position_of
@@ -78,7 +78,9 @@ class GreenFunctions:
         if not np.all(np.abs(omega) <= np.pi / lags[1]):
             raise InputError(f"the time step resolves frequencies up to {np.pi / lags[1]:.4g} only")
         tau, weights = gauss_panels(lags[:-1], lags[1:], 4)
-        weighted = CubicSpline(lags, retarded[:, : len(lags)], axis=1)(tau) * weights * taper(tau / lags[-1])
+        weighted = (
+            scipy.interpolate.CubicSpline(lags, retarded[:, : len(lags)], axis=1)(tau) * weights * taper(tau / lags[-1])
+        )
         runs = np.array([-(weighted * np.exp(1j * value * tau)).sum(1).imag / np.pi for value in omega]).T
         return Spectrum(
             omega=omega,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import stdtrit
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
@@ -14,6 +13,11 @@ from inchworm_hpc.model.job import Job, initial_states
 
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
+_TRACE_ERRORS = 4
+
+
+def error_text(error: float) -> str:
+    return "unknown (one run)" if np.isnan(error) else f"{error:.1e}"
 
 
 def column_names(job: Job) -> tuple[str, ...]:
@@ -72,18 +76,19 @@ class Result:
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves."""
         found = []
-        # The trace is tested at every time, so one standard error would be passed by chance in any job.
-        chance = stdtrit(max(len(self.curves) - 1, 1), 1 - 2e-4)
         for n, label in enumerate(self.initial_states):
-            for column, lowest, sigmas in [("trace", 1, min(chance, 10)), *((state, 0, 1) for state in STATES)]:
+            for column in ("trace", *STATES):
                 mean, error = self.mean(column, n), self.error(column, n)
-                allowed = np.where(np.isnan(error), _SLACK_OF_ONE_RUN, sigmas * error + _SLACK)
-                excess = np.maximum(lowest - mean, mean - 1) - allowed
+                if column == "trace":
+                    # It is tested at every time, and few runs can agree by luck: one error bar would always warn.
+                    name, beyond, allowed = "the trace", abs(mean - 1), _TRACE_ERRORS * np.fmax.accumulate(error)
+                else:
+                    name, beyond, allowed = f"the population '{column}'", np.maximum(-mean, mean - 1), error
+                excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed + _SLACK)
                 if excess[worst := excess.argmax()] > 0:
-                    name = "the trace" if lowest else f"the population '{column}'"
                     found.append(
-                        f"{name} from {label} is {mean[worst]:.5f} ± {error[worst]:.1e} at t = {self.times[worst]:g}, "
-                        "outside its range by more than its error: check the order, the time step and the samples"
+                        f"{name} from {label} is {mean[worst]:.5f} ± {error_text(error[worst])} at "
+                        f"t = {self.times[worst]:g}, outside its range: check the time step and the samples"
                     )
         if self.job.solver.method == "bare":
             signs = self.diagnostics["average_sign"]

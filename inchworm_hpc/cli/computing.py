@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from inchworm_hpc.analysis.result import Result, largest_error
+from inchworm_hpc.analysis.result import Result, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
 from inchworm_hpc.cli.progress import Reporter, duration
 from inchworm_hpc.cli.reading import check_picture, save_picture
@@ -29,10 +28,6 @@ def _job(arguments: Namespace, comm: Any) -> Job:
         return world.on_root(lambda: load_job(arguments.job, dict(map(parse_setting, arguments.set))))
 
 
-def _error_text(error: float) -> str:
-    return "unknown (one run)" if np.isnan(error) else f"{error:.1e}"
-
-
 def _summary(result: Result, output: Path) -> str:
     solver, timings, error = result.job.solver, result.timings, largest_error(result)
     lines = [
@@ -43,9 +38,9 @@ def _summary(result: Result, output: Path) -> str:
         lines.append(f"at t = {result.times[-1]:g}, from {label}:")
         for column in (*result.columns, "trace"):
             lines.append(
-                f"  {column:<16} {result.mean(column, n)[-1]:9.6f} ± {_error_text(result.error(column, n)[-1])}"
+                f"  {column:<16} {result.mean(column, n)[-1]:9.6f} ± {error_text(result.error(column, n)[-1])}"
             )
-    lines.append(f"largest standard error: {_error_text(error)}")
+    lines.append(f"largest standard error: {error_text(error)}")
     if solver.target_error:
         lines[-1] += (
             f", which {'meets' if error <= solver.target_error else 'MISSES'} the target of {solver.target_error:g}"
@@ -66,7 +61,7 @@ def run(arguments: Namespace, comm: Any) -> None:
     job, walltime = _job(arguments, comm), arguments.walltime
     output = arguments.output or Path(f"{arguments.job.stem}.h5")
     if walltime:
-        walltime -= time.time() - psutil.Process().create_time()
+        walltime -= time.process_time()  # starting Python counts too
     with closing(Reporter(arguments.progress)) as progress:
         options = {"resume": arguments.resume, "overwrite": arguments.overwrite, "groups": arguments.groups}
         result = solve(job, output, comm=comm, walltime=walltime, progress=progress, **options)
@@ -85,7 +80,7 @@ def green(arguments: Namespace, comm: Any) -> None:
         error = np.fmax.reduce(standard_error(found.values).view(float), axis=None)
         print(
             f"{arguments.result}: Green's functions at {len(found.times)} time(s) up to t = {found.times[-1]:g}, "
-            f"{found.samples} samples, largest standard error {_error_text(error)}"
+            f"{found.samples} samples, largest standard error {error_text(error)}"
         )
 
 

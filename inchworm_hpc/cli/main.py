@@ -1,9 +1,11 @@
 """The `inchworm` command: exit statuses and messages."""
 
+import gc
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from inchworm_hpc.cli import computing, reading
 from inchworm_hpc.cli.arguments import build_parser
@@ -58,3 +60,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
+
+
+def command() -> NoReturn:
+    """The console script."""
+    gc.freeze()  # numba's many objects would otherwise be searched for garbage again and again, and at exit
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -9,7 +9,7 @@ from inchworm_hpc.contour.method import Method, State, pair_count
 from inchworm_hpc.contour.problem import Problem, memory_steps
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.sampler import Sampler, survey_rows
-from inchworm_hpc.contour.startup import started_scheme
+from inchworm_hpc.contour.startup import Started, started_scheme
 from inchworm_hpc.contour.store import Store, symmetry_of
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.scheduler import by_item
@@ -31,29 +31,34 @@ def stepping_seconds(job: Job, row: int) -> float:
 
 
 class Differential(Method):
-    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+    def __init__(
+        self, job: Job, problem: Problem, team: Team, runs: Sequence[int], started: Started | None = None
+    ) -> None:
         super().__init__(job, problem, team, runs)
         self.store = Store(problem, team.node, len(runs))
         self.sampler: Sampler | None = None
         self._currents = self.curves[..., -len(job.leads) :]
-        self._scheme, self._first_currents = started_scheme(job, problem)
+        self._scheme, self._first_currents = started or started_scheme(job, problem)
         slopes = team.node.zeros((len(runs), *problem.twins.shape, STENCIL, problem.memory + 1), complex)
         self._sigma_g = team.node.zeros((len(runs), len(job.leads), *slopes.shape[2::2]), complex)
         self._runs = [stepper.Propagators(*arrays) for arrays in zip(self.store.g, self.store.k, slopes, strict=True)]
         # An extended job has a new plan, and must not meet the same points again.
         self._keys = [stream_key(job.solver.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
 
-    def prepare(self) -> None:
+    def prepare(self, stop: Callable[[], bool] = bool) -> bool:
         """Train the walkers on the noiseless solution of order 1."""
         solver, problem = self.job.solver, self.problem
         if solver.max_order is None or solver.max_order == 1:
-            return
+            return True
         rows = np.arange(1, problem.steps + 1)
         team = self.team.split(0)
         team.choose_node(0 if self.team.node.size > 1 else np.inf)
-        first_order = Differential(self.job, problem, team, [0])
+        first_order = Differential(self.job, problem, team, [0], (self._scheme, self._first_currents))
         for row in rows.tolist():
-            first_order.advance(row, [0], bool)
+            first_order.advance(row, [0], stop)
+            if team.largest(stop())[0]:
+                team.close()
+                return False
         self.sampler = Sampler(
             self.team,
             self_energy_strata(solver.max_order, len(self.job.leads), problem.invariant, symmetry_of(problem)),
@@ -64,6 +69,7 @@ class Differential(Method):
             solver.samples * pair_count(self.job),
         )
         team.close()
+        return True
 
     def _survey(self, rows: np.ndarray) -> Survey:
         """An error in Σ_K enters dP/dt multiplied by G, and one in Σ_G multiplied by K."""

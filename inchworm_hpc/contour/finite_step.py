@@ -13,6 +13,9 @@ from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.moves import Tally
 from inchworm_hpc.sampling.step_chain import Pair, step_chain, step_tapes
 
+#: The bias of a chain's normalisation falls as the square of its length.
+_SHORTEST_CHAIN = 64
+
 
 class FiniteStep(ChainMethod):
     """A row takes two fronts, since its diagonal pair needs the rest of the row."""
@@ -22,14 +25,15 @@ class FiniteStep(ChainMethod):
         self.store = Store(problem, team.node, len(runs))
         self._states = problem.rho.shape[1]
         self._tapes = step_tapes(job.solver.max_order or 1, self._states)
-        # The noise of a pair matters less the longer its lag: the diagonal carries the populations, and
-        # with a constant H each G serves all later rows.
-        lags = np.arange(problem.steps + 1)
-        shares = 1 / (1 + lags * self.store.tables[0].line_unit / 2)
-        shares[0] *= 8
-        self._k_shares, self._g_shares = shares, shares * ((lags[::-1] + 1) / 2 if problem.invariant else 1)
+        # The populations pass from row to row through two pairs: the diagonal, and the one a step beside it.
+        # The others enter through an integral that falls with their lag, and with a constant H each G serves
+        # all later rows. Samples are shared out in that proportion.
+        lags, unit = np.arange(problem.steps + 1), min(self.store.tables[0].line_unit, 0.5)
+        shares = unit / (1 + lags * unit) ** 1.5
+        self._g_shares = shares * ((lags[::-1] + 1) / 2 if problem.invariant else 1)
+        self._k_shares = np.where((lags == 0) | (lags == job.solver.inch_steps), 1, shares)
         g_pairs, k_pairs = (np.ones_like(lags) if problem.invariant else lags[::-1] + 1)[1:], lags[::-1]
-        mean = (g_pairs @ self._g_shares[1:] + k_pairs @ shares) / (g_pairs.sum() + k_pairs.sum())
+        mean = (g_pairs @ self._g_shares[1:] + k_pairs @ self._k_shares) / (g_pairs.sum() + k_pairs.sum())
         self._samples = job.solver.samples / mean
 
     def _pairs(self, row: int, diagonal: bool) -> list[Pair]:
@@ -45,7 +49,7 @@ class FiniteStep(ChainMethod):
 
     def _share(self, pair: Pair) -> int:
         shares = self._k_shares if pair.kind else self._g_shares
-        return max(int(self._samples * shares[int(pair.end - abs(pair.start))]), 1)
+        return max(int(self._samples * shares[int(pair.end - abs(pair.start))]), _SHORTEST_CHAIN)
 
     def _front(self, row: int, diagonal: bool, active: Sequence[int], stop: Callable[[], bool]) -> bool:
         pairs, store, states = self._pairs(row, diagonal), self.store, self._states

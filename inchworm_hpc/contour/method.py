@@ -36,8 +36,9 @@ class Method(abc.ABC):
         self.curves[n, row, :, : len(STATES)] = populations
         self.curves[n, row, :, len(STATES)] = populations[:, STATES.index("up")] - populations[:, STATES.index("down")]
 
-    def prepare(self) -> None:  # noqa: B027
-        """Collective work before the first row."""
+    def prepare(self, stop: Callable[[], bool] = bool) -> bool:
+        """Collective work before the first row. Returns False if stopped."""
+        return True
 
     @abc.abstractmethod
     def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:

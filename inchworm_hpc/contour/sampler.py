@@ -58,12 +58,12 @@ class Sampler:
     ) -> np.ndarray | None:
         """The sums of these runs, as [run, channel, lag] on every rank, or None if stopped."""
         quota = self.plan.quota(front.row)
-        blocks = int(quota.ends[-1])
+        blocks, block_at = int(quota.ends[-1]), self.plan.levelling(front.row)
         sums = np.zeros((len(tables), self._channels, front.reach + 1, 2), np.int64)
 
         def work(chunk: range) -> None:
             with self._team.clock("sampling"):
-                for n, first, last in by_item(chunk, blocks):
+                for n, first, last in by_item(range(block_at(chunk.start), block_at(chunk.stop)), blocks):
                     walk(self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n])
 
         if not self._team.distribute(len(tables) * blocks, self.plan.seconds(front.row) / blocks, work, stop):

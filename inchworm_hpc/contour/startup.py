@@ -13,6 +13,7 @@ from inchworm_hpc.contour.stepper import START, Propagators, Scheme
 from inchworm_hpc.model.job import Job
 
 _REFINEMENT = 8
+Started = tuple[Scheme, np.ndarray]
 
 
 def _blank(problem: Problem, rows: int) -> tuple[Propagators, np.ndarray]:
@@ -29,7 +30,7 @@ def _values(run: Propagators, row: int) -> np.ndarray:
     return np.concatenate([run.g[None, :, min(row, run.g.shape[1] - 1)], run.k[:, :, row]])
 
 
-def started_scheme(job: Job, problem: Problem) -> tuple[Scheme, np.ndarray]:
+def started_scheme(job: Job, problem: Problem) -> Started:
     """The scheme with its first rows corrected, and what to add to their currents[row, initial, lead]."""
     rows, leads = min(START, problem.steps), (0, len(job.leads))
     fine_problem = discretise(job, problem.dt / _REFINEMENT, rows * _REFINEMENT)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 import numpy as np
+import scipy
 from pydantic import AfterValidator, model_validator
-from scipy.interpolate import CubicSpline
 
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model import expression
@@ -77,7 +77,7 @@ def as_data(drive: Drive, dt: float, steps: int) -> float | str | Curve:
 
 def values_at(drive: float | str | Curve, times: np.ndarray) -> np.ndarray:
     if isinstance(drive, Curve):
-        return CubicSpline(drive.times, drive.values)(times)
+        return scipy.interpolate.CubicSpline(drive.times, drive.values)(times)
     if not isinstance(drive, str):
         return np.full(times.shape, drive)
     values = expression.evaluate(drive, times)

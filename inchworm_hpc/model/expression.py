@@ -2,12 +2,12 @@
 
 import ast
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from inchworm_hpc.errors import InputError, suggestion
 
@@ -21,7 +21,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
         for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign", "floor")
     },
     "atan": (1, np.arctan),
-    "erf": (1, special.erf),
+    "erf": (1, np.vectorize(math.erf, otypes=[float])),
     "step": (1, lambda x: np.heaviside(x, 1.0)),
     "min": (2, np.minimum),
     "max": (2, np.maximum),

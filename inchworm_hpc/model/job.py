@@ -188,7 +188,7 @@ def find_key(section: Mapping[str, Any], name: str) -> str:
 
 def set_key(data: dict[str, Any], path: str, value: Any) -> None:
     """Set a dotted key in a job's raw data. A lead is named by its position, from 0, or by its name."""
-    *parents, last = [part.strip() for part in path.split(".")]
+    *parents, last = [part.strip() for part in path.replace("[", ".").replace("]", "").split(".")]
     node: Any = data
     for part in parents:
         if isinstance(node, list) and all(isinstance(lead, dict) for lead in node):

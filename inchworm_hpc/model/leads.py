@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
-from scipy.special import expit
 
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model.drive import Drive, sample_callable
@@ -61,7 +60,8 @@ class FlatLead(Lead):
         return [(-self.cutoff, 1 / self.nu), (self.cutoff, 1 / self.nu)]
 
     def _strength(self, omega: np.ndarray) -> np.ndarray:
-        return self.gamma * expit(self.nu * (self.cutoff - omega)) * expit(self.nu * (self.cutoff + omega))
+        upper, lower = self.nu * (omega - self.cutoff), -self.nu * (omega + self.cutoff)
+        return self.gamma * np.exp(-np.logaddexp(0, upper) - np.logaddexp(0, lower))
 
 
 class LorentzianLead(Lead):

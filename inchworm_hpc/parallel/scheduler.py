@@ -40,7 +40,7 @@ class Schedule:
         """A worker's first chunk, or any rank's whole share of a static front."""
         if self.static:
             return even_share(self._units, rank, self._ranks)
-        return range((rank - 1) * self._opening, min(rank * self._opening, self._units))
+        return range(min((rank - 1) * self._opening, self._units), min(rank * self._opening, self._units))
 
     def take(self, for_master: bool = False) -> range:
         """The next chunk. It is empty when nothing is left."""

@@ -253,7 +253,7 @@ class Team:
             with self.clock("waiting"):
                 for request in pending:
                     _until(request.Test)
-            if not (chunk := range(*message)):
+            if not (chunk := range(*message.tolist())):
                 return
 
     @contextlib.contextmanager

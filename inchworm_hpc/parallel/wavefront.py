@@ -78,7 +78,7 @@ class Wavefront:
         """Go on to t_max, or until the stopper says so, saving on the way and at the end."""
         world, method, steps = self._world, self.method, self.job.solver.steps
         starts = np.concatenate(world.gather(self._done if self._team.rank == 0 else self._done[:0]))
-        method.prepare()
+        ready = method.prepare(stopper)
         rows = range(int(starts.min()) + 1, steps + 1)
         efforts = np.cumsum([method.effort(row) * np.count_nonzero(starts < row) for row in rows])
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
@@ -86,7 +86,7 @@ class Wavefront:
         saved = time.monotonic()
         for row, effort in zip(rows, efforts, strict=True):
             active = np.flatnonzero(self._done < row).tolist()
-            advanced = not active or method.advance(row, active, stopper)
+            advanced = ready and (not active or method.advance(row, active, stopper))
             populations = method.curves[active, row, :, : len(STATES)]
             runaway = advanced and self.job.solver.method != "bare" and not np.all(np.abs(populations) < _RUNAWAY)
             if advanced and not runaway:

@@ -4,6 +4,7 @@ The pilot has its own random stream and ends before the runs begin. The runs sha
 nothing else, so they stay independent, and any map or allocation leaves their estimates unbiased.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -167,11 +168,20 @@ class Plan:
         blocks = np.maximum(np.rint(need * (samples / LANES / max(need.sum(), 1e-300))), active).astype(np.int64)
         self._rows = {int(row): n for n, row in enumerate(rows)}
         self._ends, self._used, self._maps = np.cumsum(blocks, 1), np.cumsum(blocks, 0) - blocks, maps
-        self._seconds = 1e-9 * (blocks * costs).sum(1)
+        self._costs = 1e-9 * costs
 
     def seconds(self, row: int) -> float:
         """A rough figure for one run's row."""
-        return float(self._seconds[self._rows[row]])
+        return float(self._elapsed(row)[-1])
+
+    def _elapsed(self, row: int) -> np.ndarray:
+        return np.append(0, np.cumsum(np.diff(self.quota(row).ends, prepend=0) * self._costs))
+
+    def levelling(self, row: int) -> Callable[[int], int]:
+        """Turns units of equal cost into blocks, for runs laid end to end. A run has as many units as blocks."""
+        ends, elapsed = np.append(0.0, self.quota(row).ends), self._elapsed(row)
+        blocks, units = int(ends[-1]), elapsed * (ends[-1] / elapsed[-1])
+        return lambda unit: unit - unit % blocks + int(np.interp(unit % blocks, units, ends))
 
     def quota(self, row: int) -> Quota:
         n = self._rows[row]

@@ -14,7 +14,22 @@ from inchworm_hpc.jit import inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.simd import LANES, Lanes
 
-DIMENSIONS = 12
+#: Primitive polynomials and first direction numbers, from S. Joe and F. Y. Kuo as distributed with SciPy.
+_JOE_KUO = (
+    (1, (1,)),
+    (3, (1,)),
+    (7, (1, 3)),
+    (11, (1, 3, 1)),
+    (13, (1, 1, 1)),
+    (19, (1, 1, 3, 3)),
+    (25, (1, 3, 5, 13)),
+    (37, (1, 1, 5, 5, 17)),
+    (41, (1, 1, 5, 5, 5)),
+    (47, (1, 1, 7, 11, 19)),
+    (55, (1, 1, 5, 1, 1)),
+    (59, (1, 1, 1, 3, 11)),
+)
+DIMENSIONS = len(_JOE_KUO)
 #: A sequence is scrambled afresh after 2^_BITS blocks, so it never repeats.
 _BITS = 16
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -35,17 +50,24 @@ def stream_key(seed: int, purpose: Purpose, *item: int) -> np.uint64:
 
 @functools.cache
 def sobol_directions() -> np.ndarray:
-    """[dimension, 0]: the first block. [dimension, 1, b]: what bit b of the block's number adds. Bits reversed."""
-    from scipy.stats import qmc  # slow to import, and most commands never sample
+    """[dimension, 0]: the first block. [dimension, 1, b]: what bit b of the block's number adds. Bits reversed.
 
-    engine = qmc.Sobol(DIMENSIONS, scramble=False, bits=32)
-    first, directions = engine.random(LANES), []
-    for bit in range(_BITS):  # in Gray-code order, point 2^(k+1) − 1 is direction k alone
-        engine.fast_forward((2 * LANES << bit) - 1 - engine.num_generated)
-        directions.append(engine.random(1)[0])
-    points = (np.array([first, directions]).transpose(2, 0, 1) * 2.0**32).astype(np.uint32)
-    flipped = sum(((points >> bit) & 1) << (31 - bit) for bit in range(32))
-    return np.ascontiguousarray(flipped).view(np.int32)
+    They equal scipy's, which a test checks; importing scipy.stats would add a second to every launch.
+    """
+    table, lane_bits = np.zeros((DIMENSIONS, 2, LANES), np.uint32), LANES.bit_length() - 1
+    for row, (polynomial, first) in zip(table, _JOE_KUO, strict=True):
+        numbers, degree = list(first), len(first)
+        while len(numbers) < lane_bits + _BITS:
+            new = numbers[-degree] if polynomial > 1 else 1
+            for back in range(1, degree + 1):
+                if polynomial > 1 and polynomial >> (degree - back) & 1:
+                    new ^= numbers[-back] << back
+            numbers.append(new)
+        flipped = [int(f"{number:0{bit + 1}b}"[::-1], 2) for bit, number in enumerate(numbers)]
+        for bit in range(lane_bits):
+            row[0, np.arange(LANES) >> bit & 1 == 1] ^= flipped[bit]
+        row[1] = flipped[lane_bits:]
+    return table.view(np.int32)
 
 
 @inlined

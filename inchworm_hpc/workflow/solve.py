@@ -142,7 +142,7 @@ def solve(
             result = wavefront.sweep(path, stopper, progress)
         if world.rank == 0:
             if not result.complete:
-                log.info("stopped by %s at t = %g", describe(wavefront.stopped_by), result.times[-1])
+                log.warning("stopped by %s at t = %g", describe(wavefront.stopped_by), result.times[-1])
             for message in result.warnings():
                 log.warning(message)
         return result
