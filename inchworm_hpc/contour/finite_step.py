@@ -13,8 +13,8 @@ from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.moves import Tally
 from inchworm_hpc.sampling.step_chain import Pair, step_chain, step_tapes
 
-#: The bias of a chain's normalisation falls as the square of its length.
-_SHORTEST_CHAIN = 64
+#: Shorter chains would cost more in overhead and warm-up than in steps.
+_SHORTEST_CHAIN = 32
 
 
 class FiniteStep(ChainMethod):

@@ -23,6 +23,7 @@ class Interval(NamedTuple):
     end: float
     fresh: float  #: t_↑. If it is after `start`, a diagram needs a vertex after it
     scale: float  #: the typical length of a line
+    spread: float  #: log(1 + longest line / scale). Lengths are proposed ∝ 1/(scale + length), as a cold bath decays
     labels: int  #: two vertices are inserted or removed together if they have the same label
 
 
@@ -33,13 +34,20 @@ class Tally(NamedTuple):
 
 @inlined
 def make_interval(start: float, end: float, fresh: float, line_unit: float, labels: int) -> Interval:
-    return Interval(start, end, fresh, min(0.5 / line_unit, 0.25 * (end - start)), labels)
+    longest = end - max(start, 0)
+    scale = min(0.1 / line_unit, longest)
+    return Interval(start, end, fresh, scale, np.log1p(longest / scale), labels)
+
+
+@inlined
+def _length(interval: Interval, random: np.ndarray) -> float:
+    return interval.scale * (np.exp(interval.spread * uniform(random)) - 1)
 
 
 @helper
 def _near(interval: Interval, time: float, random: np.ndarray) -> float:
     """A time near this one in real time. The proposal is symmetric; nan stands for a miss."""
-    distance = interval.scale * (1 / uniform(random) - 1)
+    distance = _length(interval, random)
     real = abs(time) + (distance if uniform(random) < 0.5 else -distance)
     if real < 0:
         return np.nan
@@ -49,7 +57,7 @@ def _near(interval: Interval, time: float, random: np.ndarray) -> float:
 @inlined
 def _near_density(interval: Interval, a: float, b: float) -> float:
     branches = 2 if interval.start < 0 else 1
-    return interval.scale / (2 * branches * (interval.scale + abs(abs(a) - abs(b))) ** 2)
+    return 1 / (2 * branches * interval.spread * (interval.scale + abs(abs(a) - abs(b))))
 
 
 @inlined
@@ -80,7 +88,7 @@ def _first_vertex(interval: Interval, count: int, random: np.ndarray) -> float:
     if choice < fresh:
         return interval.fresh + (interval.end - interval.fresh) * uniform(random)
     if choice < fresh + near:
-        real = interval.end - interval.scale * (1 / uniform(random) - 1)
+        real = interval.end - _length(interval, random)
         return np.nan if real < 0 else -real if interval.start < 0 and uniform(random) < 0.5 else real
     return interval.start + (interval.end - interval.start) * uniform(random)
 

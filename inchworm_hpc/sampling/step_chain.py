@@ -2,8 +2,8 @@
 
 A configuration is a set of contour times. Its weight sums the kept pairings, spins and operators, so every
 set with a vertex after t_↑ can be reached. The empty set has a weight of our choosing, and the number of
-visits to it normalises the rest. A chain starts and ends there, so it consists of whole, independent
-excursions.
+visits to it normalises the rest. A chain makes a fixed number of whole, independent excursions from
+there, so its estimate has no bias, however short it is.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from inchworm_hpc.sampling.tables import Tables
 
 #: Warm-up tunes the empty set's weight in this many rounds, towards this share of the visits.
 _ROUNDS, _EMPTY_SHARE = 3, 0.4
+#: A round of this many steps counts as much as the first guess.
+_CAUTION = 50
 
 
 class StepTapes(NamedTuple):
@@ -132,13 +134,12 @@ def step_chain(
     slots[ONE] = 1
     interval = make_interval(pair.start, pair.end, pair.fresh, tables.line_unit, 1)
     random = np.array([key, np.uint64(0)])
-    empty = 4 * tables.line_unit**2 * (pair.end - pair.fresh) * interval.scale
+    empty = 10 * tables.line_unit**2 * (pair.end - pair.fresh) * interval.scale * interval.spread
     for round_ in range(_ROUNDS + 1):
         measuring = round_ == _ROUNDS
-        budget, step, visits, count, size = steps if measuring else 16 + steps // 40, 0, 0, 0, empty
+        step, visits, count, size = 0, 0, 0, empty
         out[:] = 0
-        # A warm-up round is cut short if a poor weight keeps the chain from the empty set.
-        while step < budget or (count and measuring):
+        while (visits < _EMPTY_SHARE * steps or count > 0) if measuring else step < 8 + steps // 40:
             step, visits = step + 1, visits + (count == 0)
             for state in range(len(out) if count else 0):
                 out[state] += values[state] * (1 / size)
@@ -161,8 +162,7 @@ def step_chain(
             if measuring:
                 count_step(tally, before, move, accepted)
         if not measuring:
-            odds = _EMPTY_SHARE / (1 - _EMPTY_SHARE) * (step - visits + 1) / (visits + 1)
-            empty *= odds if step > 200 else odds**0.7
+            empty *= ((step - visits) / (1 - _EMPTY_SHARE) + _CAUTION) / (visits / _EMPTY_SHARE + _CAUTION)
     moduli = empty * (step - visits) / visits
     for state in range(len(out)):
         plain = _propagator(tables, dot, pair, state, pair.start, pair.end)
