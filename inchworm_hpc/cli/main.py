@@ -1,6 +1,7 @@
 """The `inchworm` command: exit statuses and messages."""
 
 import gc
+import io
 import logging
 import os
 import sys
@@ -64,6 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def command() -> NoReturn:
     """The console script."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # batch systems often set an ASCII locale
     gc.freeze()  # numba's many objects would otherwise be searched for garbage again and again, and at exit
     status = main()
     gc.freeze()

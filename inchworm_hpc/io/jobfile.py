@@ -19,7 +19,9 @@ _HEADER = re.compile(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z]+[ \t]*\]")
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_MEGABYTES)
+    text = re.sub(
+        r"(?m)^([\w \t\xa0]{1,80})=[ \xa0]*", lambda key: key[1].strip() + " = ", read_text(path, MAX_MEGABYTES)
+    )
     text = _WORD_VALUE.sub(lambda found: found[1] + found[2].lower(), text)
     text = _HEADER.sub(lambda found: found[0].lower(), text)
     text = re.sub(r"(?m)^[ \t\xa0]+|(?<![ \t\xa0])[ \t\xa0]+$", "", text)

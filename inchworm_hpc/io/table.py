@@ -13,7 +13,8 @@ from inchworm_hpc.model.leads import MAX_TABLE_ROWS
 
 MAX_MEGABYTES = 32
 _LONGEST_LINE = 10_000
-_COMMENT = re.compile(r"#(?![A-Z/0]{3,}[!?]?(?:[\s,;]|$))|^\s*[%@*]|\s%|!|//")
+_COMMENT = re.compile(r"#|^\s*[%@*]|\s%|!|//")
+_MISSING = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|\b(?:n/a|na|null|none)\b", re.I)
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
@@ -51,7 +52,7 @@ def _rows(path: Path) -> tuple[list[_Row], list[str]]:
             raise InputError(
                 f"{path}, line {number}: the limits are {MAX_TABLE_ROWS} rows of {_LONGEST_LINE} characters"
             )
-        content = _COMMENT.split(text.replace('"#', "#", 1) if text.startswith('"#') else text, maxsplit=1)[0]
+        content = _COMMENT.split(_MISSING.sub("NaN", text), maxsplit=1)[0]
         if content.strip(" \t\xa0,;|\"'"):
             lines.append((number, content))
         elif text.strip(" \t,;"):
@@ -75,7 +76,10 @@ def _looks_damaged(cells: list[str], data: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if len(filled) == 1:  # a lone whole number is a count of the rows
         return _number(filled[0]) is not None and (len(cells) > 1 or not filled[0].isdigit())
-    return bool(filled) and len(cells) <= len(data) and re.match(r"[+-]?[.,]?\d", filled[0]) is not None
+    if len(filled) > len(data) or not filled:
+        return False
+    named = re.fullmatch(r"[^\W\d]\D*", filled[0]) and _number(filled[0]) is None  # as in "Sample 7" or "beta: 4"
+    return not named and any(_number(cell) is not None for cell in filled)
 
 
 def _choose(path: Path, rows: list[_Row], header: list[str], columns: Sequence[int | str] | None) -> list[int]:

@@ -1,5 +1,6 @@
 """Leads: a band Γ(ω) = π Σ |V|² δ(ω − ε), a temperature, a chemical potential and drives."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
@@ -27,8 +28,8 @@ class Lead(Section):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if not (name.strip() and name.isprintable() and len(name) <= 100):
-            raise InputError("must be 1 to 100 printable characters")
+        if not (name.strip() and not re.search("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name) and len(name) <= 100):
+            raise InputError("must be 1 to 100 characters on one line")
         return name
 
     def _support(self) -> tuple[float, float]:
