@@ -30,7 +30,7 @@ def multiply_adds(out: np.ndarray, count: int) -> None:
 
 def fastest(action: Callable[..., None], *arguments: object) -> float:
     times = []
-    for _ in range(20):
+    for _ in range(5):
         start = time.perf_counter()
         action(*arguments)
         times.append(time.perf_counter() - start)
@@ -52,11 +52,10 @@ def rows(label: str, field: object, order: int) -> list[tuple]:
     )
     rest = (quota, method.store.tables[0], front, np.uint64(1), 0, blocks.sum(), walker.make_workspace(strata), sums)
     stripped = strata._replace(table=strata.table.copy())
-    for part in (None, "steps", "leaves"):
-        if part:
-            stripped.table[part] = 0
+    for part in (None, "steps", "leaves") * 12:  # in turns, so that a drift of the machine touches all alike
+        stripped.table[part or slice(None)] = 0 if part else strata.table
         found.append(1e9 * fastest(walker.walk, stripped, *rest) / (simd.LANES * blocks.sum()))
-    whole, without_tape, without_look_ups = found
+    whole, without_tape, without_look_ups = np.reshape(found, (-1, 3)).min(0)
     parts = without_look_ups, without_tape - without_look_ups, whole - without_tape
     SIGNATURE[:] = numba.typeof((strata, *rest))
     return [label, order, whole, *parts, 10 * steps / peak]  # a step of the tape is 10 operations

@@ -14,17 +14,25 @@ PARTS = ("sampling", "stepping", "communication", "waiting")
 
 
 def measure(folder: Path, counts: list[int], repeats: int) -> dict[str, float]:
-    """The median time of each launch, start-up included. The cases take turns, since machines drift."""
+    """The seconds of each launch, start-up included. Machines drift, so whole rounds are repeated and compared
+    within themselves, and the round with the median strong speed-up is kept."""
     warm_up()
-    times: dict[str, list[float]] = {}
+    cases, rounds = [("strong", n) for n in counts] + [("weak", n) for n in counts[1:]], []
     for _ in range(repeats):
-        for kind, ranks in [("strong", n) for n in counts] + [("weak", n) for n in counts[1:]]:
-            start = time.perf_counter()
-            launch(folder / f"{kind}_{ranks}.h5", ranks, samples=4096 * (ranks // counts[0] if kind == "weak" else 1))
-            times.setdefault(f"{kind}_{ranks}", []).append(time.perf_counter() - start)
-    first = f"strong_{counts[0]}", f"weak_{counts[0]}"
-    (folder / f"{first[1]}.h5").write_bytes((folder / f"{first[0]}.h5").read_bytes())
-    return {name: float(np.median(found)) for name, found in (times | {first[1]: times[first[0]]}).items()}
+        walls, files = {}, {}
+        for kind, ranks in cases:
+            path, start = folder / f"{kind}_{ranks}.h5", time.perf_counter()
+            launch(path, ranks, samples=4096 * (ranks // counts[0] if kind == "weak" else 1))
+            walls[path.stem], files[path.stem] = time.perf_counter() - start, path.read_bytes()
+        for found in (walls, files):
+            found[f"weak_{counts[0]}"] = found[f"strong_{counts[0]}"]
+        speed_up, weak = (walls[f"{kind}_{counts[0]}"] / walls[f"{kind}_{counts[-1]}"] for kind in ("strong", "weak"))
+        print(f"a round: speed-up {speed_up:.2f}, weak efficiency {weak:.0%}", flush=True)
+        rounds.append((speed_up, walls, files))
+    _, walls, files = sorted(rounds, key=lambda each: each[0])[repeats // 2]
+    for name, content in files.items():
+        (folder / f"{name}.h5").write_bytes(content)
+    return walls
 
 
 def report(folder: Path, walls: dict[str, float]) -> None:
@@ -38,12 +46,14 @@ def report(folder: Path, walls: dict[str, float]) -> None:
             first = first or spent
             parts = [timings[part] / ranks for part in PARTS]
             parts.append(max(wall - sum(parts), 0.0))
-            rows.append((kind, ranks, wall, f"{first / spent:.0%}", *parts))
+            rows.append(
+                (kind, ranks, wall, f"{first / spent:.0%}", *parts, 1e9 * timings["sampling"] / timings["samples"])
+            )
             bars = axes.bar(str(ranks), parts, 0.6, np.cumsum(parts) - parts, color=[f"C{n}" for n in range(5)])
             if place == 0:
                 axes.legend(bars, [*PARTS, "the rest"], fontsize="small", loc="lower right")
         axes.set(title=f"{kind} scaling", xlabel="ranks", ylabel="seconds")
-    table(["", "ranks", "wall s", "efficiency", *PARTS, "the rest"], rows)
+    table(["", "ranks", "wall s", "efficiency", *PARTS, "the rest", "ns a sample"], rows)
     figure.savefig(folder / "scaling.png", dpi=110)
 
 

@@ -3,8 +3,6 @@
 #: Chunks last between these times. The short ones level the end of a front; the long ones bound how long
 #: a stop has to wait.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 2e-4, 0.25
-#: A master that computes returns to its messages this often.
-_MASTER_SECONDS = 2e-3
 #: What one request costs the master. Chunks stay long enough for it to serve all workers.
 REQUEST_SECONDS = 2e-5
 #: Above this many ranks the master only schedules.
@@ -46,7 +44,7 @@ class Schedule:
         """The next chunk. It is empty when nothing is left."""
         size = self._size()
         if for_master and self._ranks > 1:
-            size = min(size, self._lasting(_MASTER_SECONDS))
+            size = max(size // 2, 1)  # it is back at its messages before a worker runs out
         chunk = range(self._next, min(self._next + size, self._units))
         self._next = chunk.stop
         return chunk
