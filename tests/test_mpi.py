@@ -1,6 +1,8 @@
 """Several ranks. The tests marked `mpi` are skipped by a plain pytest, whose last test here launches them."""
 
+import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -53,6 +55,13 @@ def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("name", ["static", "finite-step"])
+def test_without_shared_memory_each_rank_acts_as_a_node(comm, monkeypatch, name):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _path: SimpleNamespace(free=0))
+    assert np.array_equal(iw.solve(JOBS[name], comm=comm).curves, iw.solve(JOBS[name]).curves)
+
+
+@pytest.mark.mpi
 def test_a_communicator_of_some_ranks(comm):
     part = comm.Split(comm.rank % 2)
     job = JOBS["driven"].with_settings({"solver.seed": comm.rank % 2})
@@ -98,4 +107,4 @@ def test_launch_the_mpi_tests(ranks):
     status, out, err = finish(
         start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
     )
-    assert status == 0 and out.count("16 passed") == ranks, out + err
+    assert status == 0 and out.count("18 passed") == ranks, out + err

@@ -2,13 +2,14 @@
 
 import os
 import sys
+import time
 from typing import Any
 
 from inchworm_hpc.errors import InchwormError
 
 # SLURM_NTASKS is left out: a batch script has it even when it starts one process.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 
 
 def _first_number(names: tuple[str, ...]) -> int | None:
@@ -46,5 +47,7 @@ def world() -> Any:
 def leave_together() -> None:
     """Wait for the other ranks, since a launcher may kill those that are still printing when one exits."""
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
+    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
         mpi.COMM_WORLD.Barrier()
+    elif not speaks():
+        time.sleep(2)  # there is no MPI to wait with

@@ -3,7 +3,7 @@
 #: Chunks last between these times. The short ones level the end of a front; the long ones bound how long
 #: a stop has to wait.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 2e-4, 0.25
-#: What one request costs the master. Chunks stay long enough for it to serve all workers.
+#: What one request costs the master. Even the last chunks are long enough for it to serve half the workers.
 REQUEST_SECONDS = 2e-5
 #: Above this many ranks the master only schedules.
 _WORKING_MASTER_RANKS = 32
@@ -19,9 +19,9 @@ class Schedule:
 
     def __init__(self, units: int, unit_seconds: float, ranks: int) -> None:
         self._units, self._ranks, self._unit_seconds = units, ranks, unit_seconds
-        self._shortest = self._lasting(max(_SHORTEST_SECONDS, 2 * ranks * REQUEST_SECONDS))
+        self._shortest = self._lasting(max(_SHORTEST_SECONDS, ranks * REQUEST_SECONDS / 2))
         #: Whether the front is so small that equal shares, without any message, finish first.
-        self.static = ranks > 1 and units < 4 * ranks * self._shortest and unit_seconds < _SHORTEST_SECONDS
+        self.static = ranks > 1 and units < 2 * ranks * self._shortest and unit_seconds < _SHORTEST_SECONDS
         self.master_works = ranks <= _WORKING_MASTER_RANKS
         self._next = 0
         self._opening = self._size()
