@@ -42,15 +42,16 @@ def measure() -> tuple[dict, dict[str, float]]:
         method.advance(row, [0], bool)
         if row % 10 == 0 or row == 1:
             quota, seconds, sums = sampler.plan.quota(row), [], np.zeros((8, row + 1, 2), np.int64)
-            even = quota._replace(ends=512 * np.arange(1, len(quota.ends) + 1))
-            for end in even.ends.tolist():
+            even = quota._replace(ends=256 * np.arange(1, len(quota.ends) + 1))
+            for end in even.ends.tolist() * 3:
                 start, front = time.perf_counter(), walker.Front(row, row, row)
                 walker.walk(
-                    sampler.strata, even, method.store.tables[0], front, np.uint64(1), end - 512, end, space, sums
+                    sampler.strata, even, method.store.tables[0], front, np.uint64(1), end - 256, end, space, sums
                 )
-                seconds.append((time.perf_counter() - start) / 512)
+                seconds.append((time.perf_counter() - start) / 256)
+            costs = np.reshape(seconds, (3, -1)).min(0)  # interruptions are no property of a stratum
             guess, stepping = sampler.plan.seconds(row) / quota.ends[-1], team.clock.totals()["stepping"] - before
-            rows[row] = np.diff(quota.ends, prepend=0), np.array(seconds), guess, stepping, sampler.plan.levelling(row)
+            rows[row] = np.diff(quota.ends, prepend=0), costs, guess, stepping, sampler.plan.levelling(row)
     with tempfile.TemporaryDirectory() as folder:
         result = iw.solve(job, f"{folder}/r.h5")
         start = time.perf_counter()

@@ -89,7 +89,7 @@ def judge(results: Mapping[str, Result], tolerance: float) -> Convergence:
             "memory": "raise solver.memory_cutoff",
         }
         large = [name for name in remedies if name in errors and errors[name].seen > tolerance / 4]
-        advice = [f"{remedies[name]}: the {name} error is at least {errors[name].seen:.1e}" for name in large]
+        advice = [f"{remedies[name]}: the {name} error is about {errors[name].seen:.1e}" for name in large]
         if errors["truncation"].seen == np.inf:
             advice[large.index("truncation")] = "raise solver.max_order: the changes between orders do not shrink yet"
         hidden = 2 * noise + sum(e.bound - e.seen for name, e in errors.items() if name in remedies and e.seen < np.inf)

@@ -27,15 +27,16 @@ def _figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.nd
 
 
 def plot_result(result: Result, initials: list[int]) -> Figure:
-    """Populations, magnetisation, currents and error bars, with a column for each initial state."""
-    solver, currents = result.job.solver, result.columns[len(STATES) + 1 :]
+    """Populations, magnetisation, any currents that flow, and error bars, with a column for each initial state."""
+    solver = result.job.solver
+    currents = [name for name in result.columns[len(STATES) + 1 :] if any(result.mean(name, n).any() for n in initials)]
     panels = {"population": STATES, "magnetization": ("magnetization",), "current into the dot": currents}
     panels = {title: columns for title, columns in panels.items() if columns}
     figure, grid = _figure(len(panels) + 1, len(initials))
     for initial, axes in zip(initials, grid.T, strict=True):
         for panel, (title, columns) in zip(axes, panels.items(), strict=False):
             for column in columns:
-                style = "--" if column == "double" else "-"
+                style = "--" if column in ("down", "double") else "-"
                 band(panel, result.times, result.mean(column, initial), result.error(column, initial), column, style)
             panel.set_ylabel(title)
             if title != "magnetization":
@@ -76,8 +77,8 @@ def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figur
 def plot_spectra(spectra: dict[str, Spectrum]) -> Figure:
     figure, ((axes,),) = _figure(1, 1)
     figure.set_figheight(4)
-    for label, spectrum in spectra.items():
-        band(axes, spectrum.omega, spectrum.mean, spectrum.error, label)
+    for n, (label, spectrum) in enumerate(spectra.items()):
+        band(axes, spectrum.omega, spectrum.mean, spectrum.error, label, "--" if n % 2 else "-")
         axes.set(xlabel="ω", ylabel="A(ω)", title=describe(spectrum))
     _legend(axes)
     return figure
