@@ -111,7 +111,7 @@ def figure3(run: Runner) -> tuple[Figure, str]:
             band(top, result, "magnetization", color=f"C{order - 1}", label=f"order {order}", zorder=9 - order)
             if order > 1:
                 bottom.semilogy(result.times[2:], result.error("magnetization")[2:], color=f"C{order - 1}")
-            cells.append(f"{result.mean('magnetization')[-1]:.4f} ± {result.error('magnetization')[-1]:.4f}")
+            cells.append(f"{result.mean('magnetization')[-1]:.4f} ± {result.error('magnetization')[-1]:.0e}")
         top.set_title(f"{regime.replace('_', ' ').capitalize()}, ε = {result.job.model.epsilon:g}")
         bottom.set_xlabel("Γt")
         lines.append(f"| ε = {result.job.model.epsilon:g} | {' | '.join(cells)} |")
@@ -144,7 +144,7 @@ def figure4(run: Runner, order: int) -> tuple[Figure, str]:
     for name, ((field, initial, column, parameter), printed) in PAPER.items():
         fits = [iw.fit(results[u, field], column, window=WINDOW, initial=initial) for u in INTERACTIONS]
         cells = (
-            f"{f.values[parameter]:.3f} ± {f.errors[parameter]:.3f} | {p}" for f, p in zip(fits, printed, strict=True)
+            f"{f.values[parameter]:.3f} ± {f.errors[parameter]:.0e} | {p}" for f, p in zip(fits, printed, strict=True)
         )
         lines.append(f"| {name} | {' | '.join(cells)} |")
     return figure, "\n".join(lines)
