@@ -36,9 +36,12 @@ def test_orders_converge_to_full_diagonalisation(system):
 
 
 def test_order_six():
-    result = iw.solve(job_of(STATIC, max_order=6, t_max=1.5, dt=0.075, runs=1, samples=16384))
-    truth, _ = exact.full_diagonalisation(STATIC, result.times)
-    assert deviation(result, {name: truth[name] for name in exact.STATES}) < 5e-5  # order 4 is off by 1e-4
+    lead = {"name": "bath", "energies": [-1, 0.7], "couplings": [0.5, 0.6], "beta": 2}
+    system = {"U": 3, "epsilon": -1, "initial": "up", "leads": [lead]}  # levels.toml, where order 4 is visibly off
+    four, six = (iw.solve(job_of(system, max_order=n, t_max=1.5, dt=0.075, runs=2, samples=8192)) for n in (4, 6))
+    truth, _ = exact.full_diagonalisation(system, six.times)
+    populations = {name: truth[name] for name in exact.STATES}
+    assert deviation(six, populations) < 5e-5 < deviation(four, populations)
 
 
 @pytest.mark.parametrize("initial", exact.STATES)
