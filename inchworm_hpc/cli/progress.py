@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and plain lines in a log."""
 
+import shutil
 import sys
 import time
 
@@ -33,7 +34,9 @@ class Reporter:
         text = f"t = {reached:g}, {duration(elapsed)} spent" + (f", {left}" if fraction < 1 else "")
         if self._style == "bar":
             if self._bar is None:
-                self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}% |{bar:24}| {desc}", miniters=0)
+                columns, rows = shutil.get_terminal_size()  # tqdm hides the bar if a terminal reports no size
+                layout = "{percentage:3.0f}% |{bar:16}| {desc}"
+                self._bar = tqdm(total=1.0, bar_format=layout, miniters=0, ncols=columns - 1, nrows=rows)
             self._bar.set_description_str(text, refresh=False)
             self._bar.update(fraction - self._bar.n)
             if fraction >= 1:

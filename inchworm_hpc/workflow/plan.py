@@ -16,6 +16,8 @@ from inchworm_hpc.workflow.solve import compile_once, sweep
 _MINIATURE = {"differential": (100, 512), "finite-step": (24, 2048), "bare": (8, 16384)}
 #: Seconds that no further rank removes: for a launch, and for the meetings and the ragged end of each row.
 _LAUNCH_SECONDS, _ROW_SECONDS = 2.0, 4e-3
+#: The largest group that the scheduler has been projected for.
+_RANKS_A_MASTER = 512
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +69,7 @@ def forecast(job: Job, ranks: int) -> Forecast:
         samples=samples,
         cpu_seconds=work,
         wall_seconds=work / ranks + serial,
-        useful_ranks=max(1, int(1.25 + 0.25 * work / serial)),
+        useful_ranks=min(int(1.25 + 0.25 * work / serial), _RANKS_A_MASTER * runs),
         shared_bytes=shared,
         rank_bytes=RANK_BYTES,
         fits=shared + RANK_BYTES <= machine_bytes(),
