@@ -105,3 +105,9 @@ def largest_error(result: Result) -> float:
     """Over all columns, times and initial states; nan with one run."""
     errors = statistics.standard_error(result.curves)
     return float(np.nan if np.isnan(errors).all() else np.nanmax(errors))
+
+
+def acceptance_rates(result: Result) -> np.ndarray:
+    """For each Metropolis move, over all runs and times."""
+    proposed, accepted = result.diagnostics["move_counts"].sum((0, 1)).T
+    return accepted / np.maximum(proposed, 1)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.result import Result, error_text, largest_error
+from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
 from inchworm_hpc.cli.progress import Reporter, duration
 from inchworm_hpc.cli.reading import check_picture, save_picture
@@ -46,10 +46,7 @@ def _summary(result: Result, output: Path) -> str:
             f", which {'meets' if error <= solver.target_error else 'MISSES'} the target of {solver.target_error:g}"
         )
     if result.diagnostics:
-        proposed, accepted = result.diagnostics["move_counts"].sum((0, 1)).T
-        rates = ", ".join(
-            f"{move} {rate:.0%}" for move, rate in zip(MOVES, accepted / np.maximum(proposed, 1), strict=True)
-        )
+        rates = ", ".join(f"{move} {rate:.0%}" for move, rate in zip(MOVES, acceptance_rates(result), strict=True))
         lines.append(
             f"average sign at the end: {result.diagnostics['average_sign'][:, -1].mean():.3g}; accepted: {rates}"
         )

@@ -64,22 +64,21 @@ class FiniteStep(ChainMethod):
         if means is None:
             return False
         for n in self.team.node.owned(active):
-            found = means[active.index(n)]
+            found, g = means[active.index(n)], store.g_row(row)[n]
             for pair, values in zip(pairs, found[:, :-1].copy().view(complex), strict=True):
                 values = (twins[pair.kind] * values).sum(1) / twins[pair.kind].sum(1)
                 lag = row - int(abs(pair.start))
                 if pair.kind:
                     store.k[n, pair.kind - 1, :, row, lag] = values.real if diagonal else values
                 else:
-                    store.g[n, :, min(row, store.g.shape[2] - 1), lag] = values
+                    g[:, lag] = values
             if diagonal:
                 populations = store.k[n, :, :, row, 0].real
                 self.record_populations(n, row, populations)
                 self.signs[n, row] = np.abs(populations).sum() / np.expm1(found[:, -1]).sum()
             else:
-                g_row = min(row, store.g.shape[2] - 1)
-                store.g[n, :, g_row, 0] = 1
-                store.k[n, :, :, row, row] = store.g[n, :, g_row, row] * self.problem.rho
+                g[:, 0] = 1
+                store.k[n, :, :, row, row] = g[:, row] * self.problem.rho
                 # A guess of the diagonal, which only completes the interpolation stencils beside it.
                 store.k[n, :, :, row, 0] = 2 * store.k[n, :, :, row - 1, 0] - store.k[n, :, :, max(row - 2, 0), 0]
             store.publish(n, row)

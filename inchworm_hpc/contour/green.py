@@ -21,7 +21,7 @@ from inchworm_hpc.sampling.walker import Front
 
 def _first_order(store: Store, row: int, lags: int) -> np.ndarray:
     """[run, initial, spin, (lesser, greater), lag]. Here d† takes state a to state b."""
-    g, k = store.g[:, :, min(row, store.g.shape[2] - 1), :lags], store.k[:, :, :, row, :lags]
+    g, k = store.g_row(row)[..., :lags], store.k[:, :, :, row, :lags]
     links = creation_operators() ** 2
     lesser = 1j * np.einsum("sba,ribl,ral->risl", links, k, g.conj())
     greater = -1j * np.einsum("sba,rial,rbl->risl", links, k.conj(), g)

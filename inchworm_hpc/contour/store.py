@@ -57,6 +57,10 @@ class Store:
             self.publish(n, 0)
         node.barrier()
 
+    def g_row(self, row: int) -> np.ndarray:
+        """A view of G in this row, as [run, state, lag]. With a constant H all rows are one."""
+        return self.g[:, :, 0 if self._problem.invariant else row]
+
     def publish(self, n: int, row: int) -> None:
         """Bring the walkers' tables up to date with a row."""
         tables = self.tables[n]

@@ -15,6 +15,11 @@ import psutil
 from inchworm_hpc.errors import InchwormError, InputError
 
 
+def behind_link(path: str | os.PathLike[str]) -> Path:
+    """The file that a symbolic link names, so that saving replaces that file and not the link."""
+    return Path(os.path.realpath(path) if os.path.islink(path) else path)
+
+
 def _holder() -> dict[str, str | int]:
     return {"host": socket.gethostname(), "pid": os.getpid(), "slurm_job": os.environ.get("SLURM_JOB_ID", "")}
 

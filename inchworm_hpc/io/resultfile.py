@@ -12,7 +12,7 @@ import numpy as np
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.result import Result, acceptance_rates
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import replacing
 from inchworm_hpc.model.dot import STATES
@@ -71,8 +71,7 @@ def _write_summary(file: h5py.File, result: Result) -> None:
     for name, values in result.diagnostics.items():
         _put(diagnostics, name, values, _DIAGNOSTIC_AXES[name])
     if result.diagnostics:
-        proposed, accepted = result.diagnostics["move_counts"].sum((0, 1)).T
-        _put(file, "acceptance_rates", accepted / np.maximum(proposed, 1), "(insert, remove, shift)")
+        _put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
     if result.green:
         green = file.create_group("green")
         green.attrs["samples"] = result.green.samples

@@ -6,6 +6,7 @@ rows, to learn from rank 0 whether to save or stop.
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ class Wavefront:
         """Take up the runs of a checkpoint, which may have had fewer runs or an earlier t_max."""
         self._earlier = earlier
         for run in range(distinct_runs(earlier.job)):
-            state = self._world.on_root(lambda run=run: load_state(path, run))  # type: ignore[misc]
+            state = self._world.on_root(partial(load_state, path, run))
             if run in self._runs:
                 n, done = self._runs.index(run), int(earlier.steps_done[run])
                 self._done[n] = done

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from inchworm_hpc.diagrams.sums import PROPAGATOR
 from inchworm_hpc.jit import inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.simd import LANES, Lanes
@@ -132,7 +133,9 @@ def block_costs(strata: Strata, invariant: bool) -> np.ndarray:
     """Rough nanoseconds for a block of each stratum. A model, not a timing, so that plans are reproducible."""
     table = strata.table
     leaves, steps, outputs = (np.diff(table[name])[:, 0] for name in ("leaves", "steps", "outputs"))
-    on_sheet = np.append(0, np.cumsum((strata.leaves[:, 0] == 1) & ((strata.leaves[:, 3] > 0) | (not invariant))))
+    on_sheet = np.append(
+        0, np.cumsum((strata.leaves[:, 0] == PROPAGATOR) & ((strata.leaves[:, 3] > 0) | (not invariant)))
+    )
     sheets = on_sheet[table["leaves"][:, 1]] - on_sheet[table["leaves"][:, 0]]
     return 20.0 * table["vertices"] + 10.0 * leaves + 50.0 * sheets + 1.5 * steps + 15.0 * outputs
 

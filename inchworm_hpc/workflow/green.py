@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from inchworm_hpc.contour.method import distinct_runs, pair_count
 from inchworm_hpc.contour.problem import discretise, memory_steps
 from inchworm_hpc.contour.store import Store, propagator_bytes
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.resultfile import load_result, load_state, write_result
 from inchworm_hpc.model.job import MAX_SAMPLES, whole_steps
 from inchworm_hpc.parallel.memory import require_memory
@@ -53,7 +54,7 @@ def green_functions(
     `times` is one or more observation times, "all" for the two-time grid, or None for the last time.
     `samples` counts for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
     """
-    file = Path(os.path.realpath(path) if os.path.islink(path) else path)
+    file = behind_link(path)
     if isinstance(times, str) and times != "all":
         raise InputError(f"time: must be a number or 'all', not {times!r}")
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:
@@ -72,7 +73,7 @@ def green_functions(
         problem = discretise(job)
         store = Store(problem, world.node, runs)
         for run in range(runs):
-            state = world.on_root(lambda run=run: load_state(file, run))  # type: ignore[misc]
+            state = world.on_root(partial(load_state, file, run))
             if world.node.owned([run]):
                 store.unpack(run, int(result.steps_done[run]), state)
         world.node.barrier()

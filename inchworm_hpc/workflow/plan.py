@@ -42,6 +42,13 @@ def _miniature(job: Job) -> Job:
     return job.with_settings({f"solver.{key}": value for key, value in settings.items()})
 
 
+def _stepping_effort(job: Job) -> float:
+    """Proportional to what one run spends outside the walkers."""
+    if job.solver.method != "differential":
+        return pair_count(job)
+    return sum(stepping_seconds(job, row + 1) for row in range(job.solver.steps))
+
+
 def forecast(job: Job, ranks: int) -> Forecast:
     small, runs, solver = _miniature(job), distinct_runs(job), job.solver
     with open_team(None) as team:
@@ -53,11 +60,9 @@ def forecast(job: Job, ranks: int) -> Forecast:
     # Small jobs draw more than they ask for, since every stratum gets a block in every row.
     samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
     sampling = samples * timings["sampling"] / max(timings["samples"], 1)
-    effort = [sum(stepping_seconds(each, row + 1) for row in range(each.solver.steps)) for each in (job, small)]
-    if solver.method != "differential":
-        effort = [pair_count(job), pair_count(small)]
     piloted = solver.method == "differential" and timings["samples"] > 0
-    stepping = timings["stepping"] * (runs + piloted) * effort[0] / ((distinct_runs(small) + piloted) * effort[1])
+    stepping = timings["stepping"] * (runs + piloted) * _stepping_effort(job)
+    stepping /= (distinct_runs(small) + piloted) * _stepping_effort(small)
     work, serial = (
         sampling + stepping + timings["pilot"],
         _LAUNCH_SECONDS + timings["setup"] + _ROW_SECONDS * solver.steps,

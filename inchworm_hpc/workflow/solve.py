@@ -13,7 +13,7 @@ from inchworm_hpc.analysis.result import Result, largest_error
 from inchworm_hpc.contour.method import distinct_runs, pair_count
 from inchworm_hpc.contour.resolution import resolution_warnings
 from inchworm_hpc.errors import InputError, Interrupted
-from inchworm_hpc.io.output import claimed
+from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.model.job import MAX_SAMPLES, Job, Model, Solver, first_difference
 from inchworm_hpc.model.leads import LevelsLead
@@ -37,10 +37,10 @@ def root_claim(world: Team, path: Path | None, may_exist: bool) -> Iterator[None
         yield
 
 
-def sweep(job: Job, world: Team, stopper: Stopper | None = None, progress: Progress | None = None) -> Result:
+def sweep(job: Job, world: Team, stopper: Stopper | None = None) -> Result:
     """Solve without a file, and free the memory."""
     team = world.split(0)
-    result = Wavefront(job, team).sweep(None, stopper or Stopper(), progress)
+    result = Wavefront(job, team).sweep(None, stopper or Stopper())
     team.close()
     return result
 
@@ -120,7 +120,7 @@ def solve(
     extends it. `groups` overrides the number of groups of ranks that share out the runs. Rank 0 calls
     progress(fraction of the work, time reached) after each step.
     """
-    path = None if output is None else Path(os.path.realpath(output) if os.path.islink(output) else output)
+    path = None if output is None else behind_link(output)
     if resume and (overwrite or path is None):
         raise InputError("resume needs an output file, and cannot be combined with overwrite")
     if groups is not None and groups < 1:
