@@ -9,8 +9,8 @@ import numba
 import numpy as np
 from common import reference_job, table
 
-from inchworm_hpc.contour.differential import Differential
 from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import simd, walker
 

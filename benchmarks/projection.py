@@ -15,8 +15,8 @@ from common import reference_job, table, warm_up
 from matplotlib.figure import Figure
 
 import inchworm_hpc as iw
-from inchworm_hpc.contour.differential import Differential
 from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.scheduler import REQUEST_SECONDS, Schedule, group_count
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import walker

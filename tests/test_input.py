@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import REFERENCE, ROOT, STATIC, job_of, reference_job
 
 import inchworm_hpc as iw
-from inchworm_hpc.contour.resolution import resolution_warnings
 from inchworm_hpc.io.table import read_table
 from inchworm_hpc.model.expression import evaluate
+from inchworm_hpc.model.resolution import resolution_warnings
 
 JOB = (REFERENCE / "kondo_order3.toml").read_text()
 JOB_FORMS = {

@@ -37,6 +37,7 @@ class Result:
     timings: dict[str, float]
     green: GreenFunctions | None = None
     version: str = __version__
+    cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that the curves themselves do not show
 
     @property
     def times(self) -> np.ndarray:
@@ -75,7 +76,7 @@ class Result:
 
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves."""
-        found = []
+        found = list(self.cautions)
         for n, label in enumerate(self.initial_states):
             for column in ("trace", *STATES):
                 mean, error = self.mean(column, n), self.error(column, n)

@@ -6,9 +6,9 @@ from typing import Any
 from inchworm_hpc.analysis.convergence import Convergence, judge
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.model.job import MAX_ORDER, Job
 from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.parallel.wavefront import form_groups
 from inchworm_hpc.workflow.solve import compile_once, sweep, with_target_samples
 
 log = logging.getLogger("inchworm_hpc")

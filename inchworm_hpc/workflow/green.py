@@ -10,17 +10,17 @@ import numpy as np
 
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.contour.green import sample_green
-from inchworm_hpc.contour.method import distinct_runs, pair_count
 from inchworm_hpc.contour.problem import discretise, memory_steps
 from inchworm_hpc.contour.store import Store, propagator_bytes
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.resultfile import load_result, load_state, write_result
+from inchworm_hpc.methods.green import sample_green
+from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.model.job import MAX_SAMPLES, whole_steps
 from inchworm_hpc.parallel.memory import require_memory
 from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.parallel.wavefront import Progress
 from inchworm_hpc.workflow.solve import compile_once, root_claim
 
 Times = float | Sequence[float] | Literal["all"] | None

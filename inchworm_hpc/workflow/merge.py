@@ -12,10 +12,10 @@ import numpy as np
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
-from inchworm_hpc.contour.method import distinct_runs
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import claimed
 from inchworm_hpc.io.resultfile import load_result, load_state, write_result
+from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.model.job import first_difference
 
 log = logging.getLogger("inchworm_hpc")

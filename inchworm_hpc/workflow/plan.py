@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from inchworm_hpc.contour.differential import stepping_seconds
-from inchworm_hpc.contour.method import distinct_runs, pair_count
 from inchworm_hpc.contour.store import propagator_bytes
+from inchworm_hpc.methods.differential import stepping_seconds
+from inchworm_hpc.methods.method import distinct_runs, pair_count
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.memory import RANK_BYTES, machine_bytes
 from inchworm_hpc.parallel.scheduler import group_count

@@ -10,16 +10,16 @@ from typing import Any
 
 from inchworm_hpc import jit
 from inchworm_hpc.analysis.result import Result, largest_error
-from inchworm_hpc.contour.method import distinct_runs, pair_count
-from inchworm_hpc.contour.resolution import resolution_warnings
 from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import load_result
+from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.wavefront import Progress, Wavefront, form_groups
 from inchworm_hpc.model.job import MAX_SAMPLES, Job, Model, Solver, first_difference
 from inchworm_hpc.model.leads import LevelsLead
+from inchworm_hpc.model.resolution import resolution_warnings
 from inchworm_hpc.parallel.stopping import Stopper, describe
 from inchworm_hpc.parallel.team import Team, open_team
-from inchworm_hpc.parallel.wavefront import Progress, Wavefront, form_groups
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 
 log = logging.getLogger("inchworm_hpc")

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.contour.chains import ChainMethod
-from inchworm_hpc.contour.method import State
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import Store
+from inchworm_hpc.methods.chains import ChainMethod
+from inchworm_hpc.methods.method import State
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.moves import Tally

@@ -14,14 +14,14 @@ import numpy as np
 
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
-from inchworm_hpc.contour.bare import Bare
-from inchworm_hpc.contour.differential import Differential
-from inchworm_hpc.contour.finite_step import FiniteStep
-from inchworm_hpc.contour.method import Method, State, distinct_runs
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import propagator_bytes
 from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.io.resultfile import load_state, write_result
+from inchworm_hpc.methods.bare import Bare
+from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.methods.finite_step import FiniteStep
+from inchworm_hpc.methods.method import Method, State, distinct_runs
 from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.memory import require_memory

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inchworm_hpc.contour import stepper
-from inchworm_hpc.contour.method import Method, State, pair_count
 from inchworm_hpc.contour.problem import Problem, memory_steps
 from inchworm_hpc.contour.quadrature import STENCIL
-from inchworm_hpc.contour.sampler import Sampler, survey_rows
 from inchworm_hpc.contour.startup import Started, started_scheme
 from inchworm_hpc.contour.store import Store, symmetry_of
+from inchworm_hpc.methods.method import Method, State, pair_count
+from inchworm_hpc.methods.sampler import Sampler, survey_rows
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team

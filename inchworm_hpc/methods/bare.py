@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.contour.chains import ChainMethod
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import bath_tables
+from inchworm_hpc.methods.chains import ChainMethod
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.bare_chain import bare_chain

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.sampler import Sampler, survey_rows
 from inchworm_hpc.contour.store import Store, symmetry_of
+from inchworm_hpc.methods.sampler import Sampler, survey_rows
 from inchworm_hpc.model.dot import SPINS, creation_operators
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.pilot import Survey

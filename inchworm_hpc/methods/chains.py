@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.contour.method import Method
 from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.methods.method import Method
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.factors import BareDot

@@ -1,0 +1,1 @@
+"""The algorithms, and the wavefront that drives them."""
