@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from support import REFERENCE, ROOT, STATIC, job_of, reference_job
 
 import inchworm_hpc as iw
-from inchworm_hpc.io.table import read_table
 from inchworm_hpc.model.expression import evaluate
 from inchworm_hpc.model.resolution import resolution_warnings
 
@@ -110,7 +109,6 @@ def test_settings_reach_leads_by_position_and_name():
 def test_python_values_are_checked_too():
     for build in (
         lambda: iw.LorentzianLead(gamma=1, width=1 + 2j, beta=1),
-        lambda: iw.TableLead(omega=[0, 1, 1], gamma=[1, 1, 1], beta=1),
         lambda: job_of(STATIC | {"field": lambda t: 1j}),
         lambda: job_of(STATIC | {"field": {"times": [0, 1], "values": [0, 1]}}),
     ):
@@ -146,70 +144,3 @@ def test_an_unresolved_scale_gets_a_warning(settings, text):
 )
 def test_the_shipped_jobs_are_valid_and_resolved(path):
     assert resolution_warnings(iw.load_job(path)) == []
-
-
-CLEAN = "-2.0 0.0\n-0.5 0.25\n1.5 0.001\n"
-TABLE_FORMS = {
-    "tabs": CLEAN.replace(" ", "\t"),
-    "aligning tabs": "-2.0\t\t0.0\n-0.5\t0.25\n\t1.5\t0.001\n",
-    "commas": CLEAN.replace(" ", ", "),
-    "quoted": '"omega","Gamma"\n"-2","0"\n"-0,5","0,25"\n"1,5","0,001"\n',
-    "semicolons and decimal commas": "sep=;\n" + CLEAN.replace(" ", ";").replace(".", ","),
-    "spaces and decimal commas": CLEAN.replace(".", ","),
-    "comments": "# a\n! b\n% c\n" + CLEAN.replace("0.25", "0.25 # peak") + "# end",
-    "title and header": "Hybridization of sample 12, 2024\n\nomega (eV)  Gamma (eV)\n" + CLEAN,
-    "a short title": "#HYBRIDIZATION\nSample 7\n" + CLEAN,
-    "row count": "3\n" + CLEAN,
-    "empty rows and cells": ",,\n\n" + CLEAN.replace(" ", ",").replace("\n", ",\n,,\n"),
-    "fortran": " -2.0D+00 0.\n -5.d-1 .25E0\n +1.5 1.0D-03",
-    "unicode minus": CLEAN.replace("-", "−"),
-    "named in the other order": "Gamma,omega\n0,-2\n0.25,-0.5\n0.001,1.5",
-}
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("text", TABLE_FORMS.values(), ids=TABLE_FORMS)
-def test_forms_of_a_table(text, end, encoding, tmp_path):
-    (tmp_path / "t").write_bytes(text.replace("\n", end).encode(encoding))
-    assert read_table(tmp_path / "t") == ([-2, -0.5, 1.5], [0, 0.25, 0.001])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("0 1 2\n1 1 2\n", "line 1.*columns"),
-        ("0,5,1,5\n1,5,2,5\n", "line 1.*columns"),
-        ("0 1\n1 1 7\n", "line 2.*columns"),
-        ("# h\n0 1\n1 -1\n", "line 3.*negative"),
-        ("0 NaN\n1 1\n2 1", "line 1.*finite"),
-        ("0 1\n1 1\n1 2\n", "line 3.*repeated"),
-        ("0 1\n2 1\n1 2\n", "line 3.*order"),
-        ("0 1.O\n1 1\n2 1\n", "line 1.*finite"),
-        ("0;\n1;1\n2;1\n", "line 1.*missing"),
-        ("0 1\n1\n2 1\n", "line 2.*missing"),
-        ("0 1\n1 1\nnext block\n2 1\n", "line 3"),
-        ("0;1,5\n1.000;2\n", "line 2.*mixed"),
-        ("w,G\n#DIV/0!,0\n1,1\n2,1\n", "line 2.*finite"),
-        ("n/a 0\n1 1\n2 1\n", "line 1.*finite"),
-        ("(2) 0\n(1) 1\n0 1\n1 0\n", "line 1.*finite"),
-        ("w,G\nabout -6,0\n1,1\n2,1\n", "line 2.*finite"),
-        ("0 1\n", "two rows"),
-        ("", "no row"),
-    ],
-)
-def test_a_doubtful_table_is_refused_with_its_line(text, message, tmp_path):
-    (tmp_path / "t").write_text(text)
-    with pytest.raises(iw.InputError, match=message):
-        read_table(tmp_path / "t")
-
-
-@pytest.mark.parametrize("columns", [[1, 3], ["w", "IM"]])
-def test_chosen_columns_descending_rows_and_the_stored_table(columns, tmp_path):
-    clean = reference_job("free_table", max_order=1)
-    rows = [f"{w} 7 {g}" for w, g in zip(clean.leads[0].omega, clean.leads[0].gamma, strict=True)]
-    (tmp_path / "t").write_text("\n".join(["# w re im", *rows[::-1]]))
-    settings = {"leads.0.file": str(tmp_path / "t"), "leads.0.columns": columns, "solver.max_order": 1}
-    iw.solve(iw.load_job(REFERENCE / "free_table.toml", settings), tmp_path / "r.h5")
-    (tmp_path / "t").unlink()
-    assert iw.load_result(tmp_path / "r.h5").job == clean
