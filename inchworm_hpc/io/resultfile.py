@@ -17,8 +17,9 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import replacing
 from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.model.job import Job, initial_states
+from inchworm_hpc.model.resolution import resolution_warnings
 
-FORMAT, FORMAT_VERSION = "inchworm-hpc result", 1
+FORMAT, FORMAT_VERSION = "inchworm-hpc result", 2
 _DIAGNOSTIC_AXES = {
     "average_sign": "run, time",
     "order_histogram": "run, time, order",
@@ -57,6 +58,7 @@ def _write_summary(file: h5py.File, result: Result) -> None:
     file["job"] = result.job.model_dump_json(indent=1)
     file["columns"] = np.array(result.columns, h5py.string_dtype())
     file["initial_states"] = np.array(result.initial_states, h5py.string_dtype())
+    file["cautions"] = np.array(result.cautions, h5py.string_dtype())
     file.create_group("timings").attrs.update(result.timings)
     traces = result.curves[..., : len(STATES)].sum(-1)
     _put(file, "times", result.times, "time")
@@ -112,6 +114,13 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path} is truncated, damaged or no result file: {str(error).splitlines()[0]:.150}") from None
 
 
+def _cautions(file: h5py.File, job: Job) -> tuple[str, ...]:
+    """Format 1 stores none, so they are derived from the job."""
+    if file.attrs["format_version"] == 1:
+        return tuple(resolution_warnings(job))
+    return tuple(file["cautions"].asstr()[()])
+
+
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result or a checkpoint."""
     with _opened(Path(path)) as file:
@@ -129,6 +138,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             timings={name: float(value) for name, value in file["timings"].attrs.items()},
             green=green,
             version=str(file.attrs["package_version"]),
+            cautions=_cautions(file, job),
         )
 
 

@@ -51,8 +51,8 @@ def form_groups(job: Job, world: Team, groups: int | None = None) -> tuple[Team,
 class Wavefront:
     """All methods are collective over `world`."""
 
-    def __init__(self, job: Job, world: Team, groups: int | None = None) -> None:
-        self.job, self._world = job, world
+    def __init__(self, job: Job, world: Team, groups: int | None = None, cautions: tuple[str, ...] = ()) -> None:
+        self.job, self._world, self._cautions = job, world, cautions
         self._team, self._runs, self._colours = form_groups(job, world, groups)
         self._groups = self._colours[-1] + 1
         self.method = METHODS[job.solver.method](job, discretise(job), self._team, self._runs)
@@ -144,6 +144,7 @@ class Wavefront:
                 diagnostics=joined,
                 timings=timings,
                 green=self._earlier.green if self._earlier else None,
+                cautions=self._cautions,
             )
             if output:
                 write_result(output, result, from_masters(True))

@@ -37,10 +37,19 @@ def root_claim(world: Team, path: Path | None, may_exist: bool) -> Iterator[None
         yield
 
 
+def _cautions(job: Job, earlier: Result | None = None) -> tuple[str, ...]:
+    """The job's warnings, and those of an earlier result that did not follow from its own job."""
+    found = resolution_warnings(job)
+    if earlier:
+        outdated = found if earlier.job == job else resolution_warnings(earlier.job)
+        found = found + [message for message in earlier.cautions if message not in outdated]
+    return tuple(dict.fromkeys(found))
+
+
 def sweep(job: Job, world: Team, stopper: Stopper | None = None) -> Result:
     """Solve without a file, and free the memory."""
     team = world.split(0)
-    result = Wavefront(job, team).sweep(None, stopper or Stopper())
+    result = Wavefront(job, team, cautions=world.on_root(lambda: _cautions(job))).sweep(None, stopper or Stopper())
     team.close()
     return result
 
@@ -130,13 +139,17 @@ def solve(
         with stopper.catching_signals() if path else contextlib.nullcontext():
             job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
             if earlier and earlier.complete and earlier.job.solver == job.solver:
+                if world.rank == 0:
+                    for message in earlier.warnings():
+                        log.warning(message)
                 return earlier
+            cautions = world.on_root(lambda: _cautions(job, earlier))
             if world.rank == 0:
-                for message in resolution_warnings(job):
+                for message in cautions:
                     log.warning(message)
             form_groups(job, world, groups)  # refuses at once what cannot fit
             compile_once(job.solver.method, world)
-            wavefront = Wavefront(job if earlier else with_target_samples(job, world, stopper), world, groups)
+            wavefront = Wavefront(job if earlier else with_target_samples(job, world, stopper), world, groups, cautions)
             if earlier and path:
                 wavefront.restore(path, earlier)
             result = wavefront.sweep(path, stopper, progress)
@@ -144,5 +157,6 @@ def solve(
             if not result.complete:
                 log.warning("stopped by %s at t = %g", describe(wavefront.stopped_by), result.times[-1])
             for message in result.warnings():
-                log.warning(message)
+                if message not in cautions:
+                    log.warning(message)
         return result
