@@ -155,9 +155,9 @@ def _check_runs_agree(form: DecayForm, runs: np.ndarray, best: Solution, replica
             raise _Undetermined(f"the curve is flat within the noise of its {len(runs)} runs", _IF_NOISY)
     if not all(rates[1] <= replica.parameters["gamma"] <= rates[-2] for replica in replicas):
         raise _Undetermined("with one run left out, gamma ends at a limit of its scan", _IF_NOISY)
-    error = _parameter_error("gamma", best, replicas)
-    if error > _LARGEST_RATE_ERROR * gamma:
-        raise _Undetermined(f"the noise leaves gamma open, with an error of {error / gamma:.0%}", _IF_NOISY)
+    relative_error = _parameter_error("gamma", best, replicas) / gamma
+    if relative_error > _LARGEST_RATE_ERROR:
+        raise _Undetermined(f"the noise leaves gamma open, with an error of {relative_error:.0%}", _IF_NOISY)
 
 
 def _solve(form: DecayForm, runs: np.ndarray, scale: float) -> tuple[Solution, list[Solution]]:
