@@ -1,5 +1,6 @@
 """Bath correlation functions against adaptive quadrature and closed forms, to 1e-6 or better."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -47,6 +48,12 @@ BANDS = [
         lambda w: np.interp(w, [-2, 0.5, 3], [1, 2, 0]),
         [-2, 0.5, 3],
     ),
+    (
+        iw.TableLead,
+        {"omega": [-2, -2, 0.5, 0.5, 3], "gamma": [0, -1, -1, -0.25, -0.25], "scale": -2},
+        lambda w: 2 if w < 0.5 else 0.5,
+        [-2, 0.5, 3],
+    ),
 ]
 
 
@@ -74,3 +81,58 @@ def test_a_band_from_a_callable():
     lead = iw.TableLead.from_function(lambda w: np.sqrt(max(4 - w * w, 0)), -2, 2, beta=3)
     found = correlations(lead, TIMES[1:], np.zeros(1)).sum(0)[:, 0]
     assert np.abs(found - 2 * j1(2 * TIMES[1:]) / TIMES[1:]).max() < 1e-6
+
+
+#: Peaks of height 1 and width 1, and their areas within ±x.
+PEAKS = {
+    "gaussian": (lambda x: math.exp(-x * x), lambda x: math.sqrt(math.pi)),
+    "lorentzian": (lambda x: 1 / (1 + x * x), lambda x: 2 * math.atan(x)),
+    "box": (lambda x: abs(x) < 0.5, lambda x: 1),
+}
+
+
+def weight_of(lead):
+    return np.trapezoid(lead.gamma, lead.omega)
+
+
+@pytest.mark.parametrize(("center", "background"), [(0.3, 0), (-617.283, 0), (41.1, 0.5)])
+@pytest.mark.parametrize(("shape", "area"), PEAKS.values(), ids=PEAKS)
+def test_a_narrow_peak_is_found(shape, area, center, background):
+    lead = iw.TableLead.from_function(lambda w: background + shape((w - center) / 0.02), -1000, 1000, beta=1)
+    assert weight_of(lead) - 2000 * background == pytest.approx(0.02 * area(1000 / 0.02), rel=1e-4)
+
+
+def test_a_peak_below_the_scan_needs_its_position():
+    def peak(w):
+        return math.exp(-(((w - 41.1) / 1e-6) ** 2))
+
+    with pytest.raises(iw.InputError, match=r"cannot find.*points"):
+        iw.TableLead.from_function(peak, -1000, 1000, beta=1)
+    for keys in ({"points": [41.1]}, {"mu": 41.1}):
+        lead = iw.TableLead.from_function(peak, -1000, 1000, beta=1, **keys)
+        assert weight_of(lead) == pytest.approx(1e-6 * math.sqrt(math.pi), rel=1e-4)
+
+
+def test_a_callable_may_give_delta():
+    # Outside the band this Δ is a real number, and no Γ.
+    lead = iw.TableLead.from_function(lambda w: w - (w * w - 4) ** 0.5, -3, 3, beta=3, scale=0.5)
+    assert correlations(lead, np.zeros(1), np.zeros(1)).sum() == pytest.approx(1, abs=1e-6)
+
+
+def test_the_limit_on_rows_is_announced(caplog):
+    iw.TableLead.from_function(lambda w: 1 + math.sin(500 * w), -1, 1, beta=1)
+    assert "limit of 200000 rows" in caplog.text
+    with pytest.raises(iw.InputError, match="limit of 200000 rows"):
+        iw.TableLead.from_function(lambda w: 1 + math.sin(5e4 * w), -1, 1, beta=1)
+
+
+def test_a_divergence_is_refused():
+    with pytest.raises(iw.InputError, match=r"cannot resolve.*0\.(3|2999)"):
+        iw.TableLead.from_function(lambda w: 1 / (abs(w - 0.3) + 1e-25), -1, 1, beta=1)
+
+
+@pytest.mark.parametrize(("kind", "keys"), [band[:2] for band in BANDS[:4]])
+def test_no_key_of_a_band_has_a_silent_default(kind, keys):
+    for missing in keys.keys() - {"center"}:
+        with pytest.raises(iw.InputError, match=f"{missing}: this key is required"):
+            kind(beta=1, **{key: value for key, value in keys.items() if key != missing})

@@ -5,13 +5,16 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.io.table import read_table
 from inchworm_hpc.io.text import UNREADABLE, read_text
 from inchworm_hpc.model.job import MAX_LEADS, Job, find_key, set_key
-from inchworm_hpc.model.schema import KeyProblem
+from inchworm_hpc.model.leads import Scale
+from inchworm_hpc.model.schema import Count, KeyProblem, Section
 
 MAX_MEGABYTES = 4
 _WORD_VALUE = re.compile(r"(?im)(^[^#\"'\n=]*=[ \t]*[+-]?)(inf|nan)(?:inity)?\b")
@@ -50,6 +53,35 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
+class _TableFile(Section):
+    """The keys of a lead that say how its table is read."""
+
+    file: Any
+    columns: Any = None
+    dataset: Any = None
+    orbital: Annotated[Count, Field(ge=0)] | None = None
+    scale: Scale = Field(default=1.0)
+
+    @field_validator("file", "dataset")
+    @classmethod
+    def _is_path(cls, path: Any) -> str:
+        if not isinstance(path, str):
+            raise InputError("must be a path in quotes")
+        return path
+
+    @field_validator("columns")
+    @classmethod
+    def _are_two_columns(cls, columns: Any) -> Any:
+        if columns is not None and not (
+            isinstance(columns, list | tuple)
+            and len(columns) == 2
+            and columns[0] != columns[1]
+            and all(isinstance(column, str) or (type(column) is int and column > 0) for column in columns)
+        ):
+            raise InputError("must be two different positions from 1, or names in the header")
+        return columns
+
+
 def _read_band(lead: dict[str, Any], folder: Path) -> None:
     """Replace a table's file by its contents, so that the job, and the result, hold them."""
     keys = {key.strip().lower() for key in lead}
@@ -62,22 +94,16 @@ def _read_band(lead: dict[str, Any], folder: Path) -> None:
             if typo
             else KeyProblem("file", "this key is required")
         )
-    name, columns = lead.pop(find_key(lead, "file")), lead.pop(find_key(lead, "columns"), None)
-    if not isinstance(name, str):
-        raise KeyProblem("file", "must be a path in quotes")
     if clash := keys & {"omega", "gamma"}:
         raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
-    if columns is not None and not (
-        isinstance(columns, list)
-        and len(columns) == 2
-        and columns[0] != columns[1]
-        and all(isinstance(column, str) or (type(column) is int and column > 0) for column in columns)
-    ):
-        raise KeyProblem("columns", "must be two different positions from 1, or names in the header")
-    path = folder / os.path.expanduser(name)
+    source = _TableFile(**{key: lead.pop(key) for key in list(lead) if key.strip().lower() in _TableFile.model_fields})
+    path = folder / os.path.expanduser(source.file)
+    if not os.path.exists(path):
+        path = folder / source.file.replace("\\", "/")
+    lead["scale"] = source.scale
     try:
         lead["omega"], lead["gamma"] = read_table(
-            path if os.path.exists(path) else folder / name.replace("\\", "/"), columns
+            path, source.columns, scale=source.scale, dataset=source.dataset, orbital=source.orbital
         )
     except InputError as error:
         raise KeyProblem("file", str(error)) from None

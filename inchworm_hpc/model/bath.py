@@ -37,7 +37,7 @@ def _nodes(lead: Lead, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         distances = _graded(max(width, 1e-12 * (high - low)), high - low)
         cuts += [position - distances, position + distances]
     if isinstance(lead, TableLead):
-        cuts.append(np.array(lead.omega))
+        cuts.append(np.array(lead.omega))  # no panel spans a kink or a jump
     edges = np.unique(np.clip(np.concatenate(cuts), low, high))
     left, right = edges[:-1], edges[1:]
     # The many rows of a fine table are linear, so four points do where e^{−iωt} and f barely change.

@@ -1,18 +1,37 @@
 """Leads: a band Γ(ω) = π Σ |V|² δ(ω − ε), a temperature, a chemical potential and drives."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.model.drive import Drive, sample_callable
-from inchworm_hpc.model.schema import KeyProblem, Number, Positive, Real, Reals, Section, word
+from inchworm_hpc.model import expression, table_rows
+from inchworm_hpc.model.drive import Drive
+from inchworm_hpc.model.numerals import join_complex, parse_number
+from inchworm_hpc.model.schema import LARGEST, KeyProblem, Number, Positive, Real, Reals, Section, word
+from inchworm_hpc.model.table_rows import MAX_TABLE_ROWS, RowProblem
+from inchworm_hpc.model.tabulation import tabulate
 
-MAX_TABLE_ROWS = 200_000
+
+def _constant(value: Any) -> Any:
+    """A number, which may be written as in "-pi"."""
+    if isinstance(value, bool | complex):
+        raise InputError(f"must be a real number, not {value!r}")
+    if not isinstance(value, str):
+        return value
+    number = expression.evaluate(value, np.zeros(1))[0]
+    if expression.depends_on_time(value):
+        raise InputError("cannot depend on time; `coupling` can")
+    return number
+
+
+# Defaults of these types and of Real are written Field(default=...). Before pydantic 2.11 a bare default is copied
+# into the type itself, and every required key of that type then takes it.
 Strength = Annotated[Real, Field(ge=0)]
+Scale = Annotated[Real, BeforeValidator(_constant)]
 
 
 class Lead(Section):
@@ -21,7 +40,7 @@ class Lead(Section):
     name: str = "bath"
     band: str
     beta: Annotated[Number, Field(ge=0)]
-    mu: Real = 0.0
+    mu: Real = Field(default=0.0)
     voltage: Drive = 0.0
     coupling: Drive = 1.0
 
@@ -71,7 +90,7 @@ class LorentzianLead(Lead):
     band: Literal["lorentzian"] = "lorentzian"
     gamma: Strength
     width: Positive
-    center: Real = 0.0
+    center: Real = Field(default=0.0)
 
     def _support(self) -> tuple[float, float]:
         return min(self.center, self.mu) - 2 * self.width, max(self.center, self.mu) + 2 * self.width
@@ -89,7 +108,7 @@ class SemicircleLead(Lead):
     band: Literal["semicircle"] = "semicircle"
     gamma: Strength
     half_width: Positive
-    center: Real = 0.0
+    center: Real = Field(default=0.0)
 
     def _support(self) -> tuple[float, float]:
         return self.center - self.half_width, self.center + self.half_width
@@ -118,49 +137,75 @@ class LevelsLead(Lead):
         return min(self.energies), max(self.energies)
 
 
+def _complex_array(values: Any) -> np.ndarray | None:
+    """The values as an array, if they are all finite numbers and some are complex. A job file quotes those."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    if not isinstance(values, list | tuple):
+        return None
+    numbers = [parse_number(join_complex(value).strip()) if isinstance(value, str) else value for value in values]
+    if not all(isinstance(number, int | float | complex | np.number) for number in numbers):
+        return None
+    array = np.array(numbers)
+    return array if np.iscomplexobj(array) and np.isfinite(array).all() else None
+
+
 class TableLead(Lead):
-    """Γ = gamma[k] at omega[k], linear in between and zero outside."""
+    """Γ = scale × gamma[k] at omega[k], linear in between and zero outside. Two values at one ω are a jump.
+
+    Complex values are Δ(ω), and `gamma` keeps their −Im Δ. It is kept apart from `scale`, so that a copy of
+    the lead means the same, and another `scale` replaces this one.
+    """
 
     band: Literal["table"] = "table"
     omega: Annotated[Reals, Field(min_length=2, max_length=MAX_TABLE_ROWS)]
     gamma: Reals
+    scale: Scale = Field(default=1.0)
+
+    @field_validator("omega", "gamma", mode="before")
+    @classmethod
+    def _make_real(cls, values: Any, info: ValidationInfo) -> Any:
+        if (array := _complex_array(values)) is None:
+            return values
+        try:
+            return table_rows.real_frequencies(array) if info.field_name == "omega" else table_rows.real_column(array)
+        except RowProblem as problem:
+            raise InputError(problem.reason) from None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.omega) != len(self.gamma):
             raise KeyProblem("gamma", f"has {len(self.gamma)} values for {len(self.omega)} frequencies")
-        if min(self.gamma) < 0:
-            raise KeyProblem("gamma", f"is negative at ω = {self.omega[int(np.argmin(self.gamma))]:g}")
-        omega, gamma = zip(*sorted(zip(self.omega, self.gamma, strict=True)), strict=True)
-        if not np.all(np.diff(omega) > 0):
-            raise KeyProblem("omega", f"repeats the value {omega[int(np.argmin(np.diff(omega)))]:g}")
-        self.__dict__.update(omega=omega, gamma=gamma)
+        omega = np.array(self.omega)
+        column = table_rows.without_rounding(omega, np.array(self.gamma), self.scale)
+        if (peak := np.abs(self.scale * column).max()) >= LARGEST:
+            raise KeyProblem("scale", f"makes Γ as large as {peak}, and it must be below {LARGEST:g}")
+        rows = table_rows.ascending_rows(omega, column)
+        self.__dict__.update(omega=tuple(omega[rows].tolist()), gamma=tuple(column[rows].tolist()))
         return self
 
     @classmethod
-    def from_function(cls, gamma: Callable[[float], float], low: float, high: float, **keys: Any) -> Self:
-        """Tabulate Γ(ω) on [low, high], adding rows until it is linear to 1e-6 of its peak."""
-        if not low < high:
-            raise InputError(f"the band must run upwards, not from {low} to {high}")
-        omega = np.linspace(low, high, 2049)
-        values = sample_callable(gamma, omega)
-        rough = np.ones(omega.size - 1, bool)
-        for _ in range(20):
-            (cells,) = np.nonzero(rough)
-            if not cells.size or omega.size + cells.size > MAX_TABLE_ROWS:
-                break
-            middle = (omega[cells] + omega[cells + 1]) / 2
-            found = sample_callable(gamma, middle)
-            rough[cells] = np.abs(found - (values[cells] + values[cells + 1]) / 2) > 1e-6 * values.max()
-            omega, values = np.insert(omega, cells + 1, middle), np.insert(values, cells + 1, found)
-            rough = np.insert(rough, cells + 1, rough[cells])
+    def from_function(
+        cls, gamma: Callable[[float], complex], low: float, high: float, *, points: Sequence[float] = (), **keys: Any
+    ) -> Self:
+        """Tabulate Γ(ω), or a complex Δ(ω), on [low, high], adding rows until it is linear to 1e-6 of its peak.
+
+        Any peak wider than 1e-5 of the range is found. For narrower ones, give their positions as `points`.
+        """
+        if not -LARGEST < low < high < LARGEST:
+            raise InputError(f"the band must run upwards over a finite range, not from {low} to {high}")
+        peaks = np.ravel(points)
+        if peaks.dtype.kind not in "iuf" or not np.all((low <= peaks) & (peaks <= high)):
+            raise KeyProblem("points", f"must be frequencies from {low} to {high}")
+        mu = cls(omega=[low, high], gamma=[0, 0], **keys).mu  # this checks the keys before the long work
+        omega, values = tabulate(gamma, low, high, centers=[0, mu, *peaks])
         return cls(omega=omega, gamma=values, **keys)
 
     def _support(self) -> tuple[float, float]:
         return self.omega[0], self.omega[-1]
 
     def _strength(self, omega: np.ndarray) -> np.ndarray:
-        return np.interp(omega, self.omega, self.gamma)
+        return self.scale * np.interp(omega, self.omega, self.gamma)
 
 
 BANDS: dict[str, type[Lead]] = {
@@ -177,7 +222,12 @@ def make_lead(keys: Any) -> Lead:
         raise InputError("must be a section with keys")
     named = next((key for key in keys if key.strip().lower() == "band"), None)
     if named is None:
-        known = {name for kind in BANDS.values() for name in kind.model_fields} | {"file"}
+        known = {name for kind in BANDS.values() for name in kind.model_fields} | {
+            "file",
+            "columns",
+            "dataset",
+            "orbital",
+        }
         Lead(**{key: value for key, value in keys.items() if key.lower() not in known} or {"beta": 0})
         raise KeyProblem("band", "this key is required")
     try:
