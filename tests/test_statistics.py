@@ -4,11 +4,14 @@ import dataclasses
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import chi2
 from support import STATIC, job_of, reference_job
 
 import inchworm_hpc as iw
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.result import column_scales
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 
 
@@ -56,6 +59,42 @@ def test_the_target_error_is_reached_without_waste():
     result = iw.solve(reference_job("kondo_order3", t_max=1.5, target_error=3e-4))
     assert 3e-5 < max(result.error(column).max() for column in result.columns) <= 3e-4
     assert result.job.solver.samples != 1024
+
+
+def in_unit(unit, **solver):
+    """One job, with all its energies multiplied by `unit`."""
+    leads = [
+        iw.FlatLead(name="band", gamma=0.2 * unit, cutoff=5 * unit, nu=5 / unit, beta=2 / unit),
+        iw.LevelsLead(name="level", energies=[0.5 * unit], couplings=[0.3 * unit], beta=1 / unit),
+    ]
+    system = {"U": 3.5 * unit, "epsilon": -1.25 * unit, "initial": "up"}
+    return job_of(system, leads, t_max=1 / unit, dt=0.05 / unit, max_order=2, **solver)
+
+
+def test_the_target_error_takes_the_same_samples_in_any_unit():
+    samples = [iw.solve(in_unit(unit, target_error=5e-5)).job.solver.samples for unit in (1, 1e-3, 1e3)]
+    assert samples[0] > 256 and samples[1:] == pytest.approx([samples[0]] * 2, rel=0.01)
+
+
+@given(st.floats(-6, 6))
+def test_only_currents_have_the_unit_of_energy(exponent):
+    unit = 10**exponent
+    assert column_scales(in_unit(unit)) == pytest.approx([1] * 5 + [(0.4 + 0.6) * unit] * 2)
+
+
+@pytest.mark.parametrize(
+    ("leads", "rate"),
+    [
+        ([iw.LorentzianLead(name=name, gamma=0.01, width=5, beta=1) for name in "LR"], 0.04),
+        ([iw.LorentzianLead(gamma=50, width=0.02, beta=1)], 2),
+        ([iw.LevelsLead(name=name, energies=[1], couplings=[v], beta=1) for name, v in (("L", 0.3), ("R", 0.4))], 1),
+        ([iw.SemicircleLead(gamma=0.01, half_width=9, beta=1, coupling="-6*t")], 2 * 0.01 * 3**2),
+        ([iw.SemicircleLead(gamma=0, half_width=9, beta=1)], 2),
+        ([iw.LevelsLead(energies=[1], couplings=[1], beta=1, coupling=0)], 2),
+    ],
+)
+def test_the_rate_is_that_of_the_golden_rule_or_of_rabi_oscillations(leads, rate):
+    assert column_scales(job_of(STATIC, leads, t_max=0.5))[-1] == pytest.approx(rate)
 
 
 def test_runaway_populations_end_the_job(tmp_path):

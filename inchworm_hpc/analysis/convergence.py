@@ -1,101 +1,127 @@
-"""From the results of varied jobs to an error budget and a verdict."""
+"""From the results of varied jobs to a verdict, and to advice."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.result import Result, largest_error
+from inchworm_hpc.analysis.budget import UNBOUNDED, Budget, Errors, Estimate, kind_of, total
+from inchworm_hpc.analysis.currents import relative_errors
+from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
+from inchworm_hpc.model.grid import DIGITS
+from inchworm_hpc.model.job import MAX_ORDER, Job
+from inchworm_hpc.model.resolution import advised_step, resolution_warnings
 
-#: The remaining orders are taken as a geometric series, never faster than the first ratio.
-#: Beyond the second, the series is not seen to converge.
-_FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """One kind of error: the largest over all columns and times."""
-
-    seen: float  #: the part that stands out of the noise
-    bound: float  #: what it may be, given the noise
+#: The bounds of a current may add up to this fraction of it.
+RELATIVE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Convergence:
     """`errors` has the keys "statistical", "time step", "truncation" and, with a cutoff, "memory"."""
 
-    converged: bool  #: whether the bounds add up to no more than the tolerance
+    converged: bool  #: whether the bounds add up to no more than the tolerance, and to 10% of each current
     tolerance: float
-    errors: dict[str, Estimate]
+    errors: dict[str, Estimate]  #: the largest over all times and columns, with currents in the job's rate
+    relative_errors: dict[str, Estimate | None]  #: of each current; None if it cannot be told from zero
     advice: list[str]
-    results: dict[str, Result] = field(repr=False)  #: "job", "order n", "half step" and "double memory"
+    results: dict[str, Result] = field(repr=False)  #: "job", "order n", "half step", "double memory", "long memory"
+    failures: dict[str, str] = field(repr=False)  #: why a variant is missing from the results
+
+    def warnings(self) -> list[str]:
+        """Those of the job, and those that only the curves of a variant give."""
+        job = self.results["job"]
+        found = job.warnings()
+        for name, result in self.results.items():
+            if result is not job:
+                own = [message for message in result.warnings() if message not in result.cautions]
+                found += [f"in the variant '{name}', {message}" for message in own]
+        return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
 
 
-def difference(a: Result, b: Result) -> tuple[np.ndarray, np.ndarray]:
-    """|a − b| and its standard error, as [time, initial, column] on the grid of a."""
-    other = b.curves[:, :: round(a.job.solver.dt / b.job.solver.dt)]
-    noise = np.hypot(statistics.standard_error(a.curves), statistics.standard_error(other))
-    return np.abs(statistics.mean(a.curves) - statistics.mean(other)), noise
+def _is_unresolved(job: Job) -> bool:
+    return any("does not resolve" in message for message in resolution_warnings(job))
 
 
-def _change(a: Result, b: Result, factor: float = 1.0) -> Estimate:
-    gap, noise = difference(a, b)
-    seen = max((gap - 4 * noise.max(0)).max(), 0)
-    return Estimate(seen=factor * float(seen), bound=factor * float((gap + noise).max()))
+def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> dict[str, str]:
+    """The kinds of error that the variants cannot measure, each with its advice."""
+    job, found = results["job"].job, {}
+    for name in failures:
+        found[kind_of(name)] = f"lower solver.dt or raise solver.samples: the variant '{name}' failed"
+    for name, result in results.items():
+        if time_of_lost_sign(result) is not None:
+            kind = "statistical" if result is results["job"] else kind_of(name)
+            found[kind] = "raise solver.samples or lower solver.t_max: the average sign is lost in its noise"
+    # What is too fast for both steps may alias alike in both, so that they agree on a wrong answer.
+    if _is_unresolved(results.get("half step", results["job"]).job):
+        step = advised_step(job)
+        remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
+        found["time step"] = f"{remedy}: even half the step does not resolve the job, so its error is unknown"
+    return found
 
 
-def _truncation(job: Result, orders: list[Result]) -> Estimate:
-    """The distance to the highest order, and a geometric tail from the last changes."""
-    changes = [_change(a, b) for a, b in itertools.pairwise(orders)][-3:]
-    ratios = [later.seen / earlier.bound for earlier, later in itertools.pairwise(changes) if later.seen]
-    ratio = max(ratios, default=0.0)
-    if ratio > _SLOWEST_RATIO:
-        return Estimate(seen=np.inf, bound=np.inf)
-    # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
-    expected = changes[-2].seen * ratio
-    ratio = max(ratio, _FASTEST_RATIO)
-    tail, ahead = (
-        ratio / (1 - ratio),
-        _change(job, orders[-1]) if orders[-1] is not job else Estimate(seen=0, bound=0),
-    )
-    return Estimate(
-        seen=ahead.seen + tail * max(changes[-1].seen, expected),
-        bound=ahead.bound + tail * max(changes[-1].bound, expected),
-    )
+def _remedies(results: Mapping[str, Result]) -> dict[str, str]:
+    """For each kind of systematic error. The values are those of variants, so the job accepts them."""
+    solver = results["job"].job.solver
+    remedies = {"time step": "lower solver.dt", "truncation": "raise solver.max_order"}
+    if solver.max_order == MAX_ORDER[solver.method]:
+        remedies["truncation"] = "lower solver.t_max, since solver.max_order is at its limit"
+    for name, result in results.items():
+        variant = result.job.solver
+        if kind_of(name) == "time step":
+            remedies["time step"] = f"lower solver.dt to {variant.dt:.{DIGITS}g}"
+        elif kind_of(name) == "memory":  # the longest comes last
+            remedies["memory"] = f"raise solver.memory_cutoff to {variant.memory_cutoff:.{DIGITS}g}"
+    return remedies
 
 
-def judge(results: Mapping[str, Result], tolerance: float) -> Convergence:
-    job = results["job"]
-    solver, noise = job.job.solver, largest_error(job)
-    orders = [result for name, result in results.items() if name.startswith("order")]
-    none = Estimate(seen=0.0, bound=0.0)
-    # Halving the step removes at least 3/4 of the error of the differential method, and half of a finite step's.
-    factor = 4 / 3 if solver.method == "differential" else 2
-    errors = {
-        "statistical": Estimate(seen=noise, bound=2 * noise),
-        "time step": _change(job, results["half step"], factor) if "half step" in results else none,
-        "truncation": _truncation(job, orders) if orders else none,
-    }
-    if "double memory" in results:
-        errors["memory"] = _change(job, results["double memory"], 2)
-    total = sum(error.bound for error in errors.values())
-    advice = []
-    if not total <= tolerance:
-        remedies = {
-            "time step": f"lower solver.dt to {solver.dt / 2:g}",
-            "truncation": "raise solver.max_order",
-            "memory": "raise solver.memory_cutoff",
-        }
-        large = [name for name in remedies if name in errors and errors[name].seen > tolerance / 4]
-        advice = [f"{remedies[name]}: the {name} error is about {errors[name].seen:.1e}" for name in large]
-        if errors["truncation"].seen == np.inf:
-            advice[large.index("truncation")] = "raise solver.max_order: the changes between orders do not shrink yet"
-        hidden = 2 * noise + sum(e.bound - e.seen for name, e in errors.items() if name in remedies and e.seen < np.inf)
-        if hidden > tolerance / 2 or not large:
-            more = max((2 * hidden / tolerance) ** 2, 2)
-            advice.append(f"raise solver.samples about {more:.0f}-fold: noise makes up {hidden:.1e} of the bounds")
+def _advice(errors: Errors, tolerance: float, remedies: Mapping[str, str], current: str = "") -> dict[str, str]:
+    """By kind of error, what would bring the bounds within the tolerance. A `current` makes them relative ones."""
+
+    def amount(error: float) -> str:
+        return f"{error:.0%} of {current}" if current else f"{error:.1e}"
+
+    if total(errors).bound <= tolerance:
+        return {}
+    systematic = {kind: error for kind, error in errors.items() if kind != "statistical"}
+    advice = {}
+    for kind, error in systematic.items():
+        if error.seen == np.inf:
+            advice[kind] = f"{remedies[kind]}: the changes between orders do not shrink yet"
+        elif error.seen > tolerance / 4:
+            advice[kind] = f"{remedies[kind]}: the {kind} error is about {amount(error.seen)}"
+    noise = errors["statistical"].bound
+    noise += sum(error.bound - error.seen for error in systematic.values() if error.seen < np.inf)
+    if noise > tolerance / 2 or not advice:
+        more = max((2 * noise / tolerance) ** 2, 2)
+        advice["statistical"] = f"raise solver.samples about {more:.0f}-fold: noise adds {amount(noise)} to the bounds"
+    return advice
+
+
+def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str, str]) -> Convergence:
+    job, budget, remedies = results["job"], Budget(results), _remedies(results)
+    errors, currents = budget.errors(), relative_errors(job.job, budget)
+    # A trace or a population outside its range is off by that much, whatever the variants say.
+    violation = max((excess for excess, _ in range_violations(job)), default=0.0)
+    kind = "time step" if "half step" in results else "statistical"
+    errors[kind] = errors[kind].at_least(violation)
+
+    # For each kind, the first advice stands.
+    blind_spots = _blind_spots(results, failures)
+    advice = dict(blind_spots)
+    demands = [_advice(errors, tolerance, remedies)]
+    demands += [_advice(kinds, RELATIVE_TOLERANCE, remedies, name) for name, kinds in currents.items() if kinds]
+    for demand in demands:
+        for kind, text in demand.items():
+            advice.setdefault(kind, text)
+
+    unknown = dict.fromkeys(blind_spots, UNBOUNDED)
     return Convergence(
-        converged=bool(total <= tolerance), tolerance=tolerance, errors=errors, advice=advice, results=dict(results)
+        converged=not advice,
+        tolerance=tolerance,
+        errors=errors | unknown,
+        relative_errors={name: total(kinds | unknown) if kinds else None for name, kinds in currents.items()},
+        advice=list(advice.values()),
+        results=dict(results),
+        failures=dict(failures),
     )

@@ -1,5 +1,6 @@
 """Green's functions with their error bars, and the spectral function."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,6 +13,7 @@ from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.bath import gauss_panels
 from inchworm_hpc.model.dot import SPINS
 
+log = logging.getLogger("inchworm_hpc")
 COMPONENTS = ("lesser", "greater", "retarded")
 #: A window on 0 ≤ x = τ/T ≤ 1, and T × the full width at half maximum that it gives a sharp level.
 WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
@@ -42,6 +44,7 @@ class GreenFunctions:
     values: np.ndarray = field(repr=False)  #: [run, time, initial, spin, (lesser, greater), lag]; nan for t′ < 0
     initial_states: list[str]
     samples: int
+    result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
 
     def runs(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
         """[run, time, lag]: "lesser", "greater" or "retarded" in every run."""
@@ -68,6 +71,9 @@ class GreenFunctions:
         window: str = "hann",
     ) -> Spectrum:
         """The spectral function at an observation time, by default the last, from all its lags."""
+        if time is None:
+            for message in outdated_warnings(self):
+                log.warning(message)
         index = time_index(self, time)
         retarded = self.runs("retarded", spin, initial)[:, index]
         lags = self.lags[~np.isnan(retarded[0])]
@@ -91,6 +97,16 @@ class GreenFunctions:
             length=float(lags[-1]),
             resolution=float(width / lags[-1]),
         )
+
+
+def outdated_warnings(green: GreenFunctions) -> list[str]:
+    """For whoever asks for no particular time, and so expects the result's last: a message if that is not there."""
+    if green.times[-1] >= green.result_time * (1 - 1e-9):
+        return []
+    return [
+        f"the Green's functions and the spectrum end at t = {green.times[-1]:g}, but the result goes on to "
+        f"t = {green.result_time:g}: renew them with `inchworm green --overwrite`"
+    ]
 
 
 def time_index(green: GreenFunctions, time: float | None) -> int:

@@ -1,14 +1,21 @@
 """Figures of results. Bands are one standard error wide on each side."""
 
+import textwrap
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.convergence import Convergence, difference
+from inchworm_hpc.analysis.budget import comparable_runs
+from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, describe, time_index
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.model.dot import SPINS, STATES
+
+#: Warnings are set in 8 points. These are the letters to an inch, the inches to a line, and the most that are shown.
+_LETTERS_PER_INCH, _LINE_HEIGHT, _MOST_WARNINGS = 15, 0.135, 8
 
 
 def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: str, style: str = "-") -> None:
@@ -24,6 +31,19 @@ def _legend(axes: Axes) -> None:
 def _figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(2.5 + 4.2 * columns, 1.2 + 1.9 * rows), dpi=130, layout="constrained")
     return figure, figure.subplots(rows, columns, sharex=sharex, squeeze=False)
+
+
+def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
+    """Write the warnings below the panels, so that they travel with the picture."""
+    if not warnings:
+        return
+    shown = [f"Warning: {message}" for message in warnings[:_MOST_WARNINGS]]
+    if len(warnings) > len(shown):
+        shown.append(f"There are {len(warnings) - len(shown)} more warnings.")
+    width = int(_LETTERS_PER_INCH * figure.get_figwidth())
+    lines = [line for message in shown for line in textwrap.wrap(message, width, subsequent_indent="    ")]
+    figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * len(lines))
+    figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=8, color="darkred", parse_math=False)
 
 
 def plot_result(result: Result, initials: list[int]) -> Figure:
@@ -88,8 +108,9 @@ def plot_convergence(report: Convergence) -> Figure:
     """The curve that the variants change most, and each variant's distance from the job."""
     job = report.results["job"]
     variants = {name: result for name, result in report.results.items() if result is not job}
-    gaps = {name: difference(job, result)[0] for name, result in variants.items()}
-    noise = statistics.standard_error(job.curves)
+    means = {name: statistics.mean(comparable_runs(result, job)) for name, result in report.results.items()}
+    gaps = {name: np.abs(means[name] - means["job"]) for name in variants}
+    noise = statistics.standard_error(comparable_runs(job, job))
     largest = np.max([noise, *gaps.values()], axis=(0, 1))
     initial, column = np.unravel_index(largest.argmax(), largest.shape)
     figure, ((top,), (bottom,)) = _figure(2, 1)
@@ -106,4 +127,5 @@ def plot_convergence(report: Convergence) -> Figure:
     top.set_title("converged" if report.converged else "not converged")
     _legend(top)
     _legend(bottom)
+    add_warnings(figure, report.warnings())
     return figure

@@ -1,15 +1,18 @@
 """The curves of a job, with their error bars."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
+from inchworm_hpc.analysis.rates import exchange_rate
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.model.job import Job, initial_states
+from inchworm_hpc.model.leads import Lead
 
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
@@ -20,9 +23,19 @@ def error_text(error: float) -> str:
     return "unknown (one run)" if np.isnan(error) else f"{error:.1e}"
 
 
+def current_columns(job: Job) -> dict[str, Lead]:
+    """The name of each column that is a current, and its lead."""
+    return {f"current_{lead.name}": lead for lead in job.leads if job.solver.method == "differential"}
+
+
 def column_names(job: Job) -> tuple[str, ...]:
-    currents = [f"current_{lead.name}" for lead in job.leads if job.solver.method == "differential"]
-    return (*STATES, "magnetization", *currents)
+    return (*STATES, "magnetization", *current_columns(job))
+
+
+def column_scales(job: Job) -> np.ndarray:
+    """[column]: the unit in which its errors are judged, so that no verdict depends on the unit of energy."""
+    units = dict.fromkeys(current_columns(job), exchange_rate(job))
+    return np.array([units.get(name, 1.0) for name in column_names(job)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +51,11 @@ class Result:
     green: GreenFunctions | None = None
     version: str = __version__
     cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that the curves themselves do not show
+
+    def __post_init__(self) -> None:
+        if self.green:  # a result that was extended has outrun its Green's functions
+            reached = float(self.steps_done.min() * self.job.solver.dt)
+            object.__setattr__(self, "green", replace(self.green, result_time=reached))
 
     @property
     def times(self) -> np.ndarray:
@@ -76,35 +94,46 @@ class Result:
 
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves."""
-        found = list(self.cautions)
-        for n, label in enumerate(self.initial_states):
-            for column in ("trace", *STATES):
-                mean, error = self.mean(column, n), self.error(column, n)
-                if column == "trace":
-                    # It is tested at every time, and few runs can agree by luck: one error bar would always warn.
-                    name, beyond, allowed = "the trace", abs(mean - 1), _TRACE_ERRORS * np.fmax.accumulate(error)
-                else:
-                    name, beyond, allowed = f"the population '{column}'", np.maximum(-mean, mean - 1), error
-                excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed + _SLACK)
-                if excess[worst := excess.argmax()] > 0:
-                    found.append(
-                        f"{name} from {label} is {mean[worst]:.5f} ± {error_text(error[worst])} at "
-                        f"t = {self.times[worst]:g}, outside its range: check the time step and the samples"
-                    )
-        if self.job.solver.method == "bare":
-            signs = self.diagnostics["average_sign"]
-            lost = statistics.mean(signs) < 3 * np.sqrt(len(signs)) * statistics.standard_error(signs)
-            if lost.any():
-                found.append(
-                    f"a run's average sign is lost in its noise at t = {self.times[lost.argmax()]:g}: "
-                    "from there on, neither the values nor their errors can be trusted"
-                )
+        found = [*self.cautions, *(message for _, message in range_violations(self))]
+        if (time := time_of_lost_sign(self)) is not None:
+            found.append(
+                f"a run's average sign is lost in its noise at t = {time:g}: "
+                "from there on, neither the values nor their errors can be trusted"
+            )
         return found
 
 
+def range_violations(result: Result) -> Iterator[tuple[float, str]]:
+    """For each trace or population that leaves its range: by how much beyond its noise, and a message."""
+    for n, label in enumerate(result.initial_states):
+        for column in ("trace", *STATES):
+            mean, error = result.mean(column, n), result.error(column, n)
+            if column == "trace":
+                # It is tested at every time, and few runs can agree by luck: one error bar would always warn.
+                name, beyond, allowed = "the trace", abs(mean - 1), _TRACE_ERRORS * np.fmax.accumulate(error)
+            else:
+                name, beyond, allowed = f"the population '{column}'", np.maximum(-mean, mean - 1), error
+            excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed + _SLACK)
+            if excess[worst := excess.argmax()] > 0:
+                message = (
+                    f"{name} from {label} is {mean[worst]:.5f} ± {error_text(error[worst])} at "
+                    f"t = {result.times[worst]:g}, outside its range: check the time step and the samples"
+                )
+                yield float(excess[worst]), message
+
+
+def time_of_lost_sign(result: Result) -> float | None:
+    """The first time at which the bare method divides by an average sign that is lost in its noise."""
+    if result.job.solver.method != "bare":
+        return None
+    signs = result.diagnostics["average_sign"]
+    lost = statistics.mean(signs) < 3 * np.sqrt(len(signs)) * statistics.standard_error(signs)
+    return float(result.times[lost.argmax()]) if lost.any() else None
+
+
 def largest_error(result: Result) -> float:
-    """Over all columns, times and initial states; nan with one run."""
-    errors = statistics.standard_error(result.curves)
+    """Over all columns, each in its own unit, and all times and initial states; nan with one run."""
+    errors = statistics.standard_error(result.curves) / column_scales(result.job)
     return float(np.nan if np.isnan(errors).all() else np.nanmax(errors))
 
 

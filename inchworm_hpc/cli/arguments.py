@@ -1,15 +1,21 @@
 """The command line."""
 
 import argparse
+import math
 import re
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # argparse's own pattern takes -5e-3 for an option. None of ours starts like a number.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$|nan$)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
@@ -39,6 +45,17 @@ def _time_or_all(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'all'") from None
 
 
+def _held_parameter(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    try:
+        value = float(number)
+    except ValueError:
+        value = math.nan
+    if not (name.strip() and math.isfinite(value)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no NAME=VALUE with a finite number, like A=0")
+    return name.strip(), value
+
+
 def build_parser() -> argparse.ArgumentParser:
     job = _Parser(add_help=False)
     job.add_argument("job", type=Path, metavar="JOB.toml")
@@ -65,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     choice.add_argument("--green", action="store_true", help="the Green's functions instead of the populations")
     choice.add_argument("--spectrum", action="store_true", help="the spectral function instead of the populations")
     view.add_argument("--time", type=float, help="the observation time, for --green and --spectrum")
-    view.add_argument("--window", choices=("hann", "none"), default="hann", help="the window of the spectrum")
+    view.add_argument("--window", choices=("hann", "none"), help="the window of --spectrum; by default hann")
     view.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="its frequencies")
 
     parser = _Parser(
@@ -90,6 +107,14 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--column", default="magnetization", help="by default the magnetization")
     fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")
     fit.add_argument("--omega", type=float, help="by default that of the drive; 0 gives the undriven form")
+    fit.add_argument(
+        "--fix",
+        action="append",
+        default=[],
+        type=_held_parameter,
+        metavar="NAME=VALUE",
+        help="hold a parameter, as in A=0; may be repeated",
+    )
     green = command("green", "add Green's functions to a result, alone or under mpirun", result, overwrite, progress)
     green.add_argument("--time", nargs="+", type=_time_or_all, help="observation times, or 'all'; by default the last")
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")

@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
+from inchworm_hpc.analysis.budget import total
+from inchworm_hpc.analysis.convergence import RELATIVE_TOLERANCE, Convergence
+from inchworm_hpc.analysis.rates import exchange_rate
+from inchworm_hpc.analysis.result import Result, acceptance_rates, current_columns, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
 from inchworm_hpc.cli.progress import Reporter, duration
-from inchworm_hpc.cli.reading import check_picture, save_picture
+from inchworm_hpc.cli.reading import check_picture, result_warnings, save_picture, show_warnings
 from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.jobfile import load_job, parse_setting
+from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.summary import describe_drives
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.sampling.moves import MOVES
 from inchworm_hpc.workflow.converge import converge as converge_job
@@ -28,19 +33,31 @@ def _job(arguments: Namespace, comm: Any) -> Job:
         return world.on_root(lambda: load_job(arguments.job, dict(map(parse_setting, arguments.set))))
 
 
+def _unit_of_currents(job: Job) -> str:
+    return f" (currents in units of the job's rate, {exchange_rate(job):.3g})" if current_columns(job) else ""
+
+
+def _last_value(result: Result, column: str, initial: int) -> str:
+    """A current has the user's unit, so it gets significant digits, and its relative error."""
+    mean, error = result.mean(column, initial)[-1], result.error(column, initial)[-1]
+    if column not in current_columns(result.job):
+        return f"{mean:9.6f} ± {error_text(error)}"
+    relative = f" ({100 * error / abs(mean):.2g}%)" if 0 < error < abs(mean) else ""
+    return f"{mean: 9.6g} ± {error_text(error)}{relative}"
+
+
 def _summary(result: Result, output: Path) -> str:
     solver, timings, error = result.job.solver, result.timings, largest_error(result)
     lines = [
         f"{output}: {solver.method}, order {solver.max_order or 'unlimited'}, {solver.runs} run(s) of "
         f"{solver.samples} samples, {duration(timings['wall'])} on {timings['ranks']:.0f} rank(s)"
     ]
+    lines += describe_drives(result.job)
     for n, label in enumerate(result.initial_states):
         lines.append(f"at t = {result.times[-1]:g}, from {label}:")
         for column in (*result.columns, "trace"):
-            lines.append(
-                f"  {column:<16} {result.mean(column, n)[-1]:9.6f} ± {error_text(result.error(column, n)[-1])}"
-            )
-    lines.append(f"largest standard error: {error_text(error)}")
+            lines.append(f"  {column:<16} {_last_value(result, column, n)}")
+    lines.append(f"largest standard error: {error_text(error)}{_unit_of_currents(result.job)}")
     if solver.target_error:
         lines[-1] += (
             f", which {'meets' if error <= solver.target_error else 'MISSES'} the target of {solver.target_error:g}"
@@ -74,11 +91,32 @@ def green(arguments: Namespace, comm: Any) -> None:
         options = {"samples": arguments.samples, "overwrite": arguments.overwrite}
         found = green_functions(arguments.result, times, comm=comm, progress=progress, **options)
     if Team(comm).rank == 0:
+        show_warnings(result_warnings(load_result(arguments.result)))
         error = np.fmax.reduce(standard_error(found.values).view(float), axis=None)
         print(
             f"{arguments.result}: Green's functions at {len(found.times)} time(s) up to t = {found.times[-1]:g}, "
             f"{found.samples} samples, largest standard error {error_text(error)}"
         )
+
+
+def _verdict(report: Convergence) -> str:
+    job = report.results["job"].job
+    lines = [*describe_drives(job), f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}"]
+    lines += [f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}" for name, error in report.errors.items()]
+    too_uncertain = []
+    for name, relative in report.relative_errors.items():
+        if relative is None:
+            lines.append(f"{name} is zero within its errors")
+            continue
+        size = f"{relative.seen:.1%} seen, {relative.bound:.1%} bound" if np.isfinite(relative.bound) else "unknown"
+        lines.append(f"relative error of {name}: {size}")
+        if relative.bound > RELATIVE_TOLERANCE:
+            too_uncertain.append(name)
+    verdict = "converged" if report.converged else "NOT converged"
+    verdict += f": the bounds add up to {total(report.errors).bound:.1e}, and the tolerance is {report.tolerance:g}"
+    if too_uncertain:
+        verdict += f"; {', '.join(too_uncertain)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
+    return "\n".join([*lines, verdict, *(f"- {advice}" for advice in report.advice)])
 
 
 def converge(arguments: Namespace, comm: Any) -> None:
@@ -90,14 +128,7 @@ def converge(arguments: Namespace, comm: Any) -> None:
         def show() -> None:
             from inchworm_hpc.analysis.plot import plot_convergence
 
-            print(f"{'error':<12} {'seen':>8} {'bound':>8}")
-            for name, error in report.errors.items():
-                print(f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}")
-            total = sum(error.bound for error in report.errors.values())
-            verdict = "converged" if report.converged else "NOT converged"
-            print(f"{verdict}: the bounds add up to {total:.1e}, and the tolerance is {report.tolerance:g}")
-            for advice in report.advice:
-                print(f"- {advice}")
+            print(_verdict(report))
             save_picture(plot_convergence(report), picture)
 
         world.on_root(show)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc.analysis.fit import fit as fit_column
-from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe
+from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe, outdated_warnings
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.io import export as tables
-from inchworm_hpc.io.output import replacing
+from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.model.dot import SPINS
 from inchworm_hpc.workflow.merge import merge as merge_results
@@ -25,18 +25,46 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _MAX_FREQUENCIES = 100_000
 
 
-def _load(arguments: Namespace) -> tuple[Result, list[int]]:
-    """The result, and the positions of the initial states to show."""
-    result = load_result(arguments.result)
-    if not result.complete:
-        reached = result.steps_done.min() * result.job.solver.dt
-        log.warning("the result is unfinished: its slowest run is at t = %g of %g", reached, result.job.solver.t_max)
-    for message in result.warnings():
+def result_warnings(result: Result) -> list[str]:
+    """All that a reader of the result has to know."""
+    if result.complete:
+        return result.warnings()
+    solver = result.job.solver
+    reached = result.steps_done.min() * solver.dt
+    return [f"the result is unfinished: its slowest run is at t = {reached:g} of {solver.t_max:g}", *result.warnings()]
+
+
+def show_warnings(warnings: list[str]) -> None:
+    for message in warnings:
         log.warning(message)
+
+
+def _initials(result: Result, arguments: Namespace) -> list[int]:
+    """The positions of the initial states to show."""
     labels = result.initial_states
     if arguments.initial is None:
-        return result, list(range(len(labels)))
-    return result, [position_of(arguments.initial, labels, "initial state")]
+        return list(range(len(labels)))
+    return [position_of(arguments.initial, labels, "initial state")]
+
+
+def _check_view(arguments: Namespace) -> None:
+    """Refuse an option that the chosen view would ignore."""
+    if arguments.time is not None and not (arguments.green or arguments.spectrum):
+        raise InputError("--time needs --green or --spectrum")
+    for option in ("omega", "window"):
+        if getattr(arguments, option) is not None and not arguments.spectrum:
+            raise InputError(f"--{option} needs --spectrum")
+
+
+def _load_view(arguments: Namespace) -> tuple[Result, list[str]]:
+    """The result for `export` or `plot`, and the warnings for the chosen view, which are also shown."""
+    _check_view(arguments)
+    result = load_result(arguments.result)
+    warnings = result_warnings(result)
+    if (arguments.green or arguments.spectrum) and arguments.time is None:
+        warnings += outdated_warnings(_green(result, arguments))
+    show_warnings(warnings)
+    return result, warnings
 
 
 def _green(result: Result, arguments: Namespace) -> GreenFunctions:
@@ -49,17 +77,19 @@ def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Sp
     omega = None
     if arguments.omega:
         low, high, points = arguments.omega
-        if not (1 <= points <= _MAX_FREQUENCIES and np.isfinite(high - low)):
-            raise InputError(f"--omega takes finite limits and 1 to {_MAX_FREQUENCIES} points")
+        if not (1 <= points <= _MAX_FREQUENCIES and points.is_integer() and np.isfinite(high - low)):
+            raise InputError(f"--omega takes finite limits and a whole number of points, from 1 to {_MAX_FREQUENCIES}")
         omega = np.linspace(low, high, int(points))
-    options = {"initial": initial, "time": arguments.time, "window": arguments.window}
-    return {spin: _green(result, arguments).spectrum(omega, spin=spin, **options) for spin in SPINS}
+    green = _green(result, arguments)
+    time = float(green.times[-1]) if arguments.time is None else arguments.time
+    window = arguments.window or "hann"
+    return {spin: green.spectrum(omega, spin=spin, initial=initial, time=time, window=window) for spin in SPINS}
 
 
 def export(arguments: Namespace) -> None:
-    result, initials = _load(arguments)
+    result, _ = _load_view(arguments)
     found = []
-    for initial in initials:
+    for initial in _initials(result, arguments):
         if arguments.spectrum:
             spectra = _spectra(result, arguments, initial)
             log.info("spectrum at %s", describe(spectra["up"]))
@@ -80,7 +110,7 @@ def check_picture(path: Path) -> None:
 
 
 def save_picture(figure: Any, path: Path) -> None:
-    with replacing(path) as file:
+    with replacing(behind_link(path)) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
     log.info("wrote %s", path)
 
@@ -88,7 +118,8 @@ def save_picture(figure: Any, path: Path) -> None:
 def plot(arguments: Namespace) -> None:
     from inchworm_hpc.analysis import plot as figures
 
-    result, initials = _load(arguments)
+    result, warnings = _load_view(arguments)
+    initials = _initials(result, arguments)
     view = "_spectrum" if arguments.spectrum else "_green" if arguments.green else ""
     path = arguments.output or arguments.result.with_name(f"{arguments.result.stem}{view}.png")
     check_picture(path)
@@ -102,16 +133,30 @@ def plot(arguments: Namespace) -> None:
         )
     elif arguments.green:
         figure = figures.plot_green(_green(result, arguments), initials[0], arguments.time)
+        figure.suptitle(f"from {result.initial_states[initials[0]]}")
     else:
         figure = figures.plot_result(result, initials)
+    figures.add_warnings(figure, warnings)
     save_picture(figure, path)
 
 
+def _held_parameters(arguments: Namespace) -> dict[str, float]:
+    held: dict[str, float] = {}
+    for name, value in arguments.fix:
+        if held.setdefault(name, value) != value:
+            raise InputError(f"--fix gives two values for {name}")
+    return held
+
+
 def fit(arguments: Namespace) -> None:
-    result, initials = _load(arguments)
+    held = _held_parameters(arguments)
+    result = load_result(arguments.result)
+    show_warnings(result_warnings(result))
     found = []
-    for initial in initials:
-        best = fit_column(result, arguments.column, window=arguments.window, omega=arguments.omega, initial=initial)
+    for initial in _initials(result, arguments):
+        best = fit_column(
+            result, arguments.column, window=arguments.window, omega=arguments.omega, initial=initial, fix=held
+        )
         form = "A + B exp(-gamma t)" + (f" + C sin({best.omega:g} t + phi)" if best.omega else "")
         log.info("%s over %g ≤ t ≤ %g: rms residual %.1e", form, *best.window, best.residual)
         columns = {

@@ -13,7 +13,7 @@ from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.io.output import claimed
+from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import load_result, load_state, write_result
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.model.job import first_difference
@@ -26,9 +26,20 @@ def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
     greens = [part.green for part in parts if part.green]
     if len(greens) == len(parts) and all(np.array_equal(green.times, greens[0].times) for green in greens):
         return dataclasses.replace(greens[0], values=np.concatenate([green.values for green in greens]))
-    if greens:
-        log.warning("the parts lack Green's functions at the same times, so the merged result has none")
     return None
+
+
+def _pooled_cautions(paths: Sequence[str | os.PathLike[str]], parts: list[Result]) -> tuple[str, ...]:
+    """Those of the parts, each once, and those of the pooling itself."""
+    found = [message for part in parts for message in part.cautions]
+    for path, part in zip(paths, parts, strict=True):
+        if not part.complete:
+            found.append(f"the part {Path(path).name!r} was unfinished, so later times have fewer runs")
+    if len({part.job.solver.samples for part in parts}) > 1:
+        found.append("the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them")
+    if any(part.green for part in parts) and not _pooled_green(parts):
+        found.append("the parts' Green's functions were left out, since not all have them at the same times")
+    return tuple(dict.fromkeys(found))
 
 
 def merge(
@@ -46,10 +57,6 @@ def merge(
             if seed in seen:
                 raise InputError(f"cannot merge: {seen[seed]} and {path} both have solver.seed = {seed}")
             seen[seed] = path
-        if not part.complete:
-            log.warning("%s is unfinished, so later times have fewer runs", path)
-    if len({part.job.solver.samples for part in parts}) > 1:
-        log.warning("the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them")
     timings = {name: sum(part.timings.get(name, 0) for part in parts) for name in parts[0].timings}
     merged = Result(
         job=parts[0].job.with_settings({"solver.runs": sum(len(part.curves) for part in parts)}),
@@ -61,12 +68,16 @@ def merge(
         },
         timings=timings | {"wall": max(part.timings["wall"] for part in parts)},
         green=_pooled_green(parts),
+        cautions=_pooled_cautions(paths, parts),
     )
     states = (
         load_state(Path(path), run)
         for path, part in zip(paths, parts, strict=True)
         for run in range(distinct_runs(part.job))
     )
-    with claimed(Path(output), overwrite):
-        write_result(Path(output), merged, itertools.islice(states, distinct_runs(merged.job)))
+    file = behind_link(output)
+    with claimed(file, overwrite):
+        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job)))
+    for message in merged.warnings():
+        log.warning(message)
     return merged

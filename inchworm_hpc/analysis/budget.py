@@ -1,0 +1,146 @@
+"""The error budget: how far a job's curves may be off, from their distance to those of its variants."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.result import Result, column_scales
+
+#: A part of the curves, as an index of [time, initial, column].
+Region = tuple[slice, slice, slice]
+EVERYWHERE: Region = (slice(None), slice(None), slice(None))
+#: A value stands out of the noise beyond this many of its curve's largest standard errors.
+NOISE_ERRORS = 4
+#: The remaining orders are taken as a geometric series, never faster than the first ratio.
+#: Beyond the second, the series is not seen to converge.
+_FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
+#: Smaller changes come from rounding, and say nothing of the series.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The size of an error."""
+
+    seen: float  #: the least that the variants suggest: from their changes less the noise
+    bound: float  #: what it may be: from their changes plus the noise
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(seen=self.seen + other.seen, bound=self.bound + other.bound)
+
+    def __mul__(self, factor: float) -> "Estimate":
+        return Estimate(seen=self.seen * factor, bound=self.bound * factor)
+
+    def at_least(self, least: float) -> "Estimate":
+        return Estimate(seen=max(self.seen, least), bound=max(self.bound, least))
+
+
+NO_ERROR = Estimate(seen=0.0, bound=0.0)
+UNBOUNDED = Estimate(seen=np.inf, bound=np.inf)
+#: By their kind: "statistical", "time step", "truncation" and, with a cutoff, "memory".
+Errors = dict[str, Estimate]
+
+
+def total(errors: Errors) -> Estimate:
+    return sum(errors.values(), NO_ERROR)
+
+
+def comparable_runs(result: Result, job: Result) -> np.ndarray:
+    """[run, time, initial, column]: a result's curves on the grid, and in the units, of the job."""
+    stride = round(job.job.solver.dt / result.job.solver.dt)
+    return result.curves[:, ::stride] / column_scales(job.job)
+
+
+def _gap_and_noise(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distance between the means of two sets of runs, and its standard error."""
+    gap = np.abs(statistics.mean(first) - statistics.mean(second))
+    return gap, np.hypot(statistics.standard_error(first), statistics.standard_error(second))
+
+
+def kind_of(variant: str) -> str:
+    """The kind of error that a variant measures."""
+    if variant.startswith("order"):
+        return "truncation"
+    if variant.endswith("memory"):
+        return "memory"
+    return "time step" if variant == "half step" else "statistical"
+
+
+class Budget:
+    """`results` has the "job", and of its variants any "order n", "half step", "double memory" and "long memory"."""
+
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        self._results, self._solver = results, results["job"].job.solver
+        self._runs = {name: comparable_runs(result, results["job"]) for name, result in results.items()}
+        self._orders = [name for name in results if kind_of(name) == "truncation"]
+        self._ratio = self._ratio_of_orders()
+
+    def runs(self, region: Region) -> dict[str, np.ndarray]:
+        """The runs of each result within a region."""
+        return {name: runs[:, *region] for name, runs in self._runs.items()}
+
+    def errors(self, region: Region = EVERYWHERE) -> Errors:
+        """Each kind of error: the largest in the region."""
+        largest_noise = float(statistics.standard_error(self.runs(region)["job"]).max())
+        errors = {
+            "statistical": Estimate(seen=largest_noise, bound=2 * largest_noise),
+            "time step": self._time_step(region),
+            "truncation": self._truncation(region),
+        }
+        if memories := [name for name in self._results if kind_of(name) == "memory"]:
+            errors["memory"] = max((self._memory(name, region) for name in memories), key=lambda error: error.bound)
+        return errors
+
+    def _change(self, first: str, second: str, region: Region) -> Estimate:
+        """The largest distance between two results."""
+        if self._results[first] is self._results[second]:
+            return NO_ERROR
+        runs = self.runs(region)
+        gap, noise = _gap_and_noise(runs[first], runs[second])
+        at_one_time = gap - NOISE_ERRORS * noise.max(axis=0)
+        # A steady offset shows sooner in the average over time, whose noise is no less than of independent times.
+        offset, offset_noise = _gap_and_noise(runs[first].mean(axis=1), runs[second].mean(axis=1))
+        on_average = offset - NOISE_ERRORS * np.maximum(offset_noise, noise.max(axis=0) / np.sqrt(len(noise)))
+        seen = max(at_one_time.max(), on_average.max(), 0.0)
+        return Estimate(seen=float(seen), bound=float((gap + noise).max()))
+
+    def _time_step(self, region: Region) -> Estimate:
+        """Half the step removes at least 3/4 of the error of the differential method, and half of a finite step's."""
+        if "half step" not in self._results:
+            return NO_ERROR
+        factor = 4 / 3 if self._solver.method == "differential" else 2
+        return self._change("job", "half step", region) * factor
+
+    def _memory(self, variant: str, region: Region) -> Estimate:
+        """A longer memory removes at least half of the error, and the full memory removes all of it."""
+        is_full = self._results[variant].job.solver.memory_cutoff == self._solver.t_max
+        return self._change("job", variant, region) * (1 if is_full else 2)
+
+    def _last_changes(self, region: Region) -> list[Estimate]:
+        return [self._change(lower, higher, region) for lower, higher in itertools.pairwise(self._orders)][-3:]
+
+    def _ratio_of_orders(self) -> float:
+        """The largest ratio of one change between orders to the one before. A small region would give a fickle one."""
+        changes = self._last_changes(EVERYWHERE)
+        ratios = [
+            later.seen / earlier.bound if earlier.bound else np.inf
+            for earlier, later in itertools.pairwise(changes)
+            if later.seen > _ROUNDING
+        ]
+        return max(ratios, default=0.0)
+
+    def _truncation(self, region: Region) -> Estimate:
+        """The distance to the highest order, and a geometric tail from the last changes."""
+        if self._solver.max_order is None:
+            return NO_ERROR
+        changes = self._last_changes(region)
+        if len(changes) < 2 or self._ratio > _SLOWEST_RATIO:
+            return UNBOUNDED
+        # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
+        last_change = changes[-1].at_least(changes[-2].seen * self._ratio)
+        ratio = max(self._ratio, _FASTEST_RATIO)
+        tail = last_change * (ratio / (1 - ratio))
+        return self._change("job", self._orders[-1], region) + tail

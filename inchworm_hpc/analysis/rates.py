@@ -1,0 +1,43 @@
+"""The rate at which a job's leads exchange particles with the dot: the natural unit of its currents.
+
+A wide band empties a level at the golden-rule rate 2Γ. Discrete levels, or a band narrower than its Γ, exchange
+particles at no more than the Rabi frequency 2 √(Σ V²). The rate is the smaller of the two.
+"""
+
+import numpy as np
+
+from inchworm_hpc.model import bath
+from inchworm_hpc.model.drive import Drive, values_at
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.leads import Lead
+
+_POINTS_PER_STEP = 8
+
+
+def over_the_run(drive: Drive, job: Job) -> np.ndarray:
+    """A drive's values at even times from 0 to t_max, several to a step."""
+    return values_at(drive, np.linspace(0, job.solver.t_max, _POINTS_PER_STEP * job.solver.steps + 1))
+
+
+def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
+    """Both rates of one lead, at its strongest coupling."""
+    coupling = float(np.abs(over_the_run(lead.coupling, job)).max())
+    _, weight = bath.scales(lead)
+    rabi = 2 * coupling * float(np.sqrt(weight))
+    if not rabi:
+        return 0.0, 0.0
+    peak = float(np.max(getattr(lead, "gamma", np.inf)))  # discrete levels have no finite Γ
+    return 2 * coupling**2 * peak, rabi
+
+
+def lead_rate(lead: Lead, job: Job) -> float:
+    """The rate of one lead alone. It is 0 if the lead is never coupled."""
+    return min(_golden_rule_and_rabi(lead, job))
+
+
+def exchange_rate(job: Job) -> float:
+    """The rate of all leads together. Without any coupling no current flows, and 1/t_max stands in."""
+    rates = np.array([_golden_rule_and_rabi(lead, job) for lead in job.leads])
+    summed = rates.min(axis=1).sum()
+    joint_rabi = np.linalg.norm(rates[:, 1])
+    return float(min(summed, joint_rabi)) or 1 / job.solver.t_max
