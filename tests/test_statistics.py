@@ -89,6 +89,7 @@ def test_only_currents_have_the_unit_of_energy(exponent):
         ([iw.LorentzianLead(gamma=50, width=0.02, beta=1)], 2),
         ([iw.LevelsLead(name=name, energies=[1], couplings=[v], beta=1) for name, v in (("L", 0.3), ("R", 0.4))], 1),
         ([iw.SemicircleLead(gamma=0.01, half_width=9, beta=1, coupling="-6*t")], 2 * 0.01 * 3**2),
+        ([iw.TableLead(omega=[-9, 0, 9], gamma=[0, -0.1, 0], scale=-3, beta=1)], 0.6),
         ([iw.SemicircleLead(gamma=0, half_width=9, beta=1)], 2),
         ([iw.LevelsLead(energies=[1], couplings=[1], beta=1, coupling=0)], 2),
     ],

@@ -9,7 +9,7 @@ import numpy as np
 from inchworm_hpc.model import bath
 from inchworm_hpc.model.drive import Drive, values_at
 from inchworm_hpc.model.job import Job
-from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.model.leads import Lead, TableLead
 
 _POINTS_PER_STEP = 8
 
@@ -19,6 +19,13 @@ def over_the_run(drive: Drive, job: Job) -> np.ndarray:
     return values_at(drive, np.linspace(0, job.solver.t_max, _POINTS_PER_STEP * job.solver.steps + 1))
 
 
+def _height(lead: Lead) -> float:
+    """The largest Γ(ω) of a table, or the `gamma` of a band. Discrete levels have no finite one."""
+    if isinstance(lead, TableLead):
+        return float(np.max(lead.scale * np.array(lead.gamma)))
+    return getattr(lead, "gamma", np.inf)
+
+
 def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
     """Both rates of one lead, at its strongest coupling."""
     coupling = float(np.abs(over_the_run(lead.coupling, job)).max())
@@ -26,8 +33,7 @@ def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
     rabi = 2 * coupling * float(np.sqrt(weight))
     if not rabi:
         return 0.0, 0.0
-    peak = float(np.max(getattr(lead, "gamma", np.inf)))  # discrete levels have no finite Γ
-    return 2 * coupling**2 * peak, rabi
+    return 2 * coupling**2 * _height(lead), rabi
 
 
 def lead_rate(lead: Lead, job: Job) -> float:
