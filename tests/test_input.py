@@ -67,6 +67,18 @@ def test_zero_temperature(word, tmp_path):
         ("-4.0", '"' + "(" * 5000 + '"', "epsilon", "limit"),
         ("t_max = 10.0", "t_max = 10.02", "t_max", "no multiple"),
         ("t_max = 10.0", "t_max = 1e12", "t_max", "limit"),
+        ("t_max = 10.0", "t_max = 10.000001", "t_max", "10.000001 is no multiple of dt = 0.05"),
+        ("t_max = 10.0", "t_max = 5000.05", "t_max", "100,001 steps"),
+        ("t_max = 10.0", "t_max = 2000.05", "t_max", "40,001 steps"),
+        ("t_max = 10.0", "t_max = 4000\nmemory_cutoff = 2000.05", "memory_cutoff", "40,001 steps"),
+        ("t_max = 10.0", "t_max = inf", "t_max", "must be finite, and below 1e+30 in size (got inf)"),
+        ("gamma = 1.0", "gamma = 1e40", "gamma", "below 1e+30 in size (got 1e+40)"),
+        ("cutoff = 10.0", "cutoff = 49996.5", "leads.0", "1,000,002"),
+        ('"up"', "{ up = 0.5, down = 0.500002 }", "initial", "1.000002"),
+        ("dt = 0.05", "dt = 1e-7", "t_max", "100,000,000 steps of dt = 1e-07"),
+        ("-4.0", '{ times = [0, 10], values = [0, 1], join = "liner" }', "epsilon.join", "did you mean 'linear'"),
+        ("-4.0", "{ times = [0, 9.9999999], values = [0, 1] }", "epsilon", "9.9999999"),
+        ("-4.0", "[1]", "epsilon", "at least two"),
         ("dt = 0.05", "dt = 0", "dt", "greater than 0"),
         ("max_order = 3", "max_order = 9", "max_order", "limit"),
         ("runs = 8", "runs = 2.5", "runs", "integer"),
@@ -140,7 +152,9 @@ def test_an_unresolved_scale_gets_a_warning(settings, text):
 
 
 @pytest.mark.parametrize(
-    "path", [*ROOT.glob("jobs/**/*.toml"), *ROOT.glob("inchworm_hpc/examples/*.toml")], ids=lambda p: p.stem
+    "path",
+    [*ROOT.glob("jobs/**/*.toml"), *ROOT.glob("inchworm_hpc/examples/*.toml"), *REFERENCE.glob("*.toml")],
+    ids=lambda p: p.stem,
 )
 def test_the_shipped_jobs_are_valid_and_resolved(path):
     assert resolution_warnings(iw.load_job(path)) == []

@@ -5,35 +5,62 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import scipy
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model import expression
-from inchworm_hpc.model.schema import LARGEST, Reals, Section
+from inchworm_hpc.model.schema import LARGEST, Reals, Section, word
 
 #: A callable is stored as this many samples for each time step.
-_SAMPLES_PER_STEP = 16
+SAMPLES_PER_STEP = 16
+#: Where it is tried between two samples. No sinusoid is in phase at all of these irrational shares.
+_PROBES = np.array([np.sqrt(5) - 2, np.pi / 6, np.sqrt(3) - 1])
+#: A probe is ignored if it departs from its neighbours by less than this share of the callable's size.
+_SMALLEST_SURPRISE = 1e-4
+
+Join = Annotated[str, BeforeValidator(lambda value: word(value, ("spline", "linear", "step")))]
 
 
 class Curve(Section):
-    """A drive given by samples, joined by a cubic spline."""
+    """A drive given by points. With the join "step", each value holds until the next time."""
 
     times: Reals
     values: Reals
+    join: Join = "spline"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.times) != len(self.values) or len(self.times) < 2:
             raise InputError("needs as many times as values, and at least two")
         if np.any(np.diff(self.times) <= 0):
-            raise InputError("its times must increase")
+            raise InputError('its times must increase; for a jump, use join = "step"')
         return self
+
+    def spline(self) -> Any:
+        """The cubic spline through the points."""
+        return scipy.interpolate.CubicSpline(self.times, self.values)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        if self.join == "linear":
+            return np.interp(times, self.times, self.values)
+        if self.join == "step":
+            latest = np.searchsorted(self.times, times, side="right") - 1
+            return np.array(self.values)[np.maximum(latest, 0)]
+        return self.spline()(times)
+
+
+class EvenValues(Section):
+    """The values of a curve whose times a job will spread evenly over 0 ≤ t ≤ t_max."""
+
+    values: Reals
+    join: Join = "spline"
 
 
 def _accept(value: Any) -> Any:
     if isinstance(value, dict):
-        return Curve(**value)
-    if isinstance(value, Curve) or callable(value):
+        only_values = {str(key).strip().lower() for key in value} in ({"values"}, {"values", "join"})
+        return EvenValues(**value) if only_values else Curve(**value)
+    if isinstance(value, Curve | EvenValues) or callable(value):
         return value
     if isinstance(value, str):
         start = expression.evaluate(value, np.zeros(1))[0]
@@ -44,7 +71,7 @@ def _accept(value: Any) -> Any:
     if array.dtype.kind not in "iuf" or array.ndim > 1:
         raise InputError(f"must be a real number, an expression in t or a list of values, not {value!r:.60}")
     if not np.all(np.abs(array) < LARGEST):
-        raise InputError("must be finite")
+        raise InputError(f"must be finite, and below {LARGEST:g} in size")
     return tuple(array.astype(float).tolist()) if array.ndim else float(array)
 
 
@@ -62,22 +89,46 @@ def sample_callable(function: Callable[[float], Any], points: np.ndarray) -> np.
     return values.astype(float)
 
 
+def _sampled_curve(function: Callable[[float], Any], dt: float, steps: int) -> Curve:
+    """Even samples of a callable, and those probes between them that show a pulse or a wave which they miss."""
+    spacing = dt / SAMPLES_PER_STEP
+    times = np.arange(SAMPLES_PER_STEP * steps + 1) * spacing
+    values = sample_callable(function, times)
+
+    probe_times = times[:-1, None] + spacing * _PROBES
+    probes = sample_callable(function, probe_times.ravel()).reshape(probe_times.shape)
+    distance_from_chord = np.abs(probes - np.interp(probe_times, times, values))
+    # A curve, a kink or a jump that the samples show stays closer to the chord than their second difference.
+    bend = np.pad(np.abs(np.diff(values, 2)), 1, mode="edge")
+    expected = np.maximum(bend[:-1], bend[1:]) + _SMALLEST_SURPRISE * np.abs(values).max()
+    surprising = distance_from_chord > expected[:, None]
+
+    times, values = np.append(times, probe_times[surprising]), np.append(values, probes[surprising])
+    order = np.argsort(times)
+    return Curve(times=times[order], values=values[order])
+
+
 def as_data(drive: Drive, dt: float, steps: int) -> float | str | Curve:
     """The drive in a form that can be stored, checked over the whole run."""
+    t_max = dt * steps
     if callable(drive):
-        times = np.arange(_SAMPLES_PER_STEP * steps + 1) * (dt / _SAMPLES_PER_STEP)
-        drive = Curve(times=times, values=sample_callable(drive, times))
-    elif isinstance(drive, tuple):
-        drive = Curve(times=np.linspace(0, dt * steps, len(drive)), values=drive)
-    if isinstance(drive, Curve) and (drive.times[0] > 0 or drive.times[-1] < dt * steps * (1 - 1e-9)):
-        raise InputError(f"is given for {drive.times[0]:g} ≤ t ≤ {drive.times[-1]:g}, not for the whole run")
+        drive = _sampled_curve(drive, dt, steps)
+    if isinstance(drive, tuple):
+        drive = EvenValues(values=drive)
+    if isinstance(drive, EvenValues):
+        if len(drive.values) < 2:
+            raise InputError("a list is spread over time, so it needs at least two values")
+        drive = Curve(times=np.linspace(0, t_max, len(drive.values)), values=drive.values, join=drive.join)
+    if isinstance(drive, Curve) and (drive.times[0] > 0 or drive.times[-1] < t_max * (1 - 1e-9)):
+        given = f"{drive.times[0]:.12g} ≤ t ≤ {drive.times[-1]:.12g}"
+        raise InputError(f"is given for {given}, not for the whole run from 0 to {t_max:.12g}")
     values_at(drive, np.arange(4 * steps + 1) * (dt / 4))
     return drive
 
 
 def values_at(drive: float | str | Curve, times: np.ndarray) -> np.ndarray:
     if isinstance(drive, Curve):
-        return scipy.interpolate.CubicSpline(drive.times, drive.values)(times)
+        return drive.at(times)
     if not isinstance(drive, str):
         return np.full(times.shape, drive)
     values = expression.evaluate(drive, times)

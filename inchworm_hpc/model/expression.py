@@ -43,7 +43,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(text: str) -> ast.expr:
+def parse(text: str) -> ast.expr:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the expression has {len(text)} characters, and the limit is {MAX_CHARACTERS}")
     source = " ".join(text.lower().replace("^", "**").replace("−", "-").split())
@@ -91,8 +91,17 @@ def _value(node: ast.expr, times: np.ndarray) -> Any:
 def evaluate(text: str, times: np.ndarray) -> np.ndarray:
     """The expression at the given times. Overflow and poles give inf or nan."""
     with np.errstate(all="ignore"):
-        return np.zeros(times.shape) + _value(_parse(text), times)
+        return np.zeros(times.shape) + _value(parse(text), times)
+
+
+def constant_value(node: ast.expr) -> float:
+    """The value of a part of an expression that does not hold t."""
+    return float(_value(node, np.zeros(())))
+
+
+def holds_time(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(node))
 
 
 def depends_on_time(text: str) -> bool:
-    return any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(_parse(text)))
+    return holds_time(parse(text))

@@ -2,8 +2,7 @@
 
 import math
 
-from inchworm_hpc.errors import InputError
-from inchworm_hpc.model.job import MAX_STEPS, Solver
+from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Solver
 
 #: With these digits, a step still divides t_max after 100,000 steps.
 DIGITS = 13
@@ -11,30 +10,31 @@ DIGITS = 13
 _PRICE_OF_A_ROUND_STEP = 1.3
 
 
-def rounded(time: float) -> float:
-    """The time as it is printed in advice."""
-    return float(f"{time:.{DIGITS}g}")
-
-
-def _accepts(solver: Solver, dt: float) -> bool:
-    keys = solver.model_dump()
-    keys["dt"] = dt
-    try:
-        Solver(**keys)
-    except InputError:
-        return False
-    return True
-
-
-def allowed_step(solver: Solver, largest: float) -> float | None:
-    """A step of at most `largest` that divides t_max and the memory cutoff, or None if the limits leave none."""
-    if not largest * MAX_STEPS >= solver.t_max:
-        return None
+def common_steps(solver: Solver) -> int:
+    """The steps in the longest time that divides both t_max and the memory cutoff. Any allowed dt divides it."""
     cutoff_steps = round((solver.memory_cutoff or solver.t_max) / solver.dt)
-    common_time = solver.t_max * math.gcd(solver.steps, cutoff_steps) / solver.steps
-    fewest = math.ceil(common_time / largest)
-    candidates = [rounded(common_time / parts) for parts in range(fewest, int(_PRICE_OF_A_ROUND_STEP * fewest) + 1)]
-    shortest_first = sorted(candidates, key=lambda dt: len(f"{dt:.{DIGITS - 1}e}".split("e")[0].rstrip("0")))
-    if not _accepts(solver, candidates[0]):  # it has the fewest steps
-        return None
-    return next(dt for dt in shortest_first if _accepts(solver, dt))
+    return math.gcd(solver.steps, cutoff_steps)
+
+
+def _most_parts(solver: Solver) -> int:
+    """The most steps into which the limits let that common time be cut."""
+    common = common_steps(solver)
+    cutoff_steps = round((solver.memory_cutoff or solver.t_max) / solver.dt)
+    most = MAX_STEPS * common // max(solver.steps, cutoff_steps)
+    if solver.method == "bare":
+        return most
+    return min(most, MAX_LAGS * common // min(solver.steps, cutoff_steps))
+
+
+def _significant_digits(number: float) -> int:
+    mantissa, _ = f"{number:.{DIGITS - 1}e}".split("e")
+    return len(mantissa.replace(".", "").rstrip("0"))
+
+
+def allowed_step(solver: Solver, largest: float) -> float:
+    """A step of at most `largest` that the solver's other keys allow; or else the finest that they allow."""
+    common_time = solver.t_max * common_steps(solver) / solver.steps
+    most = _most_parts(solver)
+    fewest = math.ceil(min(common_time / largest, most))
+    choices = range(fewest, min(int(_PRICE_OF_A_ROUND_STEP * fewest), most) + 1)
+    return min((float(f"{common_time / parts:.{DIGITS}g}") for parts in choices), key=_significant_digits)

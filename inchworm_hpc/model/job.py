@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, fie
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.model import drive
 from inchworm_hpc.model.bath import MAX_PHASE
+from inchworm_hpc.model.difference import differing_keys, drive_change
 from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.model.drive import Drive
 from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
@@ -31,7 +32,7 @@ def _initial_state(value: Any) -> str | dict[str, float]:
     if not all(isinstance(w, int | float) and not isinstance(w, bool) and 0 <= w <= 1 for w in weights.values()):
         raise InputError("the weights of a mixed state must be numbers from 0 to 1")
     if abs(sum(weights.values()) - 1) > 1e-6:
-        raise InputError(f"the weights of a mixed state must add up to 1, not {sum(weights.values()):g}")
+        raise InputError(f"the weights of a mixed state must add up to 1, not {sum(weights.values()):.10g}")
     return {name: float(weights[name]) for name in STATES if weights.get(name)}
 
 
@@ -46,11 +47,11 @@ def _initial_states(value: Any) -> Any:
 def whole_steps(key: str, time: float, dt: float) -> int:
     """time / dt, which has to be a whole number."""
     if not time / dt < MAX_STEPS + 0.5:
-        raise KeyProblem(key, f"takes {time / dt:.3g} steps of {dt:g}, and the limit is {MAX_STEPS}")
+        raise KeyProblem(key, f"takes {time / dt:,.10g} steps of dt = {dt:.12g}, and the limit is {MAX_STEPS:,}")
     steps = round(time / dt)
     if abs(time / dt - steps) > 1e-6 or (time > 0 and steps == 0):
         nearest = max(steps, 1) * dt
-        raise KeyProblem(key, f"{time:g} is no multiple of the time step {dt:g}; the nearest is {nearest:.10g}")
+        raise KeyProblem(key, f"{time:.13g} is no multiple of dt = {dt:.13g}; the nearest is {nearest:.13g}")
     return steps
 
 
@@ -88,9 +89,13 @@ class Solver(Section):
             if self.method != "differential":
                 raise KeyProblem("memory_cutoff", "works with the differential method only")
             if whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
-                raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} time steps")
-        if self.method != "bare" and min(self.t_max, self.memory_cutoff or self.t_max) / self.dt > MAX_LAGS + 0.5:
-            raise KeyProblem("t_max", f"takes {self.steps} steps, and the limit with full memory is {MAX_LAGS}")
+                raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
+        lags = round(min(self.t_max, self.memory_cutoff or self.t_max) / self.dt)
+        if self.method != "bare" and lags > MAX_LAGS:
+            excess = f"takes {lags:,} steps of dt = {self.dt:.12g}, and the limit"
+            if lags < self.steps:
+                raise KeyProblem("memory_cutoff", f"{excess} is {MAX_LAGS:,}")
+            raise KeyProblem("t_max", f"{excess} with full memory is {MAX_LAGS:,}")
         if self.target_error is not None and self.runs < 2:
             raise KeyProblem("target_error", "needs at least 2 runs, to measure the error")
         return self
@@ -136,9 +141,10 @@ class Job(Section):
                 raise KeyProblem(f"leads.{index}.name", f"{lead.name!r} gives the same column as an earlier lead")
             taken |= {lead.name, f"{lead.name}_err"}
             low, high = lead._support()
-            if not isinstance(lead, LevelsLead) and (high - low) * self.solver.t_max > MAX_PHASE:
-                reason = f"its band spans {high - low:.3g}, and the limit on span × duration is {MAX_PHASE:g}"
-                raise KeyProblem(f"leads.{index}", reason)
+            phase = (high - low) * self.solver.t_max
+            if not isinstance(lead, LevelsLead) and phase > MAX_PHASE:
+                product = f"its band spans {high - low:.6g}, so span × duration is {np.ceil(phase):,.10g}"
+                raise KeyProblem(f"leads.{index}", f"{product}, and the limit is {MAX_PHASE:,.0f}")
         return self
 
     def _with_stored_drives(self, section: Any, path: str, keys: tuple[str, ...]) -> Any:
@@ -198,7 +204,10 @@ def set_key(data: dict[str, Any], path: str, value: Any) -> None:
                 raise KeyProblem(path, f"no such lead; {suggestion(part, leads)}")
             node = leads[part]
         elif isinstance(node, dict):
-            node = node.setdefault(find_key(node, part), {})
+            key = find_key(node, part)
+            if last.lower() == "join" and key.lower() != "leads" and isinstance(node.get(key), list):
+                node[key] = {"values": node[key]}
+            node = node.setdefault(key, {})
     if isinstance(node, list):
         raise KeyProblem(path, "say which one, by its position from 0 or its name, before the last part")
     if not isinstance(node, dict):
@@ -207,20 +216,17 @@ def set_key(data: dict[str, Any], path: str, value: Any) -> None:
 
 
 def first_difference(old: Job, new: Job, ignore: tuple[str, ...]) -> str | None:
-    """The first key, other than those ignored, in which the jobs differ, with both values."""
+    """The first key, other than those ignored, in which the jobs differ, with both values.
 
-    def walk(path: str, a: Any, b: Any) -> Iterator[str]:
-        if a == b or path in ignore:
-            return
-        if isinstance(a, dict) and isinstance(b, dict):
-            if "times" in a and "times" in b and all(b[key][: len(a[key])] == a[key] for key in a):
-                return  # the same sampled drive, continued
-            for key in {**a, **b}:
-                yield from walk(f"{path}.{key}".lstrip("."), a.get(key), b.get(key))
-        elif path == "leads" and len(a) == len(b):
-            for index, pair in enumerate(zip(a, b, strict=True)):
-                yield from walk(f"leads.{index}", *pair)
-        else:
-            yield f"{path} ({a!r:.40} against {b!r:.40})"
-
-    return next(walk("", old.model_dump(mode="json"), new.model_dump(mode="json")), None)
+    If "solver.t_max" is ignored, the new job continues the old one. Its drives may then be written differently,
+    but must be the same functions over the times that both jobs cover.
+    """
+    old_drives = dict(drives(old)) if "solver.t_max" in ignore else {}
+    old_data, new_data = old.model_dump(mode="json"), new.model_dump(mode="json")
+    if difference := next(differing_keys("", old_data, new_data, {*ignore, *old_drives}), None):
+        return difference
+    t_max = min(old.solver.t_max, new.solver.t_max)
+    for key, new_drive in drives(new):
+        if key in old_drives and (change := drive_change(old_drives[key], new_drive, old.solver.dt, t_max)):
+            return f"{key} ({change})"
+    return None

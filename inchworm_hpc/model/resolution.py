@@ -1,51 +1,205 @@
-"""Whether the time step resolves the physics."""
+"""The warnings that follow from a job alone: of its time step, its splines and its memory cutoff.
+
+docs/jobs.md gives the errors that were measured at each threshold.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.model import bath, dot
-from inchworm_hpc.model.drive import is_constant, values_at
-from inchworm_hpc.model.grid import allowed_step
-from inchworm_hpc.model.job import Job, drives
+from inchworm_hpc.model import bath, dot, roughness
+from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
+from inchworm_hpc.model.grid import DIGITS, allowed_step, common_steps
+from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Job, Solver, drives
+from inchworm_hpc.model.memory import share_beyond
+from inchworm_hpc.model.outline import Outline, outline
 
 #: Above this frequency × Δt, the time-step error of the Kondo quench passes 1e-3.
 _LARGEST_PHASE = 0.6
+#: An energy's height × duration that may be lost from its phase. A change of 1e-3 in a population takes about this.
+_LARGEST_LOST_PHASE = 0.003
+#: The same for a coupling, whose height is first multiplied by its lead's fastest rate.
+_LARGEST_LOST_COUPLING = 0.005
+#: Phases are integrated on a grid this much finer than the step. The bare method uses no other grid.
+FINE_POINTS = 32
+#: The bare method reads the nearest point of that grid, which errs by (frequency × spacing)² / 24 = 1e-3 at this.
+_LARGEST_BARE_PHASE = 0.15
+#: The share of a bath function that a memory cutoff may drop.
+_LARGEST_DROPPED_SHARE = 1e-3
 
 
-def _rates(job: Job) -> dict[str, float]:
-    """The frequency of each band, energy and drive."""
-    model = job.model
-    if job.solver.method == "bare":
-        return {}
-    times = np.linspace(0, job.solver.t_max, 7 * job.solver.steps + 1)
-    levels = dot.energies(*(values_at(drive, times) for drive in (model.U, model.epsilon, model.field)))
+def _largest_phase(solver: Solver) -> float:
+    """The frequency × Δt that the method resolves."""
+    return FINE_POINTS * _LARGEST_BARE_PHASE if solver.method == "bare" else _LARGEST_PHASE
+
+
+@dataclass(frozen=True)
+class _Frequency:
+    """A band or an energy that the step has to resolve."""
+
+    name: str
+    rate: float
+
+    def excess(self, solver: Solver, dt: float) -> float:
+        """Above 1 if the step is too long, and by about that factor."""
+        return self.rate * dt / _largest_phase(solver)
+
+    def complaint(self, solver: Solver) -> str:
+        return f"{self.name}, which has a frequency of {self.rate:.3g}"
+
+
+@dataclass(frozen=True)
+class _Variation:
+    """A drive that the step has to follow."""
+
+    key: str
+    drive: Drive
+    shape: Outline
+    lead_rate: float | None  #: for a coupling, what turns it into an energy; None for an energy
+
+    def harmless_area(self) -> float:
+        """The height × duration of the drive that may be lost."""
+        return _LARGEST_LOST_PHASE if self.lead_rate is None else _LARGEST_LOST_COUPLING / self.lead_rate
+
+    def _grid(self, solver: Solver, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times at which the method meets the drive, and the values that count there."""
+        cells = round(solver.t_max / dt) * (FINE_POINTS if solver.method == "bare" else 1)
+        grid = np.linspace(0, solver.t_max, cells + 1)
+        # An energy is integrated, so its value at a single instant does not count. A coupling's does.
+        return grid, self.shape.at(grid) if self.lead_rate is None else values_at(self.drive, grid)
+
+    def _flaw(self, solver: Solver, dt: float) -> roughness.Flaw:
+        largest_phase = _LARGEST_BARE_PHASE if solver.method == "bare" else _LARGEST_PHASE
+        return roughness.rough_steps(self.shape, *self._grid(solver, dt), largest_phase)
+
+    def excess(self, solver: Solver, dt: float) -> float:
+        """Above 1 if the step is too long."""
+        area = self._flaw(solver, dt).area
+        if self.lead_rate is None and solver.method != "bare":
+            area /= FINE_POINTS  # a rough step misplaces the phase by only one point of the fine grid
+        return area / self.harmless_area()
+
+    def complaint(self, solver: Solver) -> str:
+        time = self._flaw(solver, solver.dt).time
+        return f"the drive {self.key}, which {roughness.describe(self.shape, *self._grid(solver, solver.dt), time)}"
+
+
+_Demand = _Frequency | _Variation
+
+
+def _dot_frequency(job: Job) -> float:
+    """The largest energy that it ever takes to add an electron."""
+    shapes = [outline(drive, job.solver.t_max) for drive in (job.model.U, job.model.epsilon, job.model.field)]
+    times = np.concatenate([shape.times for shape in shapes])
+    levels = dot.energies(*(shape.at(times) for shape in shapes))
     upper, lower = np.nonzero(dot.creation_operators().any(0))
-    rates = {"the dot's energies (U, epsilon and field)": np.abs(levels[upper] - levels[lower]).max()}
-    weight = 0.0
-    for lead in job.leads:
-        frequency, total = bath.scales(lead)
-        rates[f"the band of lead {lead.name!r}"] = frequency + np.abs(values_at(lead.voltage, times)).max()
-        weight += total * np.max(values_at(lead.coupling, times) ** 2)
-    rates["the coupling to the leads"] = 2 * np.sqrt(weight)
+    return float(np.abs(levels[upper] - levels[lower]).max())
+
+
+def _demands(job: Job) -> list[_Demand]:
+    """Everything that limits the step."""
+    t_max = job.solver.t_max
+    demands: list[_Demand] = [_Frequency("the dot's energies (U, epsilon and field)", _dot_frequency(job))]
+    total_weight, lead_rates = 0.0, {}
+    for index, lead in enumerate(job.leads):
+        frequency, weight = bath.scales(lead)
+        frequency += outline(lead.voltage, t_max).peak
+        coupling = outline(lead.coupling, t_max).peak
+        demands.append(_Frequency(f"the band of lead {lead.name!r}", frequency))
+        total_weight += weight * coupling**2
+        # The first rate sets the error of the populations, and the second the relative error of the lead's current.
+        rate = max(2 * math.sqrt(weight), frequency / (coupling or 1.0))
+        lead_rates[f"leads.{index}.coupling"] = rate or 1 / t_max
+    demands.append(_Frequency("the coupling to the leads", 2 * math.sqrt(total_weight)))
     for key, drive in drives(job):
-        if not is_constant(drive) and np.ptp(values := values_at(drive, times)) > 0:
-            rates[f"the drive {key}"] = np.sqrt(2 * np.abs(np.diff(values, 2)).max() / np.ptp(values)) / times[1]
-    return rates
+        if not is_constant(drive):
+            demands.append(_Variation(key, drive, outline(drive, t_max), lead_rates.get(key)))
+    return demands
+
+
+def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
+    """Go down through the allowed steps to the first that meets all demands: the job's own, a finer one, or None."""
+
+    def largest_excess(dt: float) -> float:
+        return max(demand.excess(solver, dt) for demand in demands)
+
+    dt = solver.dt
+    if largest_excess(dt) > 1 and largest_excess(allowed_step(solver, solver.t_max / MAX_STEPS)) > 1:
+        return None
+    while (excess := largest_excess(dt)) > 1:
+        # A drive's excess can vanish at once when the step comes to fit it, so no more than halve.
+        dt = allowed_step(solver, dt / min(max(excess, 1.05), 2))
+    return dt
 
 
 def advised_step(job: Job) -> float | None:
     """A dt that the job accepts and that resolves everything. None if the job's own does, or if no allowed one does."""
-    fastest = max(_rates(job).values(), default=0.0)
-    if fastest * job.solver.dt <= _LARGEST_PHASE:
-        return None
-    return allowed_step(job.solver, _LARGEST_PHASE / fastest)
+    step = _resolving_step(job.solver, _demands(job))
+    return None if step == job.solver.dt else step
+
+
+def _step_warnings(solver: Solver, demands: list[_Demand]) -> Iterator[str]:
+    unmet = [demand for demand in demands if demand.excess(solver, solver.dt) > 1]
+    step_for_all = _resolving_step(solver, demands) if unmet else None
+    for demand in unmet:
+        if step := step_for_all or _resolving_step(solver, [demand]):
+            advice = f"lower solver.dt to {step:.{DIGITS}g}"
+        else:
+            advice = "no allowed solver.dt resolves it, so shorten solver.t_max"
+        if isinstance(demand, _Variation):
+            advice += ", or spread the change over several steps, as a tanh does"
+        if solver.method != "bare" and step:
+            advice += ", or check with `inchworm converge`"
+        yield f"a time step of {solver.dt:g} does not resolve {demand.complaint(solver)}: {advice}"
+
+
+def _spline_warnings(demands: list[_Demand]) -> Iterator[str]:
+    for demand in demands:
+        if isinstance(demand, _Variation) and isinstance(curve := demand.drive, Curve) and curve.join == "spline":
+            flaw = roughness.overshoot(curve, demand.shape)
+            if flaw.area > demand.harmless_area():
+                yield (
+                    f"the spline of {demand.key} swings beyond its neighbouring points, to "
+                    f'{demand.shape.at(np.array(flaw.time)):.3g} at t = {flaw.time:.4g}: set its join to "linear" or '
+                    '"step", or give more points; write a callable that has jumps or short pulses as an expression'
+                )
+
+
+def _cutoff_advice(job: Job, lags: int) -> str:
+    solver = job.solver
+    if advised_step(job):  # so that both pieces of advice can be followed together
+        lags = math.ceil(lags / common_steps(solver)) * common_steps(solver)
+    if lags > MAX_LAGS:
+        return f"no allowed solver.memory_cutoff is long enough, since it takes {lags:,} steps of dt = {solver.dt:g}"
+    advice = f"raise solver.memory_cutoff to {lags * solver.t_max / solver.steps:.{DIGITS}g}"
+    if lags == solver.steps:
+        advice += ", which keeps all memory"
+    return f"{advice}, or check with `inchworm converge`"
+
+
+def memory_warnings(job: Job) -> list[str]:
+    """One message for each lead whose bath function is still large anywhere between the memory cutoff and t_max."""
+    solver = job.solver
+    kept = round((solver.memory_cutoff or solver.t_max) / solver.dt)
+    if kept >= solver.steps:
+        return []
+    coupled = [lead for lead in job.leads if lead.coupling != 0]
+    shares = {lead.name: share_beyond(lead, solver.dt, solver.steps) for lead in coupled}
+    too_large = {name: share for name, share in shares.items() if share[kept] > _LARGEST_DROPPED_SHARE}
+    if not too_large:
+        return []
+    needed = max(int(np.argmax(share <= _LARGEST_DROPPED_SHARE)) for share in too_large.values())
+    advice = _cutoff_advice(job, needed)
+    return [
+        f"a memory cutoff of {solver.memory_cutoff:g} drops {100 * share[kept]:.3g}% of the bath function of lead "
+        f"{name!r}, which can change populations and swamp a small current: {advice}"
+        for name, share in too_large.items()
+    ]
 
 
 def resolution_warnings(job: Job) -> list[str]:
-    """One message for each band, energy or drive that is too fast for the step."""
-    dt, step = job.solver.dt, advised_step(job)
-    advice = f"lower solver.dt to {step:.12g}" if step else "no allowed solver.dt does"
-    return [
-        f"a time step of {dt:g} does not resolve {what}, which has a frequency of {rate:.3g}: {advice}"
-        for what, rate in _rates(job).items()
-        if rate * dt > _LARGEST_PHASE
-    ]
+    """One message for each thing that the step does not resolve, each overshooting spline and each long memory."""
+    demands = _demands(job)
+    return [*_step_warnings(job.solver, demands), *_spline_warnings(demands), *memory_warnings(job)]

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from inchworm_hpc.errors import InputError, suggestion
 
@@ -19,6 +19,12 @@ def _real(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _moderate(value: float) -> float:
+    if not abs(value) < LARGEST:
+        raise ValueError(f"must be finite, and below {LARGEST:g} in size (got {value!r})")
+    return value
+
+
 def _sequence(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
@@ -26,8 +32,8 @@ def _sequence(value: Any) -> Any:
 
 
 Number = Annotated[float, BeforeValidator(_real)]
-Real = Annotated[Number, Field(allow_inf_nan=False, gt=-LARGEST, lt=LARGEST)]
-Positive = Annotated[Real, Field(gt=0)]
+Real = Annotated[Number, AfterValidator(_moderate)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(_moderate)]
 Count = Annotated[int, BeforeValidator(_real)]
 if TYPE_CHECKING:
     Reals = Any  # any sequence or array is accepted, and kept as a tuple

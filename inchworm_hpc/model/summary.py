@@ -4,6 +4,7 @@ from inchworm_hpc.model.drive import Curve, is_constant
 from inchworm_hpc.model.job import Job, drives
 
 _MOST_VALUES_LISTED = 6
+_JOINS = {"spline": "joined by a spline", "linear": "joined by straight lines", "step": "each held until the next"}
 
 
 def _describe_curve(curve: Curve) -> str:
@@ -13,7 +14,7 @@ def _describe_curve(curve: Curve) -> str:
     else:
         values = f"{len(curve.values)} values between {min(curve.values):g} and {max(curve.values):g}"
         times = f"from t = {curve.times[0]:g} to {curve.times[-1]:g}"
-    return f"{values} {times}, joined by a spline"
+    return f"{values} {times}, {_JOINS[curve.join]}"
 
 
 def describe_drives(job: Job) -> list[str]:

@@ -1,0 +1,63 @@
+"""Whether two jobs are the same problem, so that one may go on from the other or be merged with it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc.model.drive import SAMPLES_PER_STEP, Curve, Drive, is_constant, values_at
+from inchworm_hpc.model.outline import JUMP_WIDTH, outline
+
+#: Drives agree if they differ by less than this share of their size.
+_ROUNDING = 1e-9
+#: Further points of a smooth curve may move its spline by this share of its range.
+_INTERPOLATION_ERROR = 1e-4
+
+
+def differing_keys(path: str, old: Any, new: Any, ignore: set[str]) -> Iterator[str]:
+    """Each key, other than those ignored, in which the jobs' raw data differ, with both values."""
+    if old == new or path in ignore:
+        return
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in {**old, **new}:
+            yield from differing_keys(f"{path}.{key}".lstrip("."), old.get(key), new.get(key), ignore)
+    elif path == "leads" and len(old) == len(new):
+        for index, (old_lead, new_lead) in enumerate(zip(old, new, strict=True)):
+            yield from differing_keys(f"leads.{index}", old_lead, new_lead, ignore)
+    else:
+        yield f"{path} ({old!r:.40} against {new!r:.40})"
+
+
+def _is_continued_spline(old: Drive, new: Drive) -> bool:
+    if not (isinstance(old, Curve) and isinstance(new, Curve) and old.join == new.join == "spline"):
+        return False
+    count = len(old.times)
+    return new.times[:count] == old.times and new.values[:count] == old.values
+
+
+def drive_change(old: Drive, new: Drive, dt: float, t_max: float) -> str | None:
+    """How the new drive departs from the old one, as a function over 0 ≤ t ≤ t_max. None if it does not."""
+    if old == new:
+        return None
+    if is_constant(old) and is_constant(new):
+        return f"{old!r} against {new!r}"
+    if is_constant(old) or is_constant(new):
+        return "a number against a function of time, whose propagators are stored differently"
+    continued = _is_continued_spline(old, new)
+    if continued and np.diff(old.times).max() < 1.001 * dt / SAMPLES_PER_STEP:
+        return None  # further samples of a callable, which move only a fraction of the last step
+
+    old_shape, new_shape = outline(old, t_max), outline(new, t_max)
+    corners = np.union1d(old_shape.times, new_shape.times)
+    starts, lengths = corners[:-1], np.diff(corners)
+    wide = lengths > JUMP_WIDTH * t_max  # at a jump itself, either side's value will do
+    times = np.concatenate([starts[wide] + share * lengths[wide] for share in (1 / np.pi, 2 / np.pi)])
+    before, after = values_at(old, times), values_at(new, times)
+    tolerance = _ROUNDING * old_shape.peak + continued * _INTERPOLATION_ERROR * np.ptp(old_shape.values)
+    worst = np.abs(after - before).argmax()
+    if abs(after[worst] - before[worst]) <= tolerance:
+        return None
+    change = f"{before[worst]:.10g} against {after[worst]:.10g} at t = {times[worst]:.6g}"
+    if continued:
+        return f'{change}: further points bend a spline at earlier times too, unlike join = "linear"'
+    return change
