@@ -152,6 +152,8 @@ RULES: dict[str | type, Callable[..., Enclosure]] = {
 
 def _in_domain(operation: str | type, operands: list[Enclosure]) -> Interval:
     """1 where the operation gives a real number, and 0 where it gives nan."""
+    if operation is ast.Mod:
+        return _is_positive(_abs(operands[1])).value
     if operation not in ("sqrt", "log", ast.Pow):
         return ONE
     not_negative = _is_not_negative(operands[0]).value
