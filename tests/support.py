@@ -71,10 +71,26 @@ def reference_job(name, **solver):
     return iw.load_job(REFERENCE / f"{name}.toml", {f"solver.{key}": value for key, value in solver.items()})
 
 
-def deviation(result, exact, sigmas=0):
-    """The largest distance from the exact columns, beyond so many standard errors."""
-    columns = [name for name in exact if name in result.columns]
-    return max((np.abs(result.mean(name) - exact[name]) - sigmas * result.error(name)).max() for name in columns)
+def largest(arrays):
+    """The largest entry of several arrays. Python's max would drop a nan, and a test would pass on it."""
+    entries = np.concatenate([np.ravel(array) for array in arrays] or [[]])
+    assert entries.size, "there is nothing to compare"
+    assert np.isfinite(entries).all(), "a value or an error bar is not finite"
+    return entries.max()
+
+
+def deviation(result, exact, sigmas=0, initial=0):
+    """The largest distance from the exact columns, beyond so many standard errors.
+
+    The result must have each of them, except for the currents if its method gives none.
+    """
+    has_currents = any(name.startswith("current_") for name in result.columns)
+    distances = []
+    for name, values in exact.items():
+        if has_currents or not name.startswith("current_"):
+            allowed = sigmas * result.error(name, initial) if sigmas else 0
+            distances.append(np.abs(result.mean(name, initial) - values) - allowed)
+    return largest(distances)
 
 
 def start(*words, ranks=None, program=(BIN / "inchworm",), env=None, **options):

@@ -1,17 +1,19 @@
 """Green's functions, spectra, and driven leads on a continuous band."""
 
+import dataclasses
+
 import exact
 import numpy as np
 import pytest
-from support import DRIVEN, STATIC, deviation, job_of
+from support import DRIVEN, STATIC, deviation, job_of, largest
 
 import inchworm_hpc as iw
 
 
 def green_deviation(green, truth):
     rows, lags = np.tril_indices(len(green.times))
-    return max(
-        np.abs(green.mean(name, spin)[rows, lags] - values[n, rows, rows - lags]).max()
+    return largest(
+        np.abs(green.mean(name, spin)[rows, lags] - values[n, rows, rows - lags])
         for name, values in truth.items()
         for n, spin in enumerate(("up", "down"))
     )
@@ -21,11 +23,17 @@ def green_deviation(green, truth):
 def test_against_full_diagonalisation(system, tmp_path):
     result = iw.solve(job_of(system), tmp_path / "r.h5")
     green = iw.green_functions(tmp_path / "r.h5", "all")
-    assert green_deviation(green, exact.full_diagonalisation(system, result.times)[1]) < 1e-3
+    truth = exact.full_diagonalisation(system, result.times)[1]
+    assert green_deviation(green, truth) < 1e-3
     assert np.abs(green.mean("retarded", "down")[:, 0] + 1j).max() < 1e-4
     stored = iw.load_result(tmp_path / "r.h5")
     assert np.array_equal(stored.green.values, green.values, equal_nan=True)
     assert np.array_equal(stored.curves, result.curves)
+
+    spoilt = green.values.copy()
+    spoilt[:, -1] = np.nan
+    with pytest.raises(AssertionError, match="not finite"):
+        green_deviation(dataclasses.replace(green, values=spoilt), truth)
 
 
 def test_driven_leads_against_free_fermions(tmp_path):

@@ -26,6 +26,7 @@ def test_reference_answers(name):
         assert error.max() <= tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
 def test_orders_converge_to_full_diagonalisation(system):
     results = [iw.solve(job_of(system, max_order=order)) for order in range(1, 6)]
@@ -35,6 +36,7 @@ def test_orders_converge_to_full_diagonalisation(system):
     assert deviation(results[-1], truth) < 2e-4  # the noise of the currents
 
 
+@pytest.mark.slow
 def test_order_six():
     lead = {"name": "bath", "energies": [-1, 0.7], "couplings": [0.5, 0.6], "beta": 2}
     system = {"U": 3, "epsilon": -1, "initial": "up", "leads": [lead]}  # levels.toml, where order 4 is visibly off
@@ -63,6 +65,7 @@ def test_the_time_step_converges_at_fourth_order(name):
     assert np.log2(errors[0] / errors[2]) / 2 > 3.5
 
 
+@pytest.mark.slow
 def test_the_sampled_orders_keep_the_high_order_in_time():
     jobs = {n: job_of(STATIC, dt=0.15 / n, max_order=2, samples=80000 // n**2) for n in (1, 2, 4)}
     coarse, medium, fine = (iw.solve(job).mean("down")[::n] for n, job in jobs.items())
@@ -127,7 +130,7 @@ def test_several_initial_states_from_one_sweep():
     assert result.initial_states == ["double", "0.25*empty+0.75*up"]
     for label, initial in zip(result.initial_states, result.job.model.initial, strict=True):
         truth, _ = exact.full_diagonalisation(STATIC | {"initial": initial}, result.times)
-        assert max(np.abs(result.mean(name, label) - truth[name]).max() for name in truth) < 5e-4
+        assert deviation(result, truth, initial=label) < 5e-4
 
 
 def test_the_unit_of_energy_does_not_matter():
@@ -152,6 +155,7 @@ def test_the_memory_cutoff_converges_and_is_exact_before_it():
     assert cut[1][:31] == pytest.approx(whole[:31], abs=1e-12)  # the bath's nodes depend on the range of lags
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", [0, "sin(3*t)"])
 def test_the_memory_cutoff_with_sampling(field):
     job = reference_job("heom_lorentzian", dt=0.05, t_max=5, max_order=3, samples=256).with_settings(
@@ -159,3 +163,35 @@ def test_the_memory_cutoff_with_sampling(field):
     )
     a, b = iw.solve(job), iw.solve(job.with_settings({"solver.memory_cutoff": 2.5}))
     assert np.abs(a.mean("up") - b.mean("up")).max() < 2e-3
+
+
+def weakened(system, delay):
+    """The system with a fiftieth of its couplings, and with its drives as they are from this time on."""
+
+    def later(section):
+        return {key: (lambda t, f=f: f(t + delay)) if callable(f) else f for key, f in section.items()}
+
+    leads = [later(lead) | {"couplings": np.divide(lead["couplings"], 50)} for lead in system["leads"]]
+    return later(system) | {"leads": leads}
+
+
+@pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
+def test_the_memory_cutoff_changes_order_two_by_the_right_amount(system):
+    """What order 2 adds to a current is the crossing diagram. At weak coupling its propagators are those of the bare
+    dot, so with a cutoff τ it is at time t what it is in a system that is coupled only from t − τ on. There it is the
+    exact current less that of order 1. All this holds up to a relative (Vt)², which is below 1%.
+    """
+    end, cutoff = 2.5, 2.0  # away from the zeros of the diagram, where a relative error means nothing
+    current = f"current_{system['leads'][0]['name']}"
+
+    def last_current(system, **solver):
+        return iw.solve(job_of(system, dt=0.025, runs=2, samples=1024, **solver)).mean(current)[-1]
+
+    def exact_crossing(duration):
+        late = weakened(system, delay=end - duration)
+        truth, _ = exact.full_diagonalisation(late, [0, duration])
+        return truth[current][-1] - last_current(late, t_max=duration, max_order=1)
+
+    first, second = (last_current(weakened(system, 0), t_max=end, memory_cutoff=cutoff, max_order=n) for n in (1, 2))
+    assert second - first == pytest.approx(exact_crossing(cutoff), rel=0.01, abs=0)
+    assert second - first != pytest.approx(exact_crossing(end), rel=0.2, abs=0)
