@@ -1,10 +1,18 @@
 import pytest
+import support
 from hypothesis import settings
 
 from inchworm_hpc.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """A file that imports `start` runs commands in new processes, so its tests count as slow."""
+    for item in items:
+        if getattr(item.module, "start", None) is support.start:
+            item.add_marker("slow")
 
 
 @pytest.fixture

@@ -1,0 +1,13 @@
+"""Print each dependency of setup.cfg pinned to its lower bound, as constraints for pip."""
+
+import configparser
+import re
+import sys
+
+setup = configparser.ConfigParser()
+setup.read("setup.cfg", encoding="utf-8")
+for requirement in setup["options"]["install_requires"].strip().splitlines():
+    bound = re.match(r"([\w.-]+)\s*>=\s*([\w.]+)", requirement)
+    if not bound:
+        sys.exit(f"setup.cfg: '{requirement}' must start with name>=version")
+    print(f"{bound[1]}=={bound[2]}")
