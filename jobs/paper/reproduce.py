@@ -6,9 +6,11 @@ Finished and unfinished results are kept in the output folder, so the command ca
 """
 
 import argparse
+import dataclasses
 import sys
 from pathlib import Path
 
+import free_level
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,7 +21,10 @@ import inchworm_hpc as iw
 POPULATIONS = ("empty", "up", "down", "double")
 #: The factor on each job's samples, and the order of Figure 4.
 SETTINGS = {"quick": (1, 4), "full": (64, 5)}
+#: The times that Figure 4 shows, over which all five parameters are fitted.
 WINDOW = (0.0, 5.0)
+#: The spin is also fitted after its first fast drop, with A = 0. Two ends show how much the window matters.
+LATE_WINDOWS = ((1.0, 10.0), (1.0, 5.0))
 INTERACTIONS = (0, 5, 8)
 #: What to fit, as (field, initial state, column, parameter), and the paper's values for the three U.
 PAPER = {
@@ -30,6 +35,7 @@ PAPER = {
     "C": ((True, "empty", "magnetization", "C"), (0.19, 0.13, 0.1)),
     "φ": ((True, "empty", "magnetization", "phi"), (-2.0, -2.0, -2.0)),
 }
+SPIN_RATES = [name for name in PAPER if name.startswith("γ_s")]
 
 
 class Runner:
@@ -121,12 +127,7 @@ def figure3(run: Runner) -> tuple[Figure, str]:
     return figure, "\n".join(["| m(10) | order 1 | 2 | 3 | 4 | 5 |", "| --- " * 6 + "|", *lines])
 
 
-def figure4(run: Runner, order: int) -> tuple[Figure, str]:
-    results = {
-        (u, field): run(f"figure4_U{u}", "" if field else "_no_field", field, max_order=order)
-        for u in INTERACTIONS
-        for field in (True, False)
-    }
+def draw_figure4(results: dict[tuple[int, bool], iw.Result]) -> Figure:
     figure = Figure(figsize=(11, 6), layout="constrained")
     grid = figure.subplots(2, 3, sharex=True, sharey=True)
     for u, panels in zip(INTERACTIONS, grid.T, strict=True):
@@ -138,28 +139,99 @@ def figure4(run: Runner, order: int) -> tuple[Figure, str]:
                 best = iw.fit(driven, column, window=WINDOW, initial=initial)
                 axes.plot(driven.times, best.curve(driven.times), "k--", linewidth=0.7)
             axes.set_title(f"U = {u}, β = {driven.job.leads[0].beta:g}, from {initial}")
-        panels[1].set_xlabel("Γt")
+        panels[1].set(xlabel="Γt", xlim=WINDOW)
     grid[0, 0].legend(title="pale: h = 0; dashed: fit", fontsize="small")
-    lines = ["| |" + "".join(f" U = {u} | paper |" for u in INTERACTIONS), "| --- " * 7 + "|"]
-    for name, ((field, initial, column, parameter), printed) in PAPER.items():
-        fits = [iw.fit(results[u, field], column, window=WINDOW, initial=initial) for u in INTERACTIONS]
-        cells = (
-            f"{f.values[parameter]:.3f} ± {f.errors[parameter]:.0e} | {p}" for f, p in zip(fits, printed, strict=True)
-        )
+    return figure
+
+
+def fit_table(
+    results: dict[tuple[int, bool], iw.Result],
+    names: list[str],
+    window: tuple[float, float],
+    fix: dict[str, float] | None = None,
+) -> str:
+    """These rows of PAPER, fitted over one window, beside the paper's values."""
+    title = f"{window[0]:g} ≤ t ≤ {window[1]:g}" + "".join(f", {key} = {value:g}" for key, value in (fix or {}).items())
+    lines = [f"| {title} |" + "".join(f" U = {u} | paper |" for u in INTERACTIONS), "| --- " * 7 + "|"]
+    for name in names:
+        (field, initial, column, parameter), printed = PAPER[name]
+        cells = []
+        for u, in_paper in zip(INTERACTIONS, printed, strict=True):
+            try:
+                best = iw.fit(results[u, field], column, window=window, initial=initial, fix=fix)
+                cells.append(f"{best.values[parameter]:.3f} ± {best.errors[parameter]:.0e} | {in_paper}")
+            except iw.InchwormError as failure:
+                print(f"U = {u}, {name}: {failure}", file=sys.stderr)
+                cells.append(f"failed | {in_paper}")
         lines.append(f"| {name} | {' | '.join(cells)} |")
-    return figure, "\n".join(lines)
+    return "\n".join(lines)
+
+
+def amplitudes_and_phases(results: dict[tuple[int, bool], iw.Result]) -> str:
+    fits = [iw.fit(results[u, True], window=WINDOW, initial="empty").values for u in INTERACTIONS]
+    off = max(abs(values["C"] - in_paper) for values, in_paper in zip(fits, PAPER["C"][1], strict=True))
+    phases = ", ".join(f"{values['phi'] - np.pi:.2f}" for values in fits)
+    return f"The amplitudes agree to {off:.3f}. φ − π is {phases}."
+
+
+def exact_at_zero_u(result: iw.Result, factor: float = 1) -> iw.Result:
+    """A result at U = 0 with its curves replaced by the exact ones, for this factor on Γ."""
+    spins = {spin: free_level.occupations(result.job, result.times, spin, factor) for spin in ("up", "down")}
+    curves = np.zeros((1, *result.curves.shape[1:]))
+    for n, initial in enumerate(result.initial_states):
+        up, down = spins["up"][initial == "up"], spins["down"][initial == "down"]
+        populations = (1 - up) * (1 - down), up * (1 - down), (1 - up) * down, up * down
+        for name, values in zip((*POPULATIONS, "magnetization"), (*populations, up - down), strict=True):
+            curves[0, :, n, result.columns.index(name)] = values
+    return dataclasses.replace(result, curves=curves)
+
+
+def exact_fits(driven: iw.Result) -> str:
+    exact = exact_at_zero_u(driven)
+
+    def rates(names: list[str], **options: object) -> str:
+        rows = [PAPER[name][0] for name in names]
+        fits = [iw.fit(exact, column, initial=initial, **options) for _, initial, column, _ in rows]
+        return ", ".join(f"{name} = {best.values['gamma']:.2f}" for name, best in zip(names, fits, strict=True))
+
+    def amplitude(result: iw.Result) -> float:
+        return iw.fit(result, window=WINDOW, initial="empty").values["C"]
+
+    in_field = SPIN_RATES[:2]
+    return (
+        f"At U = 0 the exact curves give {rates(['γ_c', *in_field], window=WINDOW)} over the first window, "
+        f"and {rates(in_field, window=LATE_WINDOWS[0], fix={'A': 0})} over the second. "
+        f"C is {amplitude(exact):.3f} with π in Γ, and {amplitude(exact_at_zero_u(driven, 0.5)):.3f} with 2π."
+    )
+
+
+def figure4(run: Runner, order: int) -> tuple[Figure, str]:
+    results = {
+        (u, field): run(f"figure4_U{u}", "" if field else "_no_field", field, max_order=order)
+        for u in INTERACTIONS
+        for field in (True, False)
+    }
+    paragraphs = [
+        fit_table(results, list(PAPER), WINDOW),
+        amplitudes_and_phases(results),
+        *(fit_table(results, SPIN_RATES, window, fix={"A": 0}) for window in LATE_WINDOWS),
+        exact_fits(results[0, True]),
+    ]
+    return draw_figure4(results), "\n\n".join(paragraphs)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("setting", choices=SETTINGS)
     parser.add_argument("--output", type=Path, help="a folder; by default out/paper-SETTING")
+    parser.add_argument("--figures", type=int, nargs="+", choices=(2, 3, 4), default=(2, 3, 4), help="by default all")
     arguments = parser.parse_args()
     folder, (factor, order) = arguments.output or Path(f"out/paper-{arguments.setting}"), SETTINGS[arguments.setting]
     folder.mkdir(parents=True, exist_ok=True)
     run = Runner(folder, factor)
-    for number, draw in enumerate((figure2, figure3, lambda runner: figure4(runner, order)), 2):
-        figure, text = draw(run)
+    makers = {2: figure2, 3: figure3, 4: lambda runner: figure4(runner, order)}
+    for number in arguments.figures:
+        figure, text = makers[number](run)
         if MPI.COMM_WORLD.rank == 0:
             figure.savefig(folder / f"figure{number}.png", dpi=110)
             print(f"{text}\n", flush=True)
