@@ -1,3 +1,5 @@
+import inspect
+
 import pytest
 import support
 from hypothesis import settings
@@ -9,9 +11,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """A file that imports `start` runs commands in new processes, so its tests count as slow."""
+    """Slow are the files that import `start` to run new processes, and the tests that call the module `exact`."""
     for item in items:
-        if getattr(item.module, "start", None) is support.start:
+        starts_processes = getattr(item.module, "start", None) is support.start
+        solves_exactly = "exact" in inspect.unwrap(item.function).__code__.co_names
+        if starts_processes or solves_exactly:
             item.add_marker("slow")
 
 

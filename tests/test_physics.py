@@ -26,7 +26,6 @@ def test_reference_answers(name):
         assert error.max() <= tolerance
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
 def test_orders_converge_to_full_diagonalisation(system):
     results = [iw.solve(job_of(system, max_order=order)) for order in range(1, 6)]
@@ -36,7 +35,6 @@ def test_orders_converge_to_full_diagonalisation(system):
     assert deviation(results[-1], truth) < 2e-4  # the noise of the currents
 
 
-@pytest.mark.slow
 def test_order_six():
     lead = {"name": "bath", "energies": [-1, 0.7], "couplings": [0.5, 0.6], "beta": 2}
     system = {"U": 3, "epsilon": -1, "initial": "up", "leads": [lead]}  # levels.toml, where order 4 is visibly off
@@ -72,6 +70,7 @@ def test_the_sampled_orders_keep_the_high_order_in_time():
     assert np.log2(np.abs(coarse - fine).max() / np.abs(medium - fine).max()) > 3  # noise is a third of the latter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job", [job_of(DRIVEN, dt=0.025, samples=4096, max_order=3), reference_job("heom_biased", max_order=2)]
 )
@@ -175,6 +174,7 @@ def weakened(system, delay):
     return later(system) | {"leads": leads}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
 def test_the_memory_cutoff_changes_order_two_by_the_right_amount(system):
     """What order 2 adds to a current is the crossing diagram. At weak coupling its propagators are those of the bare
