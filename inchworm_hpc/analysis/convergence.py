@@ -53,10 +53,10 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
             kind = "statistical" if result is results["job"] else kind_of(name)
             found[kind] = "raise solver.samples or lower solver.t_max: the average sign is lost in its noise"
     # What is too fast for both steps may alias alike in both, so that they agree on a wrong answer.
-    if _is_unresolved(results.get("half step", results["job"]).job):
+    if all(_is_unresolved(results[name].job) for name in ("job", "half step") if name in results):
         step = advised_step(job)
         remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
-        found["time step"] = f"{remedy}: even half the step does not resolve the job, so its error is unknown"
+        found["time step"] = f"{remedy}: no step that was tried resolves the job, so the time step error is unknown"
     return found
 
 

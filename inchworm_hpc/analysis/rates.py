@@ -10,6 +10,7 @@ from inchworm_hpc.model import bath
 from inchworm_hpc.model.drive import Drive, values_at
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.leads import Lead, TableLead
+from inchworm_hpc.model.outline import outline
 
 _POINTS_PER_STEP = 8
 
@@ -28,7 +29,7 @@ def _height(lead: Lead) -> float:
 
 def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
     """Both rates of one lead, at its strongest coupling."""
-    coupling = float(np.abs(over_the_run(lead.coupling, job)).max())
+    coupling = outline(lead.coupling, job.solver.t_max).peak
     _, weight = bath.scales(lead)
     rabi = 2 * coupling * float(np.sqrt(weight))
     if not rabi:

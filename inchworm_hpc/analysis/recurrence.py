@@ -8,22 +8,14 @@ import numpy as np
 import scipy
 
 from inchworm_hpc.analysis.rates import over_the_run
-from inchworm_hpc.model import bath
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.model.memory import bath_magnitude
 
 #: From one doubling of the lag to the next, the bath functions of a cold lead fall to 1/2. This is still a fall.
 _FALL = 0.7
 #: The bath functions are computed to this fraction of their start.
 _ACCURACY = 1e-6
-_BLOCK = 256
-
-
-def _bath_sizes(lead: Lead, job: Job) -> np.ndarray:
-    """[lag in steps]: |C>| + |C<|."""
-    dt, steps = job.solver.dt, job.solver.steps
-    values = bath.correlations(lead, dt * np.arange(0, steps + 1, _BLOCK), dt * np.arange(min(_BLOCK, steps + 1)))
-    return np.abs(values).sum(axis=0).ravel()[: steps + 1]
 
 
 def _largest_product(coupling: np.ndarray, first: int, last: int) -> float:
@@ -36,7 +28,7 @@ def _largest_product(coupling: np.ndarray, first: int, last: int) -> float:
 def _end_of_returns(lead: Lead, job: Job, cutoff: int) -> int:
     """The end, in steps, of the last doubling of the cutoff over which this lead's lines have not fallen."""
     steps = job.solver.steps
-    sizes = _bath_sizes(lead, job)
+    sizes = bath_magnitude(lead, job.solver.dt, steps)
     coupling = np.abs(over_the_run(lead.coupling, job))
     points_per_step = (len(coupling) - 1) // steps
     negligible = _ACCURACY * sizes[0] * coupling.max() ** 2
