@@ -175,6 +175,15 @@ def test_a_short_memory_spoils_a_small_current(quick_converge):
     assert not report.converged and advised(report, "memory_cutoff") > 1.2
 
 
+def test_without_a_bias_the_same_late_current_is_only_the_tail_of_a_transient(cotunnelling):
+    results = {
+        name: dataclasses.replace(result, job=result.job.with_settings({"leads.L.mu": -0.5}))
+        for name, result in cotunnelling.results.items()
+    }
+    results["order 1"] = results["job"]
+    assert judge(results, 0.01, {}).converged
+
+
 def with_noise_for_late_currents(result):
     curves = result.curves.copy()
     late = curves[:, len(result.times) // 2 :, :, 5:]
