@@ -1,22 +1,44 @@
 """Real-time dynamics of quantum impurity models by inchworm quantum Monte Carlo.
 
 The names below are the public interface. The subpackages are internal, and may change.
+Each name is loaded at its first use, so that the command can catch signals before the slow imports.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from inchworm_hpc._version import __version__
-from inchworm_hpc.analysis.convergence import Convergence
-from inchworm_hpc.analysis.fit import Fit, fit
-from inchworm_hpc.analysis.green import GreenFunctions, Spectrum
-from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.errors import InchwormError, InputError
-from inchworm_hpc.io.jobfile import load_job
-from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.model.job import Job, Model, Solver
-from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, SemicircleLead, TableLead
-from inchworm_hpc.workflow.converge import converge
-from inchworm_hpc.workflow.green import green_functions
-from inchworm_hpc.workflow.merge import merge
-from inchworm_hpc.workflow.solve import solve
+
+if TYPE_CHECKING:
+    from inchworm_hpc.analysis.convergence import Convergence
+    from inchworm_hpc.analysis.fit import Fit, fit
+    from inchworm_hpc.analysis.green import GreenFunctions, Spectrum
+    from inchworm_hpc.analysis.result import Result
+    from inchworm_hpc.errors import InchwormError, InputError
+    from inchworm_hpc.io.jobfile import load_job
+    from inchworm_hpc.io.resultfile import load_result
+    from inchworm_hpc.model.job import Job, Model, Solver
+    from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, SemicircleLead, TableLead
+    from inchworm_hpc.workflow.converge import converge
+    from inchworm_hpc.workflow.green import green_functions
+    from inchworm_hpc.workflow.merge import merge
+    from inchworm_hpc.workflow.solve import solve
+
+_NAMES_BY_MODULE = {
+    "analysis.convergence": ("Convergence",),
+    "analysis.fit": ("Fit", "fit"),
+    "analysis.green": ("GreenFunctions", "Spectrum"),
+    "analysis.result": ("Result",),
+    "errors": ("InchwormError", "InputError"),
+    "io.jobfile": ("load_job",),
+    "io.resultfile": ("load_result",),
+    "model.job": ("Job", "Model", "Solver"),
+    "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "SemicircleLead", "TableLead"),
+    "workflow.converge": ("converge",),
+    "workflow.green": ("green_functions",),
+    "workflow.merge": ("merge",),
+    "workflow.solve": ("solve",),
+}
 
 __all__ = [
     "Convergence",
@@ -43,3 +65,17 @@ __all__ = [
     "merge",
     "solve",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

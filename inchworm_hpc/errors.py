@@ -16,6 +16,17 @@ class Interrupted(InchwormError):
     """Stopped on request before the end. The command exits with status 75."""
 
 
+class Abandoned(InchwormError):
+    """Stopped on request, with nothing saved. The command exits with status 128 + `reason`, the signal's number."""
+
+    def __init__(self, message: str, reason: int) -> None:
+        super().__init__(message, reason)  # both are needed to send it to other ranks
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     names = {name.lower(): name for name in known}

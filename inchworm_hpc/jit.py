@@ -1,33 +1,62 @@
 """Compilation of kernels, with a cache on disk that cannot go stale."""
 
+import ast
 import contextlib
 import functools
 import hashlib
 import os
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = Path(__file__).parent
+_DEFINES_KERNELS = re.compile(rb"(?m)^\s*(from inchworm_hpc\.jit |import numba|from numba|@jit\.)")
+
+
+def _imported_files(path: Path, package: Path) -> Iterator[Path]:
+    """The package's own files that this one imports."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            folder, names = package.parent, [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            folder = path.parents[node.level - 1] if node.level else package.parent
+            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for name in names:
+            target = folder.joinpath(*name.split("."))
+            if target.is_relative_to(package):  # it is a module or a package, or else a name in one
+                files = [Path(f"{base}{end}") for base in (target, target.parent) for end in (".py", "/__init__.py")]
+                yield from [file for file in files if file.is_file()][:1]
+
+
+@functools.cache
+def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
+    """The files that define kernels, and all that they import: a kernel may have any of their constants in it."""
+    found = {path for path in package.rglob("*.py") if _DEFINES_KERNELS.search(path.read_bytes())}
+    unread = list(found)
+    while unread:
+        new = set(_imported_files(unread.pop(), package)) - found
+        found |= new
+        unread += new
+    return sorted(found)
 
 
 @functools.cache
 def cache_folder() -> str | None:
     """A writable folder named after the kernels' sources, or None to compile in memory.
 
-    numba checks only the file that defines a kernel, so it would miss a change to one that it calls.
+    numba checks only the file that defines a kernel, so it would miss a change to one that it uses.
     """
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
-    digest = hashlib.sha256(
-        b"".join(
-            text for text in sources if b"inchworm_hpc.jit" in text or b"import numba" in text or b"from numba" in text
-        )
-    )
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources()))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = os.path.join(os.path.expanduser(root), "inchworm-hpc", digest.hexdigest()[:16])
     try:
@@ -39,7 +68,9 @@ def cache_folder() -> str | None:
 
 def ready_marker(name: str) -> Path | None:
     """A file to create once a set of kernels is cached. Its name covers what else makes numba recompile."""
-    installation = f"{__file__} {os.path.getmtime(__file__)} {numba.__version__} {sys.version} {get_host_cpu_name()}"
+    processor = get_host_cpu_name(), get_host_cpu_features(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    stamps = [path.stat().st_mtime for path in kernel_sources()]
+    installation = f"{__file__} {stamps} {numba.__version__} {sys.version} {processor}"
     folder = cache_folder()
     return Path(folder, f"{name}-{hashlib.sha256(installation.encode()).hexdigest()[:8]}.ready") if folder else None
 

@@ -11,7 +11,7 @@ import pytest
 from support import DRIVEN, ROOT, STATIC, deviation, job_of
 
 import inchworm_hpc as iw
-from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.methods.finite_step import FiniteStep
 
 JOBS = {
     "static": job_of(STATIC, max_order=3, runs=2),
@@ -47,11 +47,33 @@ def test_resuming_gives_the_uninterrupted_numbers(job, tmp_path):
 
 
 def test_a_finite_step_stopped_between_its_two_fronts(tmp_path, monkeypatch):
-    job, calls = JOBS["finite-step"], iter(range(10**6))
+    job, front = JOBS["finite-step"], FiniteStep._front
+
+    def interfere(self, row, diagonal, *rest):
+        if row == 5 and diagonal:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return front(self, row, diagonal, *rest)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Stopper, "reason", lambda _self: 10 * (next(calls) > 60))
-        assert not iw.solve(job, tmp_path / "r.h5").complete
-    assert_same(iw.solve(job, tmp_path / "r.h5", resume=True), iw.solve(job))
+        patch.setattr(FiniteStep, "_front", interfere)
+        assert iw.solve(job, tmp_path / "r.h5").steps_done[0] == 4
+    resumed, whole = iw.solve(job, tmp_path / "r.h5", resume=True), iw.solve(job)
+    assert_same(resumed, whole)
+    assert resumed.timings["samples"] == whole.timings["samples"]
+
+
+@pytest.mark.parametrize(("handler", "complete"), [(signal.SIG_DFL, False), (signal.SIG_IGN, True)], ids=["", "nohup"])
+def test_a_hang_up_saves_and_stops_unless_it_is_ignored(tmp_path, handler, complete):
+    def hang_up(_fraction, _time):
+        assert signal.getsignal(signal.SIGHUP) != signal.SIG_DFL
+        os.kill(os.getpid(), signal.SIGHUP)
+
+    previous = signal.signal(signal.SIGHUP, handler)
+    try:
+        iw.solve(JOBS["order 1"], tmp_path / "r.h5", progress=hang_up)
+    finally:
+        signal.signal(signal.SIGHUP, previous)
+    assert iw.load_result(tmp_path / "r.h5").complete == complete
 
 
 def test_a_partial_result_is_exported_and_plotted(cli):

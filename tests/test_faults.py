@@ -1,10 +1,13 @@
 """Kills, signals, full disks, locks, caches and broken MPI set-ups, mostly in real processes."""
 
+import contextlib
 import errno
 import fcntl
+import io
 import json
 import signal
 import socket
+import sys
 import time
 
 import numpy as np
@@ -40,12 +43,12 @@ KILL_WHILE_WRITING = patched(
     f"""
 import os, signal
 from inchworm_hpc.io import resultfile
-put, calls = resultfile._put, iter(range(10**6))
-def interfere(*arguments):
-    put(*arguments)
-    if next(calls) == 75:
+write_summary = resultfile._write_summary
+def interfere(file, result):
+    write_summary(file, result)
+    if result.steps_done[0] == 6:
         {KILL}
-resultfile._put = interfere"""
+resultfile._write_summary = interfere"""
 )
 
 
@@ -78,6 +81,78 @@ def test_a_signal_to_any_rank_saves_and_stops(tmp_path, uninterrupted, name, ran
     )
     assert status == 75 and f"stopped by {name}" in err
     assert np.array_equal(resumed(tmp_path), uninterrupted)
+
+
+def test_a_closed_pipe_loses_nothing(tmp_path, uninterrupted):
+    """As in `inchworm run ... 2>&1 | head -0`."""
+    process = start(*RUN, "--set", "checkpoint.every_seconds=999", cwd=tmp_path)
+    process.stdout.close()
+    process.stderr.close()
+    assert process.wait(400) == 0
+    assert np.array_equal(iw.load_result(tmp_path / "levels.h5").curves, uninterrupted)
+
+
+@pytest.fixture
+def full_disk():
+    with open("/dev/full", "wb", buffering=0) as file:
+        yield io.TextIOWrapper(file, write_through=True)
+
+
+@pytest.mark.parametrize("progress", ["lines", "bar"])
+@pytest.mark.parametrize("closed", [False, True], ids=["full", "closed"])
+def test_messages_that_cannot_be_written_lose_nothing(cli, full_disk, closed, progress):
+    with contextlib.redirect_stderr(None if closed else full_disk):
+        status, out, _ = cli(*RUN, "--set", "solver.max_order=1", "--set", "solver.t_max=0.2", "--progress", progress)
+    assert status == 0 and "largest standard error" in out and "inchworm:" not in out
+    assert iw.load_result("levels.h5").complete
+
+
+def test_output_that_cannot_be_written_is_an_error(cli, full_disk):
+    iw.solve(JOB.with_settings({"solver.max_order": 1}), "r.h5")
+    with contextlib.redirect_stdout(full_disk):
+        status, _, err = cli("export", "r.h5")
+    assert status == 1 and "No space left" in err
+
+
+#: The console script, which gets a signal as it imports numba. Some libraries swallow whatever an import raises.
+SIGNAL_WHILE_LOADING = """
+import contextlib, os, signal, sys
+class Finder:
+    def find_spec(name, *_):
+        if name == "numba":
+            with contextlib.suppress(BaseException):
+                os.kill(os.getpid(), signal.SIGUSR1)
+sys.meta_path.insert(0, Finder)
+from inchworm_hpc.cli.main import command
+command()"""
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_signal_during_start_up(tmp_path, uninterrupted, ranks):
+    program = sys.executable, "-c", SIGNAL_WHILE_LOADING
+    status, _, err = finish(start(*RUN, program=program, ranks=ranks, cwd=tmp_path))
+    assert status == 75 and "stopped by SIGUSR1" in err and "Traceback" not in err
+    assert np.array_equal(resumed(tmp_path), uninterrupted)
+
+
+@pytest.mark.parametrize("command", ["green", "converge"])
+def test_ctrl_c_under_mpirun_ends_quietly(tmp_path, command):
+    iw.solve(JOB.with_settings({"solver.t_max": 0.5}), path := tmp_path / "r.h5")
+    before = path.read_bytes()
+    program = patched(
+        """
+import os, signal
+from inchworm_hpc.methods.sampler import Sampler
+sample = Sampler.sample
+def interfere(*arguments):
+    os.kill(os.getpid(), signal.SIGINT)
+    return sample(*arguments)
+Sampler.sample = interfere"""
+    )
+    words = [path] if command == "green" else [REFERENCE / "levels.toml", "--set", "solver.max_order=2"]
+    status, _, err = finish(start(command, *words, program=program, ranks=2, cwd=tmp_path))
+    assert (status, err.count("stopped by SIGINT"), err.count("Traceback")) == (130, 1, 0)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
 def test_the_launcher_passes_sigusr1_on(tmp_path):
@@ -138,6 +213,25 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, uninterrupted):
     finish(ended)
     (tmp_path / "levels.h5.lock").write_text(json.dumps({"host": socket.gethostname(), "pid": ended.pid}))
     assert np.array_equal(resumed(tmp_path), uninterrupted)
+
+
+@pytest.mark.parametrize(
+    ("note", "restarts", "free"),
+    [
+        ({"host": socket.gethostname(), "pid": 1}, 0, True),  # here the flock proves that it has ended
+        ({"host": "elsewhere", "pid": 1, "slurm_job": "6", "slurm_restarts": 0}, 1, False),
+        ({"host": "elsewhere", "pid": 1, "slurm_job": "7", "slurm_restarts": 0}, 0, False),  # another step of this job
+        ({"host": "elsewhere", "pid": 1, "slurm_job": "7", "slurm_restarts": 0}, 1, True),  # requeued
+    ],
+)
+def test_a_lock_that_another_host_holds(tmp_path, monkeypatch, note, restarts, free):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_RESTART_COUNT", str(restarts))
+    (lock := tmp_path / "r.h5.lock").write_text(json.dumps(note))
+    refusal = pytest.raises(iw.InputError, match="process 1 on elsewhere")
+    with contextlib.nullcontext() if free else refusal, claimed(tmp_path / "r.h5", may_exist=False):
+        pass
+    assert not lock.exists() if free else json.loads(lock.read_text()) == note
 
 
 def test_a_cold_a_damaged_and_an_unwritable_cache(tmp_path):

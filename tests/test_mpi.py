@@ -1,6 +1,8 @@
 """Several ranks. The tests marked `mpi` are skipped by a plain pytest, whose last test here launches them."""
 
+import os
 import shutil
+import signal
 import sys
 from types import SimpleNamespace
 
@@ -11,8 +13,12 @@ from hypothesis import strategies as st
 from support import DRIVEN, STATIC, finish, job_of, start
 
 import inchworm_hpc as iw
+from inchworm_hpc import jit
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.scheduler import Schedule, group_count
-from inchworm_hpc.parallel.team import open_team
+from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.sampling import pilot
+from inchworm_hpc.workflow import compiling
 
 JOBS = {
     "static": job_of(STATIC, max_order=3, runs=3, samples=4096),
@@ -83,6 +89,91 @@ def test_a_node_holds_an_array_once_and_all_ranks_work(comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_preparation_goes_on_with_other_ranks(comm, tmp_path, monkeypatch, groups):
+    """Within a group, a signal to one rank is enough. Groups hear from each other only when they meet."""
+    path, job = comm.bcast(tmp_path) / "r.h5", job_of(DRIVEN, max_order=3, runs=2, t_max=0.3)
+
+    def stop_in(owner, name, ranks):
+        original = getattr(owner, name)
+
+        def interfere(*arguments):
+            if ranks.rank == ranks.size - 1 or groups > 1:
+                os.kill(os.getpid(), signal.SIGUSR1)
+            return original(*arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, interfere)
+            assert not iw.solve(job, path, comm=ranks, groups=groups, resume=True).complete
+
+    if comm.rank == 0:
+        stop_in(Differential, "advance", comm.Split(0))
+    else:
+        comm.Split(1)
+    comm.Barrier()
+    stop_in(Differential, "advance", comm)
+    stop_in(pilot, "train", comm)
+    assert np.array_equal(iw.solve(job, path, comm=comm, resume=True).curves, iw.solve(job).curves)
+
+
+@pytest.mark.mpi
+def test_a_state_reaches_only_the_rank_that_writes_it(comm, tmp_path, monkeypatch):
+    path, job = comm.bcast(tmp_path) / "r.h5", JOBS["static"].with_settings({"solver.t_max": 0.2})
+    iw.solve(job, path, comm=comm)
+    on_root, deliver, arrived = Team.on_root, Team.deliver, []
+
+    def is_state(value):
+        return isinstance(value, dict) and "k" in value
+
+    def watched_on_root(self, action):
+        value = on_root(self, action)
+        assert not is_state(value)
+        return value
+
+    def watched_deliver(self, wanted, load, take):
+        deliver(self, wanted, load, lambda run, value: (arrived.extend([run] * is_state(value)), take(run, value)))
+
+    monkeypatch.setattr(Team, "on_root", watched_on_root)
+    monkeypatch.setattr(Team, "deliver", watched_deliver)
+    iw.solve(job.with_settings({"solver.t_max": 0.25}), path, comm=comm, resume=True)
+    iw.green_functions(path, samples=16, comm=comm)
+    assert arrived == 2 * list(range(comm.rank, job.solver.runs, comm.size))
+
+
+@pytest.mark.mpi
+def test_a_barrier_syncs_every_window(comm):
+    with open_team(comm) as team:
+        synced = []
+        team._windows = [SimpleNamespace(Sync=lambda n=n: synced.append(n)) for n in range(3)]
+        team.barrier()
+        team._windows = []
+    assert synced == [0, 1, 2, 0, 1, 2]
+
+
+@pytest.mark.mpi
+def test_one_rank_compiles_for_each_kind_of_processor(comm, tmp_path, monkeypatch):
+    """The last rank has a processor of its own, and the cache is warm for the others."""
+    folder, last, compiled = comm.bcast(tmp_path), comm.rank == comm.size - 1, []
+    marker = folder / ("rare" if last else "common")
+    monkeypatch.setattr(jit, "ready_marker", lambda _method: marker)
+    monkeypatch.setattr(compiling, "_compile", lambda method: (compiled.append(method), marker.touch()))
+    (folder / "common").touch()
+    with open_team(comm) as team:
+        compiling.compile_once("bare", team)
+    assert compiled == ["bare"] * last
+
+
+@pytest.mark.mpi
+def test_every_rank_counts_against_the_memory_of_its_node(comm, monkeypatch):
+    job = JOBS["less work than ranks"]
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", str(300 * comm.size))  # in units of 2²⁰ bytes
+    assert iw.solve(job, comm=comm).complete
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", str(280 * comm.size))
+    with pytest.raises(iw.InputError, match=f"{comm.size} rank.*SLURM"):
+        iw.solve(job, comm=comm)
+
+
+@pytest.mark.mpi
 def test_all_ranks_learn_of_a_refusal(comm, tmp_path):
     with pytest.raises(iw.InputError, match="cannot write"):
         iw.solve(JOBS["order 1"], tmp_path / "missing" / "r.h5", comm=comm)
@@ -107,4 +198,4 @@ def test_launch_the_mpi_tests(ranks):
     status, out, err = finish(
         start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
     )
-    assert status == 0 and out.count("18 passed") == ranks, out + err
+    assert status == 0 and out.count("24 passed") == ranks, out + err

@@ -39,6 +39,28 @@ def test_each_launch_gives_each_warning_once(tmp_path, caplog):
         assert {caplog.messages.count(message) for message in result.warnings()} == {1}
 
 
+@pytest.mark.parametrize("text", [b'"U": 30', b"does not resolve", iw.__version__.encode(), b"magnetization"])
+def test_one_changed_byte_of_a_text_is_noticed(tmp_path, text):
+    iw.solve(COARSE, path := tmp_path / "r.h5")
+    data = path.read_bytes()
+    assert text in data
+    path.write_bytes(data.replace(text, text[:-1] + bytes([text[-1] ^ 1])))
+    with pytest.raises(iw.InputError, match="checksum"):
+        iw.load_result(path)
+
+
+def test_an_array_that_has_become_zeros_is_noticed(tmp_path):
+    """HDF5's checksum of zeros is zero."""
+    iw.solve(COARSE, path := tmp_path / "r.h5")
+    with h5py.File(path) as file:
+        chunk = file["curves"].id.get_chunk_info(0)
+    with open(path, "r+b") as file:
+        file.seek(chunk.byte_offset)
+        file.write(bytes(chunk.size))
+    with pytest.raises(iw.InputError, match="checksum"):
+        iw.load_result(path)
+
+
 def test_format_1_gets_the_warnings_of_its_job():
     old = iw.load_result(DATA / "format1_unfinished_cutoff.h5")
     assert old.cautions and old.cautions == tuple(resolution_warnings(old.job))

@@ -1,27 +1,22 @@
-"""The `inchworm` command: exit statuses and messages."""
+"""The `inchworm` command: exit statuses and messages. The slow imports wait until signals are being caught."""
 
+import contextlib
 import gc
 import io
 import logging
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
-from inchworm_hpc.cli import computing, reading
 from inchworm_hpc.cli.arguments import build_parser
-from inchworm_hpc.errors import InchwormError, InputError, Interrupted
-from inchworm_hpc.parallel import launch
+from inchworm_hpc.cli.streams import Forgiving, drop_unwritable_text, occupy_closed_descriptors
+from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupted
+from inchworm_hpc.parallel import launch, stopping
 
-_PARALLEL = {"run": computing.run, "green": computing.green, "converge": computing.converge}
-_SERIAL = {
-    "plan": computing.plan,
-    "export": reading.export,
-    "plot": reading.plot,
-    "fit": reading.fit,
-    "merge": reading.merge,
-    "example": reading.example,
-}
+#: These run on all ranks, and look for signals themselves. The others run on one.
+_PARALLEL = ("run", "green", "converge")
 #: EX_TEMPFAIL: stopped on request, and ready for --resume.
 UNFINISHED = 75
 
@@ -31,43 +26,105 @@ class _Formatter(logging.Formatter):
         return f"inchworm: {'warning: ' if record.levelno >= logging.WARNING else ''}{record.getMessage()}"
 
 
-def _dispatch(argv: Sequence[str] | None) -> None:
+def _load_commands() -> dict[str, Callable[..., None]]:
+    from inchworm_hpc.cli import computing, reading
+
+    return {
+        "run": computing.run,
+        "green": computing.green,
+        "converge": computing.converge,
+        "plan": computing.plan,
+        "export": reading.export,
+        "plot": reading.plot,
+        "fit": reading.fit,
+        "merge": reading.merge,
+        "example": reading.example,
+    }
+
+
+def _dispatch(argv: Sequence[str] | None, release_signals: Callable[[], None], loaded: Callable[[], None]) -> None:
     arguments = build_parser().parse_args(argv)
-    if arguments.command in _PARALLEL:
-        _PARALLEL[arguments.command](arguments, launch.world())
+    parallel = arguments.command in _PARALLEL
+    try:
+        # A rank that left before MPI has started would hang the others, so ranks act on a signal after loading.
+        commands = _load_commands() if launch.is_rank() else stopping.Stopper().interruptibly(_load_commands)
+    except Abandoned as stop:
+        if arguments.command == "run":
+            raise Interrupted(f"{stop} before the job began: run it again") from None
+        raise
+    loaded()
+    if parallel:
+        commands[arguments.command](arguments, launch.world())
     elif launch.speaks():
-        _SERIAL[arguments.command](arguments)
-    sys.stdout.flush()
+        stopping.Stopper().check()
+        release_signals()
+        commands[arguments.command](arguments)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    log, handler = logging.getLogger("inchworm_hpc"), logging.StreamHandler()
+@contextlib.contextmanager
+def _messages() -> Iterator[Forgiving]:
+    """Print the log, and let no failure to print end the work. Gives standard output."""
+    output, messages = Forgiving(sys.stdout), Forgiving(sys.stderr)
+    log, handler = logging.getLogger("inchworm_hpc"), logging.StreamHandler(messages)
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        _dispatch(argv)
-        return 0
-    except InchwormError as error:
-        status = UNFINISHED if isinstance(error, Interrupted) else 2 if isinstance(error, InputError) else 1
-        if launch.speaks():
-            print(f"inchworm: {'error: ' * (status != UNFINISHED)}{error}", file=sys.stderr, flush=True)
-        launch.leave_together()
-        return status
-    except BrokenPipeError:  # as in `inchworm export R.h5 | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except KeyboardInterrupt:
-        return 130
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(messages):
+            yield output
     finally:
         log.removeHandler(handler)
 
 
+def _report(error: InchwormError) -> int:
+    """Print the error, and return its exit status."""
+    if isinstance(error, Abandoned):
+        status, label = 128 + error.reason, ""
+    elif isinstance(error, Interrupted):
+        status, label = UNFINISHED, ""
+    else:
+        status, label = 2 if isinstance(error, InputError) else 1, "error: "
+    if launch.speaks():
+        print(f"inchworm: {label}{error}", file=sys.stderr, flush=True)
+    return status
+
+
+def _run(argv: Sequence[str] | None, loaded: Callable[[], None]) -> int:
+    with contextlib.ExitStack() as signals, _messages() as output:
+        signals.enter_context(stopping.catching_signals())
+        try:
+            _dispatch(argv, signals.close, loaded)
+        except InchwormError as error:
+            status = _report(error)
+            launch.leave_together()
+            return status
+        except MemoryError:
+            return _report(InchwormError("the memory ran out: see `inchworm plan` and solver.memory_cutoff"))
+        except KeyboardInterrupt:
+            return 128 + signal.SIGINT
+        output.flush()
+        if output.error and not isinstance(output.error, BrokenPipeError):  # `| head` has all that it wants
+            return _report(InchwormError(f"cannot write to standard output: {output.error.strerror}"))
+        return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command in this process, and return its exit status."""
+    return _run(argv, loaded=lambda: None)
+
+
 def command() -> NoReturn:
     """The console script."""
+    occupy_closed_descriptors()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # batch systems often set an ASCII locale
-    gc.freeze()  # numba's many objects would otherwise be searched for garbage again and again, and at exit
-    status = main()
+    # numba's many objects would otherwise be searched for garbage again and again, and at exit.
+    status = _run(None, loaded=gc.freeze)
+    for number in stopping.SIGNALS:  # the outcome is settled
+        signal.signal(number, signal.SIG_IGN)
     gc.freeze()
+    drop_unwritable_text()
+    if stopping.work_left_behind():
+        launch.finalise()
+        os._exit(status)
     sys.exit(status)

@@ -6,13 +6,17 @@ import fcntl
 import json
 import os
 import socket
+import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import psutil
 
 from inchworm_hpc.errors import InchwormError, InputError
+
+#: A job writes its note into the lock file within this time of creating it.
+_NOTE_SECONDS = 1.0
 
 
 def behind_link(path: str | os.PathLike[str]) -> Path:
@@ -20,19 +24,43 @@ def behind_link(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(path) if os.path.islink(path) else path)
 
 
-def _holder() -> dict[str, str | int]:
-    return {"host": socket.gethostname(), "pid": os.getpid(), "slurm_job": os.environ.get("SLURM_JOB_ID", "")}
+def _holder() -> dict[str, Any]:
+    restarts = os.environ.get("SLURM_RESTART_COUNT", "")
+    return {
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "slurm_job": os.environ.get("SLURM_JOB_ID", ""),
+        "slurm_restarts": int(restarts) if restarts.isdigit() else 0,
+    }
 
 
-def _has_ended(note: bytes) -> bool:
-    """Whether the job that wrote this note is known to be gone."""
+def _read_note(descriptor: int) -> bytes:
+    if not os.fstat(descriptor).st_size:
+        time.sleep(_NOTE_SECONDS)
+    return os.pread(descriptor, 1000, 0)
+
+
+def _has_ended(note: bytes, locked: bool) -> bool:
+    """Whether the job that wrote this note is known to be gone. `locked` says that we hold the file's flock.
+
+    That proves it only for a job on this host, since some file systems keep each node's locks to itself.
+    """
     try:
         holder, me = json.loads(note), _holder()
         if holder["host"] == me["host"]:
-            return not psutil.pid_exists(holder["pid"])
-        return bool(me["slurm_job"]) and holder["slurm_job"] == me["slurm_job"]  # requeued on another node
+            return locked or not psutil.pid_exists(holder["pid"])
+        same_job = bool(me["slurm_job"]) and holder.get("slurm_job") == me["slurm_job"]
+        return same_job and holder.get("slurm_restarts", -1) < me["slurm_restarts"]  # requeued on another node
     except (ValueError, KeyError, TypeError):
-        return False
+        return locked
+
+
+def _whereabouts(lock: Path) -> str:
+    try:
+        holder = json.loads(lock.read_bytes())
+        return f" (process {holder['pid']} on {holder['host']})"
+    except (OSError, ValueError, KeyError, TypeError):
+        return ""
 
 
 def _acquire(lock: Path) -> int | None:
@@ -47,10 +75,10 @@ def _acquire(lock: Path) -> int | None:
                 continue
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            free = True
+            locked, busy = True, False
         except OSError as error:
-            busy = error.errno in (errno.EAGAIN, errno.EACCES)
-            free = not busy and (created or _has_ended(os.pread(descriptor, 1000, 0)))
+            locked, busy = False, error.errno in (errno.EAGAIN, errno.EACCES)
+        free = not busy and (created or _has_ended(_read_note(descriptor), locked))
         if free and os.fstat(descriptor).st_nlink:
             return descriptor
         os.close(descriptor)
@@ -69,7 +97,7 @@ def claimed(path: Path, may_exist: bool) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     if descriptor is None:
-        raise InputError(f"another job is writing {path}. If none is running, delete {lock}")
+        raise InputError(f"another job is writing {path}{_whereabouts(lock)}. If none is running, delete {lock}")
     try:
         try:
             os.ftruncate(descriptor, 0)
@@ -81,7 +109,9 @@ def claimed(path: Path, may_exist: bool) -> Iterator[None]:
             raise InputError(f"{path} exists: choose another name, or ask to --overwrite it (or to --resume a run)")
         yield
     finally:
-        lock.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):  # else it was deleted, and this is another's
+                lock.unlink()
         os.close(descriptor)
 
 

@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import zlib
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,11 +22,22 @@ from inchworm_hpc.model.job import Job, initial_states
 from inchworm_hpc.model.resolution import resolution_warnings
 
 FORMAT, FORMAT_VERSION = "inchworm-hpc result", 2
+Arrays = dict[str, np.ndarray]
 _DIAGNOSTIC_AXES = {
     "average_sign": "run, time",
     "order_histogram": "run, time, order",
     "move_counts": "run, time, (insert, remove, shift), (proposed, accepted)",
 }
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A result, and all that it takes to go on from it."""
+
+    result: Result
+    states: Iterable[Arrays]  #: each run's propagators, which are held one at a time
+    preparation: Arrays = field(default_factory=dict)  #: what the method computes before its first row
+    trial: "Checkpoint | None" = None  #: the trial for a target error, until it has chosen the samples
 
 
 class _QuietFile:
@@ -45,20 +58,40 @@ class _QuietFile:
         return call
 
 
+def _checksum(values: Any) -> int:
+    """CRC-32 of an array's bytes, or of texts in UTF-8 with a zero byte between them.
+
+    HDF5's own checksum leaves out texts, and passes a stretch of the disk that has become all zeros.
+    """
+    array = np.asarray(values)
+    if array.dtype.kind in "OSU":
+        return zlib.crc32(b"\0".join(text.encode() if isinstance(text, str) else text for text in array.flat))
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
 def _put(group: h5py.Group, name: str, values: np.ndarray, axes: str = "") -> None:
-    dataset = group.create_dataset(name, data=values, fletcher32=True)
+    dataset = group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+    dataset.attrs["crc32"] = _checksum(values)
     if axes:
         dataset.attrs["axes"] = axes
 
 
-def _write_summary(file: h5py.File, result: Result) -> None:
-    file.attrs.update(
-        format=FORMAT, format_version=FORMAT_VERSION, package_version=result.version, complete=result.complete
-    )
-    file["job"] = result.job.model_dump_json(indent=1)
-    file["columns"] = np.array(result.columns, h5py.string_dtype())
-    file["initial_states"] = np.array(result.initial_states, h5py.string_dtype())
-    file["cautions"] = np.array(result.cautions, h5py.string_dtype())
+def _put_text(group: h5py.Group, name: str, text: str | Iterable[str]) -> None:
+    values = np.array(text, h5py.string_dtype())
+    group.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
+
+
+def _put_all(group: h5py.Group, arrays: Arrays) -> None:
+    for name, values in arrays.items():
+        _put(group, name, values)
+
+
+def _write_summary(file: h5py.Group, result: Result) -> None:
+    file.attrs.update(package_version=result.version, crc32=_checksum(result.version), complete=result.complete)
+    _put_text(file, "job", result.job.model_dump_json(indent=1))
+    _put_text(file, "columns", result.columns)
+    _put_text(file, "initial_states", result.initial_states)
+    _put_text(file, "cautions", result.cautions)
     file.create_group("timings").attrs.update(result.timings)
     traces = result.curves[..., : len(STATES)].sum(-1)
     _put(file, "times", result.times, "time")
@@ -82,21 +115,32 @@ def _write_summary(file: h5py.File, result: Result) -> None:
         _put(green, "values", result.green.values, "run, time, initial, spin, (lesser, greater), lag")
 
 
-def write_result(path: Path, result: Result, states: Iterable[dict[str, np.ndarray]]) -> None:
-    """Replace the file atomically. `states` yields each run's propagators, which are held one at a time."""
+def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: _QuietFile) -> None:
+    _write_summary(group, checkpoint.result)
+    _put_all(group.create_group("preparation"), checkpoint.preparation)
+    states = group.create_group("state")
+    for run, state in enumerate(checkpoint.states):
+        if disk.error:
+            return
+        _put_all(states.create_group(str(run)), state)
+    if checkpoint.trial:
+        _write_group(group.create_group("trial"), checkpoint.trial, disk)
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file atomically."""
     with replacing(path) as draft:
-        quiet = _QuietFile(draft)
-        with h5py.File(quiet, "w", libver=("v110", "v110")) as file:
-            _write_summary(file, result)
-            group = file.create_group("state")
-            for run, state in enumerate(states):
-                if quiet.error:
-                    break
-                member = group.create_group(str(run))
-                for name, values in state.items():
-                    _put(member, name, values)
-        if quiet.error:
-            raise quiet.error
+        disk = _QuietFile(draft)
+        with h5py.File(disk, "w", libver=("v110", "v110")) as file:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+            _write_group(file, checkpoint, disk)
+        if disk.error:
+            raise disk.error
+
+
+def write_result(path: Path, result: Result, states: Iterable[Arrays]) -> None:
+    """Write a result and its runs' propagators, with nothing else to go on from."""
+    write_checkpoint(path, Checkpoint(result, states))
 
 
 @contextlib.contextmanager
@@ -114,35 +158,84 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path} is truncated, damaged or no result file: {str(error).splitlines()[0]:.150}") from None
 
 
-def _cautions(file: h5py.File, job: Job) -> tuple[str, ...]:
-    """Format 1 stores none, so they are derived from the job."""
-    if file.attrs["format_version"] == 1:
-        return tuple(resolution_warnings(job))
-    return tuple(file["cautions"].asstr()[()])
+def _is_format_1(member: h5py.HLObject) -> bool:
+    """It has HDF5's checksums only, and no cautions, preparation or trial."""
+    return bool(member.file.attrs["format_version"] == 1)
+
+
+def _verified(values: Any, member: h5py.HLObject) -> Any:
+    if not _is_format_1(member) and member.attrs["crc32"] != _checksum(values):
+        raise OSError(f"{member.name} does not match its checksum")
+    return values
+
+
+def _get(dataset: h5py.Dataset) -> Any:
+    return _verified(dataset[()], dataset)
+
+
+def _get_all(group: h5py.Group) -> Arrays:
+    return {name: np.asarray(_get(group[name])) for name in group}
+
+
+def _read_result(group: h5py.Group) -> Result:
+    job, green = Job(**json.loads(_get(group["job"]))), None
+    for labels in ("columns", "initial_states"):  # other programs rely on them
+        _get(group[labels])
+    if "green" in group:
+        green = GreenFunctions(
+            **{name: _get(group["green"][name]) for name in ("times", "lags", "values")},
+            initial_states=initial_states(job)[0],
+            samples=int(group["green"].attrs["samples"]),
+        )
+    cautions = resolution_warnings(job) if _is_format_1(group) else map(bytes.decode, _get(group["cautions"]))
+    return Result(
+        job=job,
+        **{name: _get(group[name]) for name in ("curves", "steps_done", "streams")},
+        diagnostics=_get_all(group["diagnostics"]),
+        timings={name: float(value) for name, value in group["timings"].attrs.items()},
+        green=green,
+        version=str(_verified(group.attrs["package_version"], group)),
+        cautions=tuple(cautions),
+    )
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A checkpoint in a file, read piece by piece."""
+
+    path: Path
+    group: str = "/"
+
+    def result(self) -> Result:
+        with _opened(self.path) as file:
+            return _read_result(file[self.group])
+
+    def state(self, run: int) -> Arrays:
+        """One run's propagators, and what else it needs to go on. A run at t = 0 needs nothing."""
+        with _opened(self.path) as file:
+            return _get_all(file[self.group]["state"][str(run)])
+
+    def preparation(self) -> Arrays:
+        with _opened(self.path) as file:
+            return {} if _is_format_1(file) else _get_all(file[self.group]["preparation"])
+
+    def trial(self) -> "Stored | None":
+        with _opened(self.path) as file:
+            return Stored(self.path, "trial") if "trial" in file[self.group] else None
+
+    def checkpoint(self) -> Checkpoint:
+        """All of it. The states are read as they are used."""
+        with _opened(self.path) as file:
+            runs = len(file[self.group]["state"])
+        trial = self.trial()
+        states = map(self.state, range(runs))
+        return Checkpoint(self.result(), states, self.preparation(), trial.checkpoint() if trial else None)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result or a checkpoint."""
-    with _opened(Path(path)) as file:
-        job, green = Job(**json.loads(file["job"][()])), None
-        if "green" in file:
-            green = GreenFunctions(
-                **{name: file["green"][name][()] for name in ("times", "lags", "values")},
-                initial_states=initial_states(job)[0],
-                samples=int(file["green"].attrs["samples"]),
-            )
-        return Result(
-            job=job,
-            **{name: file[name][()] for name in ("curves", "steps_done", "streams")},
-            diagnostics={name: values[()] for name, values in file["diagnostics"].items()},
-            timings={name: float(value) for name, value in file["timings"].attrs.items()},
-            green=green,
-            version=str(file.attrs["package_version"]),
-            cautions=_cautions(file, job),
-        )
+    return Stored(Path(path)).result()
 
 
-def load_state(path: Path, run: int) -> dict[str, np.ndarray]:
-    """One run's propagators, and what else it needs to go on."""
-    with _opened(path) as file:
-        return {name: values[()] for name, values in file["state"][str(run)].items()}
+def load_state(path: Path, run: int) -> Arrays:
+    return Stored(path).state(run)

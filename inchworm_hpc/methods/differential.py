@@ -10,7 +10,8 @@ from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.startup import Started, started_scheme
 from inchworm_hpc.contour.store import Store, symmetry_of
 from inchworm_hpc.methods.method import Method, State, pair_count
-from inchworm_hpc.methods.sampler import Sampler, survey_rows
+from inchworm_hpc.methods.preparation import Preparation
+from inchworm_hpc.methods.sampler import Pilot, Sampler
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
@@ -37,6 +38,8 @@ class Differential(Method):
         super().__init__(job, problem, team, runs)
         self.store = Store(problem, team.node, len(runs))
         self.sampler: Sampler | None = None
+        self._preparation: Preparation | None = None
+        self._saved_preparation: State = {}
         self._currents = self.curves[..., -len(job.leads) :]
         self._scheme, self._first_currents = started or started_scheme(job, problem)
         slopes = team.node.zeros((len(runs), *problem.twins.shape, STENCIL, problem.memory + 1), complex)
@@ -48,30 +51,29 @@ class Differential(Method):
     def prepare(self, stop: Callable[[], bool] = bool) -> bool:
         """Train the walkers on the noiseless solution of order 1."""
         solver, problem = self.job.solver, self.problem
-        if solver.max_order is None or solver.max_order == 1:
+        if solver.max_order is None or solver.max_order == 1 or self.sampler:
             return True
-        rows = np.arange(1, problem.steps + 1)
-        team = self.team.split(0)
-        team.choose_node(0 if self.team.node.size > 1 else np.inf)
-        first_order = Differential(self.job, problem, team, [0], (self._scheme, self._first_currents))
-        for row in rows.tolist():
-            first_order.advance(row, [0], stop)
-            if team.largest(stop())[0]:
-                team.close()
-                return False
-        self.sampler = Sampler(
-            self.team,
-            self_energy_strata(solver.max_order, len(self.job.leads), problem.invariant, symmetry_of(problem)),
-            first_order.store.tables[0],
-            first_order._survey(survey_rows(rows)),
-            stream_key(solver.seed, Purpose.PILOT),
-            rows,
-            solver.samples * pair_count(self.job),
-        )
-        team.close()
-        return True
+        if self._preparation is None:
+            strata = self_energy_strata(solver.max_order, len(self.job.leads), problem.invariant, symmetry_of(problem))
+            key, rows = stream_key(solver.seed, Purpose.PILOT), np.arange(1, problem.steps + 1)
+            pilot = Pilot(self.team, strata, key, rows, solver.samples * pair_count(self.job))
+            self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
+            self._saved_preparation = {}
+        if self._preparation.go_on(stop):
+            self.sampler = Sampler(self.team, self._preparation.pilot)
+        return self.sampler is not None
 
-    def _survey(self, rows: np.ndarray) -> Survey:
+    def pack_preparation(self) -> State:
+        return self._preparation.pack() if self._preparation else self._saved_preparation
+
+    def unpack_preparation(self, state: State) -> None:
+        self._saved_preparation = state
+
+    def _first_order(self, team: Team) -> "Differential":
+        """One run that is never prepared, and so samples nothing."""
+        return Differential(self.job, self.problem, team, [0], (self._scheme, self._first_currents))
+
+    def survey(self, rows: np.ndarray) -> Survey:
         """An error in Σ_K enters dP/dt multiplied by G, and one in Σ_G multiplied by K."""
         problem, g, k = self.problem, self.store.g[0], self.store.k[0]
         effect = np.zeros((len(rows), *problem.twins.shape, problem.memory + 1))

@@ -10,8 +10,9 @@ import numpy as np
 
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import Store, symmetry_of
-from inchworm_hpc.methods.sampler import Sampler, survey_rows
+from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.model.dot import SPINS, creation_operators
+from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import green_strata
@@ -37,11 +38,18 @@ def sample_green(
     max_order: int,
     samples: int,
     report: Callable[[float, float], None],
+    stopper: Stopper,
 ) -> np.ndarray:
     """G(t, t − τ) as [run, row, initial, spin, (lesser, greater), lag], and nan for lags that a row lacks.
 
     `streams` has the seed and number of each run, and `samples` is the mean for each (t, t′) and run.
+    A stop raises Abandoned.
     """
+
+    def leave_if_stopped() -> None:
+        if reason := team.largest(stopper.reason())[0]:
+            raise abandoned(reason)
+
     reach = np.minimum(rows, problem.memory)
     shape = (len(problem.rho), len(SPINS), 2)
     values = np.full((len(streams), len(rows), *shape, reach.max() + 1), complex(np.nan, np.nan))
@@ -50,16 +58,21 @@ def sample_green(
         visits, channels = survey_rows(later), int(np.prod(shape))
         effect = np.ones((len(visits), channels, problem.memory + 1))
         survey = Survey(visits, int(rows.max()), problem.memory, effect, effect[..., 0].copy())
-        strata, key = (green_strata(max_order, symmetry_of(problem)), stream_key(streams[0][0], Purpose.PILOT, 1))
-        sampler = Sampler(team, strata, store.tables[0], survey, key, later, samples * float((reach + 1).sum()))
+        strata = stopper.interruptibly(lambda: green_strata(max_order, symmetry_of(problem)), team)
+        key = stream_key(streams[0][0], Purpose.PILOT, 1)
+        pilot = Pilot(team, strata, key, later, samples * float((reach + 1).sum()))
+        pilot.train(store.tables[0], survey, stopper)
+        leave_if_stopped()
+        sampler = Sampler(team, pilot)
     keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     report(0.0, 0.0)
     for n, (row, top) in enumerate(zip(rows.tolist(), reach.tolist(), strict=True)):
         found = _first_order(store, row, top + 1)
         if sampler and row:
-            sums = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, bool)
-            assert sums is not None
-            found += 1j * sums.reshape(found.shape)
+            sums = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, stopper)
+            if sums is not None:
+                found += 1j * sums.reshape(found.shape)
+        leave_if_stopped()
         values[:, n, ..., : top + 1] = found
         report(float((reach[: n + 1] + 1).sum() / (reach + 1).sum()), row * problem.dt)
     return values

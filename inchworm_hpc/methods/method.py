@@ -37,8 +37,18 @@ class Method(abc.ABC):
         self.curves[n, row, :, len(STATES)] = populations[:, STATES.index("up")] - populations[:, STATES.index("down")]
 
     def prepare(self, stop: Callable[[], bool] = bool) -> bool:
-        """Collective work before the first row. Returns False if stopped."""
+        """Collective work before the first row. Returns False if stopped, and then a further call goes on.
+
+        The wavefront also stops it to save, so each call has to keep some progress even if stop() is always true.
+        """
         return True
+
+    def pack_preparation(self) -> State:
+        """What `prepare` has done so far. It is asked of the team's rank 0 alone."""
+        return {}
+
+    def unpack_preparation(self, state: State) -> None:  # noqa: B027
+        """The reverse, before `prepare`, on the first rank of each node. What does not fit the job is ignored."""
 
     @abc.abstractmethod
     def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
@@ -63,6 +73,11 @@ def pair_count(job: Job) -> int:
         return steps * int(initial_states(job)[1].any(0).sum())
     sheet = (steps + 1) * (memory + 1) - memory * (memory + 1) // 2 - 1
     return sheet + (memory if is_invariant(job) else sheet - steps)
+
+
+def curve_bytes(job: Job) -> int:
+    """The curves of all runs, which every rank gets."""
+    return 8 * job.solver.runs * (job.solver.steps + 1) * len(initial_states(job)[0]) * len(column_names(job))
 
 
 def distinct_runs(job: Job) -> int:

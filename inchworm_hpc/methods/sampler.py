@@ -1,9 +1,12 @@
 """Sobol walkers on a team: the pilot, and the sums of one row."""
 
+import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from inchworm_hpc.methods.method import State
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import pilot
@@ -18,36 +21,79 @@ def survey_rows(rows: np.ndarray) -> np.ndarray:
     return rows[np.unique(np.rint(np.geomspace(1, len(rows), 10)).astype(int)) - 1]
 
 
-class Sampler:
-    """Building one is collective: it trains the maps on `tables`, for `samples` a run over `rows`."""
+class Pilot:
+    """The maps and moments of the leading strata, for `samples` a run over `rows`. Each leader is trained alone."""
 
-    def __init__(
-        self,
-        team: Team,
-        strata: Strata,
-        tables: Tables,
-        survey: pilot.Survey,
-        key: np.uint64,
-        rows: np.ndarray,
-        samples: float,
-    ) -> None:
-        self._team, self.strata, self._space = team, strata, make_workspace(strata)
-        self._channels = survey.effect.shape[1]
-        count, visits = len(strata.table), len(survey.rows)
-        maps, moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, visits))
-        leaders = np.unique(strata.table["leader"]).tolist()
-        blocks = pilot.pilot_blocks(strata, visits, samples)
+    def __init__(self, team: Team, strata: Strata, key: np.uint64, rows: np.ndarray, samples: float) -> None:
+        self._team, self.strata, self._key, self.rows, self._samples = team, strata, key, rows, samples
+        count = len(strata.table)
+        self._maps, self._moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, len(survey_rows(rows))))
+        self._untrained = np.unique(strata.table["leader"])
+        #: What the plan needs of the tables and the survey, which `train` sees.
+        self._costs = np.zeros(0)
+        self.survey: pilot.Survey | None = None
+        task = hashlib.sha256()
+        for part in (*strata, key, rows, samples):
+            task.update(np.asarray(part).tobytes())
+        self._fingerprint = np.frombuffer(task.digest(), np.uint8)
 
-        def train(chunk: range) -> None:
+    @property
+    def finished(self) -> bool:
+        return self.survey is not None and not self._untrained.size
+
+    def train(self, tables: Tables, survey: pilot.Survey, stop: Callable[[], bool]) -> None:
+        """Collective. Train at least one more leader, and the rest unless stopped."""
+        strata, team, leaders = self.strata, self._team, self._untrained.tolist()
+        self.survey, self._costs = survey, pilot.block_costs(strata, len(tables.curves) > 0)
+        blocks, space = pilot.pilot_blocks(strata, len(survey.rows), self._samples), make_workspace(strata)
+        maps, moments = np.zeros_like(self._maps), np.zeros_like(self._moments)
+        trained, looks = np.zeros(len(leaders), np.int64), itertools.count()
+
+        def work(chunk: range) -> None:
             for n in leaders[chunk.start : chunk.stop]:
-                pilot.train(strata, n, tables, survey, key, blocks, self._space, maps[n], moments[n])
+                pilot.train(strata, n, tables, survey, self._key, blocks, space, maps[n], moments[n])
+            trained[chunk.start : chunk.stop] = 1
 
+        block_seconds = 5e-6 + 8e-9 * self._costs.max(initial=0)  # four rounds of a stratum and its mirror
         with team.clock("pilot"):
-            team.distribute(len(leaders), 3e-4 + 5e-6 * blocks * visits, train)
-            team.add_up(maps)
-            team.add_up(moments)
-            costs = pilot.block_costs(strata, len(tables.curves) > 0)
-            self.plan = pilot.Plan(strata, survey, maps, moments, rows, samples, costs)
+            seconds = 3e-4 + block_seconds * blocks * len(survey.rows)
+            team.distribute(len(leaders), seconds, work, lambda: next(looks) > 0 and stop())
+            for array in (maps, moments, trained):
+                team.add_up(array)
+        new, self._untrained = self._untrained[trained > 0], self._untrained[trained == 0]
+        self._maps[new], self._moments[new] = maps[new], moments[new]
+
+    def plan(self) -> pilot.Plan:
+        assert self.survey is not None and self.finished
+        return pilot.Plan(self.strata, self.survey, self._maps, self._moments, self.rows, self._samples, self._costs)
+
+    def pack(self) -> State:
+        state = {"fingerprint": self._fingerprint}
+        if self.survey is not None:
+            state |= {"maps": self._maps, "moments": self._moments, "untrained": self._untrained, "costs": self._costs}
+            state |= {f"survey_{name}": np.asarray(value) for name, value in self.survey._asdict().items()}
+        return state
+
+    def unpack(self, state: State) -> bool:
+        """Take up what `pack` gave. Returns False, and takes nothing, if its strata, key, rows or samples differ."""
+        if not np.array_equal(state.get("fingerprint", ()), self._fingerprint):
+            return False
+        if "maps" in state:
+            self._maps, self._moments = state["maps"].copy(), state["moments"].copy()
+            self._untrained, self._costs = state["untrained"], state["costs"]
+            self.survey = pilot.Survey._make(state[f"survey_{name}"][()] for name in pilot.Survey._fields)
+        return True
+
+
+class Sampler:
+    """Draws the samples that a finished pilot has planned."""
+
+    def __init__(self, team: Team, trained: Pilot) -> None:
+        assert trained.survey is not None
+        self._team, self.strata, self._space = team, trained.strata, make_workspace(trained.strata)
+        self._channels = trained.survey.effect.shape[1]
+        with team.clock("pilot"):
+            self.plan = trained.plan()
 
     def samples(self, row: int) -> int:
         """The time configurations of one run in this row."""

@@ -1,30 +1,24 @@
 """The wavefront: all runs inch along the contour together, one row of (t_f, t_i) pairs at a time.
 
 The ranks are split into groups. Each has a master and a share of the runs, and the groups meet only between
-rows, to learn from rank 0 whether to save or stop.
+rows, to agree whether to save or stop.
 """
 
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.analysis.statistics import stack_runs
-from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import propagator_bytes
-from inchworm_hpc.errors import InchwormError
-from inchworm_hpc.io.resultfile import load_state, write_result
 from inchworm_hpc.methods.bare import Bare
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.finite_step import FiniteStep
-from inchworm_hpc.methods.method import Method, State, distinct_runs
+from inchworm_hpc.methods.method import Method, State, curve_bytes, distinct_runs
 from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.model.job import Job
-from inchworm_hpc.parallel.memory import require_memory
+from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
@@ -34,6 +28,21 @@ METHODS: dict[str, type[Method]] = {"differential": Differential, "finite-step":
 _RUNAWAY = 100.0
 
 Progress = Callable[[float, float], None]
+Value = TypeVar("Value")
+
+
+class Snapshot(NamedTuple):
+    """All that has been computed, as rank 0 sees it."""
+
+    records: list[State]  #: of each distinct run, up to the row that it has reached
+    states: Iterator[State]  #: of each distinct run, fetched one at a time
+    preparation: Callable[[], State]
+
+
+def memory_need(job: Job, runs: int) -> Need:
+    """For a group with this many runs. The pilot takes one more, and one at a time is saved or restored."""
+    one_run = propagator_bytes(job)
+    return Need(shared=(runs + 1) * one_run, private=curve_bytes(job), transit=one_run)
 
 
 def form_groups(job: Job, world: Team, groups: int | None = None) -> tuple[Team, range, list[int]]:
@@ -42,113 +51,140 @@ def form_groups(job: Job, world: Team, groups: int | None = None) -> tuple[Team,
     count = min(groups or group_count(world.size, runs), world.size, runs)
     colours = [rank * count // world.size for rank in range(world.size)]
     team, own = world.split(colours[world.rank]), range(colours[world.rank], runs, count)
-    shared = (len(own) + 1) * propagator_bytes(job)  # the pilot takes one more
-    team.choose_node(shared * min(count, 4))  # a few groups may meet on one node
-    require_memory(world, shared if team.node.rank == 0 else 0)
+    need = memory_need(job, len(own))
+    team.choose_node(need.shared * min(count, 4))  # a few groups may meet on one node
+    require_memory(world, need, team.node)
     return team, own, colours
+
+
+def first_records(job: Job, short_problem: Problem) -> State:
+    """A run's records at t = 0. The bare method has them all, and needs no kernel to be built."""
+    records = Bare(job, short_problem, Team(), [0]).records
+    names = ["curves"] if job.solver.method == "differential" else list(records)
+    return {name: records[name][0, :1] for name in names}
+
+
+class _Saver:
+    """Saves at the job's intervals, and keeps enough of the wall time back for the last save."""
+
+    def __init__(self, save: Callable[[], object] | None, seconds: float, stopper: Stopper) -> None:
+        self._save, self._seconds, self._stopper = save, seconds, stopper
+        self._saved = time.monotonic()
+
+    def due(self) -> bool:
+        return self._save is not None and time.monotonic() - self._saved >= self._seconds
+
+    def save(self) -> None:
+        assert self._save is not None
+        began = time.monotonic()
+        self._save()
+        self._saved = time.monotonic()
+        self._stopper.margin = max(self._stopper.margin, 3 * (self._saved - began))
 
 
 class Wavefront:
     """All methods are collective over `world`."""
 
-    def __init__(self, job: Job, world: Team, groups: int | None = None, cautions: tuple[str, ...] = ()) -> None:
-        self.job, self._world, self._cautions = job, world, cautions
+    def __init__(self, job: Job, problem: Problem, world: Team, groups: int | None = None) -> None:
+        self.job, self._world = job, world
         self._team, self._runs, self._colours = form_groups(job, world, groups)
-        self._groups = self._colours[-1] + 1
-        self.method = METHODS[job.solver.method](job, discretise(job), self._team, self._runs)
+        self.method = METHODS[job.solver.method](job, problem, self._team, self._runs)
         self._done = np.zeros(len(self._runs), np.int64)
-        self._earlier: Result | None = None
         #: Why the sweep ended early: see Stopper.reason.
         self.stopped_by = 0
+        #: The row in which the populations ran away, or 0.
+        self.runaway_row = 0
 
-    def restore(self, path: Path, earlier: Result) -> None:
-        """Take up the runs of a checkpoint, which may have had fewer runs or an earlier t_max."""
-        self._earlier = earlier
-        for run in range(distinct_runs(earlier.job)):
-            state = self._world.on_root(partial(load_state, path, run))
-            if run in self._runs:
-                n, done = self._runs.index(run), int(earlier.steps_done[run])
-                self._done[n] = done
-                if self._team.node.owned([n]):
-                    self.method.unpack(n, done, state)
-                    for name, values in {"curves": earlier.curves, **earlier.diagnostics}.items():
-                        self.method.records[name][n, : done + 1] = values[run, : done + 1]
-        self._team.node.barrier()
+    def restore(
+        self, records: Sequence[State], state_of: Callable[[int], State], preparation: Callable[[], State]
+    ) -> None:
+        """Take up earlier work, which may have had fewer runs or an earlier t_max.
 
-    def sweep(self, output: Path | None, stopper: Stopper, progress: Progress | None = None) -> Result:
-        """Go on to t_max, or until the stopper says so, saving on the way and at the end."""
-        world, method, steps = self._world, self.method, self.job.solver.steps
+        Rank 0 alone calls the two functions. It sends each state only to the ranks that write that run's arrays.
+        """
+        node = self._team.node
+        for n, run in enumerate(self._runs):
+            self._done[n] = len(records[run]["curves"]) - 1 if run < len(records) else 0
+
+        def take_run(run: int, state: State) -> None:
+            n = self._runs.index(run)
+            self.method.unpack(n, int(self._done[n]), state)
+            for name, values in records[run].items():
+                self.method.records[name][n, : len(values)] = values
+
+        begun = np.flatnonzero(self._done).tolist()
+        self._world.deliver([self._runs[n] for n in node.owned(begun)], state_of, take_run)
+        self._world.deliver(
+            node.owned([0]), lambda _item: preparation(), lambda _item, state: self.method.unpack_preparation(state)
+        )
+        node.barrier()
+
+    def sweep(
+        self, stopper: Stopper, save: Callable[[], object] | None = None, progress: Progress | None = None
+    ) -> None:
+        """Go on to t_max, or until a stop or a runaway. `save` is collective, and is called on the way."""
+        world, solver = self._world, self.job.solver
         starts = np.concatenate(world.gather(self._done if self._team.rank == 0 else self._done[:0]))
-        ready = method.prepare(stopper)
-        rows = range(int(starts.min()) + 1, steps + 1)
-        efforts = np.cumsum([method.effort(row) * np.count_nonzero(starts < row) for row in rows])
+        rows = range(int(starts.min()) + 1, solver.steps + 1)
+        saver = _Saver(save, self.job.checkpoint.every_seconds, stopper)
+        if not self._prepare(stopper, saver):
+            return
+        efforts = np.cumsum([self.method.effort(row) * np.count_nonzero(starts < row) for row in rows])
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
-        report(0.0, int(starts.min()) * self.job.solver.dt)
-        saved = time.monotonic()
+        report(0.0, int(starts.min()) * solver.dt)
         for row, effort in zip(rows, efforts, strict=True):
-            active = np.flatnonzero(self._done < row).tolist()
-            advanced = ready and (not active or method.advance(row, active, stopper))
-            populations = method.curves[active, row, :, : len(STATES)]
-            runaway = advanced and self.job.solver.method != "bare" and not np.all(np.abs(populations) < _RUNAWAY)
-            if advanced and not runaway:
-                self._done[active] = row
-            due = world.rank == 0 and time.monotonic() - saved >= self.job.checkpoint.every_seconds
-            reason, save, failed = world.largest(stopper.reason(), due, runaway)
-            if failed:
-                self.snapshot(output)
-                raise InchwormError(
-                    f"the populations ran away at t = {row * self.job.solver.dt:g}: lower solver.dt, or raise "
-                    "solver.samples" + (f". The earlier times are in {output}" if output else "")
-                )
-            if reason:
-                self.stopped_by = reason
-                break
-            report(float(effort / efforts[-1]), row * self.job.solver.dt)
-            if save and output and row < steps:
-                began = time.monotonic()
-                self.snapshot(output)
-                saved = time.monotonic()
-                stopper.margin = max(stopper.margin, 3 * (saved - began))
-        return self.snapshot(output)
+            runaway_row = self._advance(row, stopper)
+            self.stopped_by, due, self.runaway_row = world.largest(stopper.reason(), saver.due(), runaway_row)
+            if self.stopped_by or self.runaway_row:
+                return
+            report(float(effort / efforts[-1]), row * solver.dt)
+            if due and row < solver.steps:
+                saver.save()
 
-    def _timings(self) -> dict[str, float]:
-        """Seconds summed over ranks, and over the launches that made the result."""
-        own = self._world.clock.totals() | {"samples": self.method.samples_drawn * (self._team.rank == 0)}
-        ranks = self._world.gather(own)
-        totals = {name: float(sum(rank[name] for rank in ranks)) for name in own} | {"wall": ranks[0]["wall"]}
-        earlier = self._earlier.timings if self._earlier else {}
-        return {name: value + earlier.get(name, 0) for name, value in totals.items()} | {"ranks": self._world.size}
+    def _prepare(self, stopper: Stopper, saver: _Saver) -> bool:
+        """Let the method prepare, with a pause for each save. Returns False if stopped."""
+        while True:
+            ready = self.method.prepare(lambda: stopper() or saver.due())
+            self.stopped_by, unready = self._world.largest(stopper.reason(), not ready)
+            if self.stopped_by or not unready:
+                return not self.stopped_by
+            saver.save()
 
-    def snapshot(self, output: Path | None) -> Result:
-        """The result so far, on every rank. Rank 0 also writes it, with the propagators, to `output`."""
-        solver, runs, timings = self.job.solver, distinct_runs(self.job), self._timings()
+    def _advance(self, row: int, stopper: Stopper) -> int:
+        """Compute a row of the runs that lack it. Returns the row if they ran away, and otherwise 0."""
+        method, active = self.method, np.flatnonzero(self._done < row).tolist()
+        drawn = method.samples_drawn
+        if active and not method.advance(row, active, stopper):
+            method.samples_drawn = drawn  # the row will be drawn again, and a target error depends on the count
+            return 0
+        populations = method.curves[active, row, :, : len(STATES)]
+        if self.job.solver.method != "bare" and not np.all(np.abs(populations) < _RUNAWAY):
+            return row
+        self._done[active] = row
+        return 0
 
-        def answer(question: tuple[int, bool]) -> State:
-            n = self._runs.index(question[0])
+    def samples_drawn(self) -> int:
+        """By all groups, in this launch."""
+        return sum(self._world.gather(self.method.samples_drawn if self._team.rank == 0 else 0))
+
+    def with_snapshot(self, use: Callable[[Snapshot], Value]) -> Value:
+        """Let rank 0 use the work so far, which the groups' masters send it. All ranks get the value."""
+        groups = self._colours[-1] + 1
+
+        def answer(question: tuple[int, str]) -> State:
+            run, part = question
+            n = self._runs.index(run)
             done = int(self._done[n])
-            if question[1]:
-                return self.method.pack(n, done)
+            if part == "state":
+                return self.method.pack(n, done) if done else {}
             return {name: values[n, : done + 1] for name, values in self.method.records.items()}
 
-        def collect(ask: Callable[[int, Any], State]) -> Result:
-            def from_masters(propagators: bool) -> Iterator[State]:
-                return (ask(self._colours.index(run % self._groups), (run, propagators)) for run in range(runs))
+        def collect(ask: Callable[[int, tuple[int, str]], State]) -> Value:
+            def from_masters(part: str) -> Iterator[State]:
+                for run in range(distinct_runs(self.job)):
+                    yield ask(self._colours.index(run % groups), (run, part))
 
-            records = list(from_masters(False)) * (solver.runs // runs)
-            joined = {name: stack_runs([record[name] for record in records]) for name in records[0]}
-            result = Result(
-                job=self.job,
-                curves=joined.pop("curves"),
-                steps_done=np.array([len(record["curves"]) - 1 for record in records]),
-                streams=np.array([(solver.seed, run) for run in range(solver.runs)]),
-                diagnostics=joined,
-                timings=timings,
-                green=self._earlier.green if self._earlier else None,
-                cautions=self._cautions,
-            )
-            if output:
-                write_result(output, result, from_masters(True))
-            return result
+            return use(Snapshot(list(from_masters("records")), from_masters("state"), self.method.pack_preparation))
 
         with self._world.clock("saving"):
             return self._world.serve_root(answer, collect)

@@ -10,10 +10,42 @@ from inchworm_hpc.errors import InchwormError
 # SLURM_NTASKS is left out: a batch script has it even when it starts one process.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+#: Set by an mpirun, and never by srun.
+_OF_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_RANKID")
 
 
 def _first_number(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def _typed_in_srun_shell() -> bool:
+    """Whether this is a plain command in the shell of `srun -n 4 --pty bash`, which has the variables of a task.
+
+    A further srun from that shell passes SLURM_PTY_PORT on, but its tasks have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _first_number(("SLURM_PROCID", *_RANKS)):
+        return False
+    if any(name in os.environ for name in _OF_MPIRUN):
+        return False
+    if _first_number(_SIZES) != _first_number(("SLURM_STEP_NUM_TASKS",)):
+        return False
+    task = _first_number(("SLURM_TASK_PID",))
+    return task is None or (task != os.getpid() and _has_terminal())
+
+
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        return False
+    return True
+
+
+def is_rank() -> bool:
+    """Whether a launcher has started this process as one of several. MPI need not be running."""
+    launched = _first_number(_SIZES)
+    alone = launched == 1 or (launched is None and _first_number(_RANKS) is None)
+    return not (alone or _typed_in_srun_shell())
 
 
 def speaks() -> bool:
@@ -24,9 +56,9 @@ def speaks() -> bool:
 
 def world() -> Any:
     """COMM_WORLD under a launcher, and None for a single process, which then needs no MPI library."""
-    launched = _first_number(_SIZES)
-    if launched == 1 or (launched is None and _first_number(_RANKS) is None):
+    if not is_rank():
         return None
+    launched = _first_number(_SIZES)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -44,10 +76,20 @@ def world() -> Any:
     return MPI.COMM_WORLD
 
 
+def _running_mpi() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
 def leave_together() -> None:
     """Wait for the other ranks, since a launcher may kill those that are still printing when one exits."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+    if (mpi := _running_mpi()) and mpi.COMM_WORLD.size > 1:
         mpi.COMM_WORLD.Barrier()
     elif not speaks():
         time.sleep(2)  # there is no MPI to wait with
+
+
+def finalise() -> None:
+    """End MPI, for a process that leaves without Python's own clean-up."""
+    if mpi := _running_mpi():
+        mpi.Finalize()

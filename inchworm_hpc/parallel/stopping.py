@@ -1,46 +1,121 @@
-"""Reasons to stop early: signals and the wall time."""
+"""Reasons to stop early: signals and the wall time. This module loads quickly, so that signals are caught early."""
 
 import contextlib
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from inchworm_hpc.errors import Abandoned, InchwormError
+
+if TYPE_CHECKING:
+    from inchworm_hpc.parallel.team import Team
+
+Value = TypeVar("Value")
 WALLTIME = 1000
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_REQUESTS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+#: These are caught only where they would kill the process, so that `nohup` and a program's own handlers work.
+_THREATS = (signal.SIGHUP, signal.SIGUSR2, signal.SIGXCPU)
+SIGNALS = _REQUESTS + _THREATS
+_POLL_SECONDS, _THREAD_NAME = 0.05, "inchworm background"
+
+#: The signals that have come. They belong to the process, so every Stopper sees them.
+_received: list[int] = []
+
+
+def _note(number: int, _frame: Any) -> None:
+    _received.append(number)
+
+
+def _catching() -> bool:
+    return signal.getsignal(signal.SIGUSR1) is _note
+
+
+@contextlib.contextmanager
+def catching_signals() -> Iterator[None]:
+    """Within this, a signal only tells the Stoppers. It may be nested, and does nothing outside the main thread."""
+    if _catching() or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    deadly = [number for number in _THREATS if signal.getsignal(number) == signal.SIG_DFL]
+    previous = {number: signal.signal(number, _note) for number in (*_REQUESTS, *deadly)}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        _received.clear()
+
+
+def describe(reason: int) -> str:
+    return "the wall time" if reason == WALLTIME else signal.Signals(reason).name
+
+
+def abandoned(reason: int) -> Abandoned:
+    return Abandoned(f"stopped by {describe(reason)}", reason)
 
 
 class Stopper:
-    """Calling it tells whether this rank should stop. Only rank 0 is given a wall time."""
+    """Calling it tells whether this rank should stop."""
 
     def __init__(self, walltime: float | None = None) -> None:
-        self._signal = 0
         self._end = None if walltime is None else time.monotonic() + walltime
         #: Seconds kept back from the wall time for the last chunks and the checkpoint.
         self.margin = 0.0 if walltime is None else min(max(0.05 * walltime, 1.5), 60)
 
     def reason(self) -> int:
         """A signal's number, WALLTIME, or 0."""
+        if _received:
+            return _received[0]
         late = self._end is not None and time.monotonic() + self.margin >= self._end
-        return self._signal or (WALLTIME if late else 0)
+        return WALLTIME if late else 0
 
     def __call__(self) -> bool:
         return bool(self.reason())
 
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        def note(number: int, _frame: Any) -> None:
-            self._signal = number
+    def check(self) -> None:
+        """Raise Abandoned if this rank should stop."""
+        if reason := self.reason():
+            raise abandoned(reason)
 
-        in_main = threading.current_thread() is threading.main_thread()
-        previous = {number: signal.signal(number, note) for number in _SIGNALS if in_main}
+    def interruptibly(self, action: Callable[[], Value], team: "Team | None" = None) -> Value:
+        """The value of an action that cannot look for a stop by itself, such as compiling. It must not use MPI.
+
+        It runs in a thread, which a stop leaves behind by raising Abandoned. With a team this is collective:
+        each rank gives its own action, and all of them raise a stop or an InchwormError together.
+        """
+        future = _started(action, in_background=_catching() or self._end is not None)
+        busy = 1
+        while busy:
+            state = [int(bool(wait([future], _POLL_SECONDS).not_done)), self.reason()]
+            busy, reason = team.largest(*state) if team else state
+            if reason:
+                raise abandoned(reason)
+        refusal = error if isinstance(error := future.exception(), InchwormError) else None
+        for shared in team.gather(refusal) if team else ():
+            if shared:
+                raise shared
+        return future.result()
+
+
+def _started(action: Callable[[], Value], in_background: bool) -> Future[Value]:
+    future: Future[Value] = Future()
+
+    def act() -> None:
         try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
+            future.set_result(action())
+        except BaseException as error:
+            future.set_exception(error)
+
+    if in_background:
+        threading.Thread(target=act, name=_THREAD_NAME).start()
+    else:
+        act()
+    return future
 
 
-def describe(reason: int) -> str:
-    return "the wall time" if reason == WALLTIME else signal.Signals(reason).name
+def work_left_behind() -> bool:
+    """Whether an abandoned action still runs. Python would wait for it at exit."""
+    return any(thread.name == _THREAD_NAME for thread in threading.enumerate())

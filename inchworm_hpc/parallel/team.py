@@ -15,7 +15,7 @@ from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.parallel.scheduler import Schedule, even_share
 
 Value = TypeVar("Value")
-_REQUEST, _CHUNK, _ASK, _ANSWER = range(4)
+_REQUEST, _CHUNK, _ASK, _ANSWER, _PARCEL = range(5)
 #: A waiting rank yields its core for this long, and then sleeps, so that spare ranks cost little.
 _EAGER_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
 ACTIVITIES = ("setup", "pilot", "sampling", "stepping", "communication", "waiting", "saving")
@@ -124,11 +124,13 @@ class Team:
     def barrier(self) -> None:
         if self.size > 1:
             with self.clock("waiting"):
-                if self._windows:
-                    self._windows[0].Sync()
+                self._sync_windows()
                 _until(self._comm.Ibarrier().Test)
-                if self._windows:
-                    self._windows[0].Sync()
+                self._sync_windows()
+
+    def _sync_windows(self) -> None:
+        for window in self._windows:
+            window.Sync()
 
     def add_up(self, array: np.ndarray) -> None:
         """Sum over ranks in place, as 64-bit integers. That is exact, also for floats that one rank wrote."""
@@ -191,6 +193,38 @@ class Team:
             self._objects.send(answer(item), 0, _ANSWER)
         return self.on_root(act)
 
+    def deliver(self, wanted: Iterable[int], load: Callable[[int], Value], take: Callable[[int, Value], None]) -> None:
+        """Rank 0 loads one item at a time, and each rank that wants it calls take(item, value). No other gets it."""
+        receivers: dict[int, list[int]] = {}
+        for rank, items in enumerate(self.gather(list(wanted))):
+            for item in items:
+                receivers.setdefault(item, []).append(rank)
+
+        def send(item: int, value: Value) -> None:
+            for rank in receivers[item]:
+                if rank == 0:
+                    take(item, value)
+                else:
+                    self._objects.send((item, value), rank, _PARCEL)
+
+        def send_all() -> None:
+            try:
+                for item in sorted(receivers):
+                    send(item, load(item))
+            finally:
+                for rank in range(1, self.size):
+                    self._objects.send(None, rank, _PARCEL)
+
+        def receive() -> bool:
+            _until(lambda: self._comm.Iprobe(0, _PARCEL))
+            if parcel := self._objects.recv(None, 0, _PARCEL):
+                take(*parcel)
+            return parcel is not None
+
+        while self.rank and receive():
+            pass
+        self.on_root(send_all)
+
     def share(self, units: int) -> range:
         """This rank's equal part of the units. Not collective."""
         return even_share(units, self.rank, self.size)
@@ -202,7 +236,7 @@ class Team:
     def distribute(
         self, units: int, unit_seconds: float, work: Callable[[range], None], stop: Callable[[], bool] = bool
     ) -> bool:
-        """Have every unit worked on by one rank. Returns False if stop() on the master cut that short.
+        """Have every unit worked on by one rank. Returns False if stop() on some rank cut that short.
 
         `unit_seconds` is a rough guess, equal on all ranks, that sets the size of chunks.
         """
@@ -211,17 +245,17 @@ class Team:
             work(schedule.opening(self.rank))
             return True
         if self.rank:
-            self._worker(schedule.opening(self.rank), work)
+            self._worker(schedule.opening(self.rank), work, stop)
         return not self.largest(self.rank == 0 and not self._master(schedule, work, stop))[0]
 
     def _master(self, schedule: Schedule, work: Callable[[range], None], stop: Callable[[], bool]) -> bool:
         busy, finished, message = self.size - 1, True, np.zeros(2, np.int64)
         status: Any = self._mpi.Status() if busy else None
 
-        def take(for_master: bool) -> range:
+        def take(for_master: bool, told_to_stop: bool = False) -> range:
             nonlocal finished
             chunk = schedule.take(for_master)
-            finished = finished and not (chunk and stop())
+            finished = finished and not (chunk and (told_to_stop or stop()))
             return chunk if finished else range(0)
 
         def asked() -> bool:
@@ -230,8 +264,8 @@ class Team:
         while True:
             while busy and (asked() or asked()):  # a first probe may only move the message along
                 with self.clock("communication"):
-                    self._comm.Recv(message[:0], status.source, _REQUEST)
-                    chunk = take(False)
+                    self._comm.Recv(message[:1], status.source, _REQUEST)
+                    chunk = take(False, told_to_stop=bool(message[0]))
                     message[:] = chunk.start, chunk.stop
                     self._comm.Send(message, status.source, _CHUNK)
                     busy -= not chunk
@@ -243,12 +277,13 @@ class Team:
             else:
                 return finished
 
-    def _worker(self, chunk: range, work: Callable[[range], None]) -> None:
+    def _worker(self, chunk: range, work: Callable[[range], None], stop: Callable[[], bool]) -> None:
         """Ask for the next chunk before starting on this one, so that the answer is there in time."""
-        message = np.zeros(2, np.int64)
+        message, stopping = np.zeros(2, np.int64), np.zeros(1, np.int64)
         while True:
             with self.clock("communication"):
-                pending = [self._comm.Irecv(message, 0, _CHUNK), self._comm.Isend(message[:0], 0, _REQUEST)]
+                stopping[0] = stop()
+                pending = [self._comm.Irecv(message, 0, _CHUNK), self._comm.Isend(stopping, 0, _REQUEST)]
             work(chunk)
             with self.clock("waiting"):
                 for request in pending:
@@ -265,11 +300,18 @@ class Team:
             raise
         except BaseException as error:
             if self.size > 1:
-                traceback.print_exc()
+                self._abort(error)
+            raise
+
+    def _abort(self, error: BaseException) -> None:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        try:
+            if not interrupted:
+                traceback.print_exception(error)
                 print(f"inchworm: rank {self.rank} failed, so the job ends: {error!r}", file=sys.stderr, flush=True)
                 time.sleep(0.2)  # lets the launcher pass the message on
-                self._comm.Abort(1)
-            raise
+        finally:  # even if the message cannot be written
+            self._comm.Abort(130 if interrupted else 1)
 
 
 @contextlib.contextmanager

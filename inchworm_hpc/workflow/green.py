@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,14 +13,16 @@ from inchworm_hpc.contour.problem import discretise, memory_steps
 from inchworm_hpc.contour.store import Store, propagator_bytes
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
-from inchworm_hpc.io.resultfile import load_result, load_state, write_result
+from inchworm_hpc.io.resultfile import Stored, write_checkpoint
 from inchworm_hpc.methods.green import sample_green
-from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.method import State, curve_bytes, distinct_runs, pair_count
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.model.job import MAX_SAMPLES, whole_steps
-from inchworm_hpc.parallel.memory import require_memory
-from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.workflow.solve import compile_once, root_claim
+from inchworm_hpc.parallel.memory import Need, require_memory
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.workflow.compiling import compile_once
+from inchworm_hpc.workflow.solve import root_claim
 
 Times = float | Sequence[float] | Literal["all"] | None
 #: For each run. Unlike the populations, a Green's function does not average its noise over time.
@@ -38,6 +39,27 @@ def _rows(result: Result, times: Times) -> np.ndarray:
     if not (wanted.size and np.all((wanted >= 0) & (wanted <= (last + 1e-6) * dt))):
         raise InputError(f"time: must lie between 0 and {last * dt:g}, which all runs have reached")
     return np.unique([whole_steps("time", time, dt) for time in wanted])
+
+
+def _restore(store: Store, stored: Stored, result: Result, world: Team, stopper: Stopper) -> None:
+    """Each run's propagators go only to the rank of each node that writes them."""
+
+    def state_of(run: int) -> State:
+        stopper.check()
+        return stored.state(run)
+
+    def take(run: int, state: State) -> None:
+        store.unpack(run, int(result.steps_done[run]), state)
+
+    begun = np.flatnonzero(result.steps_done[: distinct_runs(result.job)]).tolist()
+    world.deliver(world.node.owned(begun), state_of, take)
+    world.node.barrier()
+
+
+def _store(stored: Stored, green: GreenFunctions) -> None:
+    checkpoint = stored.checkpoint()
+    result = dataclasses.replace(checkpoint.result, green=green)
+    write_checkpoint(stored.path, dataclasses.replace(checkpoint, result=result))
 
 
 def green_functions(
@@ -60,27 +82,26 @@ def green_functions(
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:
         raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:.0e}")
     with open_team(comm) as world, root_claim(world, file, may_exist=True):
-        result = world.on_root(lambda: load_result(file))
+        stored, stopper = Stored(file), Stopper()
+        result = world.on_root(stored.result)
         job, rows, runs = result.job, _rows(result, times), distinct_runs(result.job)
         if result.green and not overwrite:
             raise InputError(f"{file} has Green's functions already: ask to --overwrite them")
         lags = np.minimum(rows, memory_steps(job)) + 1
-        shared = runs * propagator_bytes(job)
-        world.choose_node(shared)
-        own = 64.0 * job.solver.runs * len(result.initial_states) * len(rows) * lags.max()
-        require_memory(world, own + shared * (world.node.rank == 0))
-        compile_once("differential", world)
-        problem = discretise(job)
+        value_bytes = 64.0 * job.solver.runs * len(result.initial_states) * len(rows) * lags.max()
+        one_run = propagator_bytes(job)
+        need = Need(shared=runs * one_run, private=value_bytes + curve_bytes(job), transit=one_run)
+        world.choose_node(need.shared)
+        require_memory(world, need, world.node)
+        compile_once("differential", world, stopper)
+        problem = stopper.interruptibly(lambda: discretise(job), world)
         store = Store(problem, world.node, runs)
-        for run in range(runs):
-            state = world.on_root(partial(load_state, file, run))
-            if world.node.owned([run]):
-                store.unpack(run, int(result.steps_done[run]), state)
-        world.node.barrier()
+        _restore(store, stored, result, world, stopper)
         samples = samples or max(job.solver.samples * pair_count(job), _LEAST_SAMPLES) // int(lags.sum()) + 1
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
         order = job.solver.max_order or 1
-        values = sample_green(problem, store, world, result.streams[:runs].tolist(), rows, order, samples, report)
+        streams = result.streams[:runs].tolist()
+        values = sample_green(problem, store, world, streams, rows, order, samples, report, stopper)
         green = GreenFunctions(
             times=result.times[rows],
             lags=result.times[: values.shape[-1]],
@@ -88,6 +109,5 @@ def green_functions(
             initial_states=result.initial_states,
             samples=samples,
         )
-        states = (load_state(file, run) for run in range(runs))
-        world.on_root(lambda: write_result(file, dataclasses.replace(result, green=green), states))
+        world.on_root(lambda: _store(stored, green))
         return green

@@ -1,16 +1,18 @@
 """What a job will take, from a short calibration on this machine."""
 
 import math
+import os
 from dataclasses import dataclass
 
-from inchworm_hpc.contour.store import propagator_bytes
 from inchworm_hpc.methods.differential import stepping_seconds
 from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.wavefront import memory_need
 from inchworm_hpc.model.job import Job
-from inchworm_hpc.parallel.memory import RANK_BYTES, machine_bytes
+from inchworm_hpc.parallel.memory import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.workflow.solve import compile_once, sweep
+from inchworm_hpc.workflow.compiling import compile_once
+from inchworm_hpc.workflow.solve import sweep
 
 #: The steps and samples of the miniature that is timed.
 _MINIATURE = {"differential": (100, 512), "finite-step": (24, 2048), "bare": (8, 16384)}
@@ -30,7 +32,7 @@ class Forecast:
     useful_ranks: int  #: the most that are expected to work at 80% efficiency
     shared_bytes: float  #: on each node, for each group of ranks on it
     rank_bytes: float
-    fits: bool  #: whether it does on this machine
+    fits: bool  #: whether it does on this machine, with as many of the ranks as it has cores for
 
 
 def _miniature(job: Job) -> Job:
@@ -47,6 +49,10 @@ def _stepping_effort(job: Job) -> float:
     if job.solver.method != "differential":
         return pair_count(job)
     return sum(stepping_seconds(job, row + 1) for row in range(job.solver.steps))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def forecast(job: Job, ranks: int) -> Forecast:
@@ -67,7 +73,8 @@ def forecast(job: Job, ranks: int) -> Forecast:
         sampling + stepping + timings["pilot"],
         _LAUNCH_SECONDS + timings["setup"] + _ROW_SECONDS * solver.steps,
     )
-    shared = (math.ceil(runs / group_count(ranks, runs)) + 1) * propagator_bytes(job)
+    groups, local_ranks = group_count(ranks, runs), min(ranks, _cores())
+    need = memory_need(job, math.ceil(runs / groups))
     return Forecast(
         steps=solver.steps,
         pairs=pair_count(job),
@@ -75,7 +82,7 @@ def forecast(job: Job, ranks: int) -> Forecast:
         cpu_seconds=work,
         wall_seconds=work / ranks + serial,
         useful_ranks=min(int(1.25 + 0.25 * work / serial), _RANKS_A_MASTER * runs),
-        shared_bytes=shared,
-        rank_bytes=RANK_BYTES,
-        fits=shared + RANK_BYTES <= machine_bytes(),
+        shared_bytes=need.node_bytes,
+        rank_bytes=need.rank_bytes,
+        fits=fits_here(need, local_ranks, math.ceil(groups * local_ranks / ranks)),
     )

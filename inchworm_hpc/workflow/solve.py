@@ -1,31 +1,28 @@
 """Solving a job: the output file, resuming, the target error and the sweep."""
 
 import contextlib
+import dataclasses
 import logging
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc import jit
-from inchworm_hpc.analysis.result import Result, largest_error
-from inchworm_hpc.errors import InputError, Interrupted
+from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
-from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.methods.method import distinct_runs, pair_count
-from inchworm_hpc.methods.wavefront import Progress, Wavefront, form_groups
-from inchworm_hpc.model.job import MAX_SAMPLES, Job, Model, Solver, first_difference
-from inchworm_hpc.model.leads import LevelsLead
+from inchworm_hpc.io.resultfile import Checkpoint, Stored, load_result, write_checkpoint
+from inchworm_hpc.methods.wavefront import Progress, form_groups
+from inchworm_hpc.model.job import Job, first_difference
 from inchworm_hpc.model.resolution import resolution_warnings
-from inchworm_hpc.parallel.stopping import Stopper, describe
+from inchworm_hpc.parallel.stopping import Stopper, abandoned, catching_signals, describe
 from inchworm_hpc.parallel.team import Team, open_team
-from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.workflow.checkpoints import carry_on, starting_point, timings_with_launch, unstarted
+from inchworm_hpc.workflow.compiling import compile_once
+from inchworm_hpc.workflow.target import needs_trial, trial_job, with_samples_from
 
 log = logging.getLogger("inchworm_hpc")
-_TRIAL_RUNS, _TRIAL_SAMPLES = 16, {"differential": 256, "finite-step": 2048, "bare": 32768}
-#: Error bars from a few runs scatter themselves, so the samples aim this much below the target.
-_TARGET_MARGIN = 1.4
 
 
 @contextlib.contextmanager
@@ -46,50 +43,30 @@ def _cautions(job: Job, earlier: Result | None = None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def _start(job: Job, earlier: Result | None, world: Team, stopper: Stopper) -> Result:
+    """The result that a launch starts from, with its warnings."""
+    try:
+        cautions = stopper.interruptibly(lambda: _cautions(job, earlier) if world.rank == 0 else (), world)
+    except Abandoned:  # the next stage meets the same stop, so nothing is computed without its warnings
+        cautions = earlier.cautions if earlier else ()
+    return world.on_root(lambda: starting_point(job, cautions, earlier))
+
+
 def sweep(job: Job, world: Team, stopper: Stopper | None = None) -> Result:
-    """Solve without a file, and free the memory."""
-    team = world.split(0)
-    result = Wavefront(job, team, cautions=world.on_root(lambda: _cautions(job))).sweep(None, stopper or Stopper())
-    team.close()
+    """Solve without a file, and free the memory. A stop raises Abandoned."""
+    stopper = stopper or Stopper()
+    result, reason = carry_on(_start(job, None, world, stopper), world, stopper)
+    if reason:
+        raise abandoned(reason)
     return result
 
 
-def compile_once(method: str, world: Team) -> None:
-    """With a cold cache, let rank 0 fill it alone: ranks that compile together can collide on a shared disk."""
-
-    def compile_kernels() -> None:
-        marker = jit.ready_marker(method)
-        if marker is None:
-            log.info("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
-        elif not marker.exists():
-            log.info("compiling the kernels, once for this installation")
-            lead = LevelsLead(energies=(0.0,), couplings=(1.0,), beta=1.0)
-            solver = Solver(method=method, t_max=0.1, dt=0.1, max_order=2, samples=16, runs=1)
-            sweep(Job(model=Model(U=0, epsilon=0, initial="up"), leads=(lead,), solver=solver), Team())
-            with contextlib.suppress(OSError):
-                marker.touch()
-
-    world.on_root(compile_kernels)
-
-
 def with_target_samples(job: Job, world: Team, stopper: Stopper | None = None) -> Job:
-    """The job with the samples that a trial, on a stream of its own, suggests for its target error."""
-    solver = job.solver
-    if solver.target_error is None or distinct_runs(job) == 1:
+    """The job with the samples that a trial, of which nothing is saved, suggests for its target error."""
+    if not needs_trial(job):
         return job
-    seed = int(stream_key(solver.seed, Purpose.TARGET)) >> 1
-    settings = {"solver.samples": _TRIAL_SAMPLES[solver.method], "solver.runs": _TRIAL_RUNS, "solver.seed": seed}
-    trial = sweep(job.with_settings(settings), world, stopper)
-    if not trial.complete:
-        raise Interrupted("stopped during the trial for solver.target_error, before there was anything to save")
-    drawn, error = trial.timings["samples"] / pair_count(job), largest_error(trial)
-    needed = drawn / solver.runs * (_TARGET_MARGIN * error / solver.target_error) ** 2
-    if not needed <= MAX_SAMPLES:
-        raise InputError(f"solver.target_error: needs about {needed:.1e} samples, and the limit is {MAX_SAMPLES:.0e}")
-    samples = max(math.ceil(needed), _TRIAL_SAMPLES[solver.method])
-    if world.rank == 0:
-        log.info("a trial reached an error of %.1e, so the target takes %d samples", error, samples)
-    return job.with_settings({"solver.samples": samples})
+    trial = sweep(trial_job(job), world, stopper)
+    return world.on_root(lambda: with_samples_from(trial, job))
 
 
 def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
@@ -111,6 +88,78 @@ def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
     return job, earlier
 
 
+class _Launch:
+    """One launch's work on a job, from what its file holds. All methods are collective."""
+
+    def __init__(self, start: Result, path: Path | None, resumed: bool, world: Team, stopper: Stopper) -> None:
+        self._start, self._path, self._world, self._stopper = start, path, world, stopper
+        #: The file, once it holds this job.
+        self._stored = Stored(path) if path and resumed else None
+        self._stored_trial = world.on_root(self._stored.trial) if self._stored else None
+        self._trial_pending = needs_trial(start.job) and (not resumed or self._stored_trial is not None)
+
+    def run(self, groups: int | None, progress: Progress | None) -> tuple[Result, int]:
+        """The result, and why it stopped."""
+        world, stopper = self._world, self._stopper
+        try:
+            compile_once(self._start.job.solver.method, world, stopper)
+            if self._trial_pending:
+                self._choose_samples()
+            write = partial(write_checkpoint, self._path) if self._path else None
+            return carry_on(
+                self._start, world, stopper, stored=self._stored, write=write, groups=groups, progress=progress
+            )
+        except Abandoned as stop:
+            if not self._stored:
+                self._save_start()
+            return self._start, stop.reason
+
+    def _save_start(self) -> None:
+        """Save the job at t = 0, with its trial at t = 0 if that is still to come."""
+        if path := self._path:
+            job, timings = self._start.job, timings_with_launch(self._start.timings, self._world)
+
+            def write() -> None:
+                trial = unstarted(starting_point(trial_job(job))) if self._trial_pending else None
+                self._write_start(timings, trial)
+
+            self._world.on_root(write)
+            self._stored = Stored(path)
+
+    def _write_start(self, timings: dict[str, float], trial: Checkpoint | None) -> None:
+        """Not collective."""
+        assert self._path
+        checkpoint = unstarted(dataclasses.replace(self._start, timings=timings | {"samples": 0.0}))
+        write_checkpoint(self._path, dataclasses.replace(checkpoint, trial=trial))
+
+    def _choose_samples(self) -> None:
+        """Take the trial to its end. Until then it is saved within the job's file."""
+        world, job, stored = self._world, trial_job(self._start.job), self._stored_trial
+        earlier = world.on_root(stored.result) if stored else None
+        if earlier and earlier.job.solver != job.solver:  # t_max has grown
+            earlier = stored = None
+        start = world.on_root(lambda: starting_point(job, earlier=earlier))
+
+        def write(trial: Checkpoint) -> None:
+            self._write_start(trial.result.timings, trial)
+
+        trial, reason = carry_on(start, world, self._stopper, stored=stored, write=write if self._path else None)
+        self._stored = Stored(self._path) if self._path else None
+        if not trial.complete:
+            if world.rank == 0:
+                log.info("the trial for solver.target_error has reached t = %g", trial.times[-1])
+            raise abandoned(reason)
+        chosen = world.on_root(lambda: with_samples_from(trial, self._start.job))
+        self._start, self._trial_pending = dataclasses.replace(self._start, job=chosen), False
+        self._save_start()
+
+
+def _warn(world: Team, messages: Iterable[str]) -> None:
+    if world.rank == 0:
+        for message in messages:
+            log.warning(message)
+
+
 def solve(
     job: Job,
     output: str | os.PathLike[str] | None = None,
@@ -124,8 +173,8 @@ def solve(
 ) -> Result:
     """Solve a job, on one process or on all ranks of the mpi4py communicator `comm`, which all get the result.
 
-    With an `output` file, checkpoints go there too, and SIGUSR1, SIGTERM or SIGINT stops the job with a result
-    that is not `complete`, as does the end of `walltime`, in seconds. `resume` goes on from that file, or
+    With an `output` file, checkpoints go there too, and SIGUSR1, SIGTERM, SIGINT or SIGHUP stops the job with a
+    result that is not `complete`, as does the end of `walltime`, in seconds. `resume` goes on from that file, or
     extends it. `groups` overrides the number of groups of ranks that share out the runs. Rank 0 calls
     progress(fraction of the work, time reached) after each step.
     """
@@ -134,29 +183,21 @@ def solve(
         raise InputError("resume needs an output file, and cannot be combined with overwrite")
     if groups is not None and groups < 1:
         raise InputError("groups must be 1 or more")
-    with open_team(comm) as world, root_claim(world, path, resume or overwrite):
-        stopper = Stopper(walltime if world.rank == 0 else None)
-        with stopper.catching_signals() if path else contextlib.nullcontext():
-            job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
-            if earlier and earlier.complete and earlier.job.solver == job.solver:
-                if world.rank == 0:
-                    for message in earlier.warnings():
-                        log.warning(message)
-                return earlier
-            cautions = world.on_root(lambda: _cautions(job, earlier))
-            if world.rank == 0:
-                for message in cautions:
-                    log.warning(message)
-            form_groups(job, world, groups)  # refuses at once what cannot fit
-            compile_once(job.solver.method, world)
-            wavefront = Wavefront(job if earlier else with_target_samples(job, world, stopper), world, groups, cautions)
-            if earlier and path:
-                wavefront.restore(path, earlier)
-            result = wavefront.sweep(path, stopper, progress)
-        if world.rank == 0:
-            if not result.complete:
-                log.warning("stopped by %s at t = %g", describe(wavefront.stopped_by), result.times[-1])
-            for message in result.warnings():
-                if message not in cautions:
-                    log.warning(message)
+    with (
+        catching_signals() if path else contextlib.nullcontext(),
+        open_team(comm) as world,
+        root_claim(world, path, resume or overwrite),
+    ):
+        stopper = Stopper(world.on_root(lambda: walltime))
+        job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
+        if earlier and earlier.complete and earlier.job.solver == job.solver:
+            _warn(world, earlier.warnings())
+            return earlier
+        form_groups(job, world, groups)  # refuses at once what cannot fit
+        start = _start(job, earlier, world, stopper)
+        _warn(world, start.cautions)
+        result, reason = _Launch(start, path, earlier is not None, world, stopper).run(groups, progress)
+        if not result.complete:
+            _warn(world, [f"stopped by {describe(reason)} at t = {result.times[-1]:g}"])
+        _warn(world, [message for message in result.warnings() if message not in start.cautions])
         return result

@@ -1,0 +1,110 @@
+"""Between a wavefront and its file: restoring the one, making its Result, and saving it on the way."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.statistics import stack_runs
+from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.io.resultfile import Checkpoint, Stored
+from inchworm_hpc.methods.method import State, distinct_runs
+from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront, first_records
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Clock, Team
+
+
+def _records_of(result: Result) -> list[State]:
+    """Those of each distinct run, up to the row that it has reached."""
+    joined = {"curves": result.curves, **result.diagnostics}
+    return [
+        {name: values[run, : result.steps_done[run] + 1] for name, values in joined.items()}
+        for run in range(distinct_runs(result.job))
+    ]
+
+
+def _result_of(job: Job, records: Sequence[State], timings: dict[str, float]) -> Result:
+    solver = job.solver
+    records = list(records) * (solver.runs // len(records))
+    joined = {name: stack_runs([record[name] for record in records]) for name in records[0]}
+    return Result(
+        job=job,
+        curves=joined.pop("curves"),
+        steps_done=np.array([len(record["curves"]) - 1 for record in records]),
+        streams=np.array([(solver.seed, run) for run in range(solver.runs)]),
+        diagnostics=joined,
+        timings=timings,
+    )
+
+
+def starting_point(job: Job, cautions: tuple[str, ...] = (), earlier: Result | None = None) -> Result:
+    """The job's result before this launch adds to it: the earlier runs, and the others at t = 0."""
+    records = _records_of(earlier) if earlier else []
+    if missing := distinct_runs(job) - len(records):
+        records += [first_records(job, discretise(job, steps=1))] * missing
+    timings = earlier.timings if earlier else dict.fromkeys([*Clock().totals(), "samples", "ranks"], 0.0)
+    result = _result_of(job, records, timings)
+    return dataclasses.replace(result, cautions=cautions, green=earlier.green if earlier else None)
+
+
+def unstarted(result: Result) -> Checkpoint:
+    """The checkpoint of a result whose runs are all at t = 0."""
+    return Checkpoint(result, [{}] * distinct_runs(result.job))
+
+
+def timings_with_launch(earlier: dict[str, float], world: Team, samples: int = 0) -> dict[str, float]:
+    """Collective. Seconds summed over ranks, and over the launches that made the result."""
+    ranks = world.gather(world.clock.totals())
+    totals = {name: float(sum(rank[name] for rank in ranks)) for name in ranks[0]}
+    totals |= {"wall": ranks[0]["wall"], "samples": float(samples)}
+    return {name: value + earlier.get(name, 0) for name, value in totals.items()} | {"ranks": world.size}
+
+
+def carry_on(
+    start: Result,
+    world: Team,
+    stopper: Stopper,
+    *,
+    stored: Stored | None = None,
+    write: Callable[[Checkpoint], None] | None = None,
+    groups: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[Result, int]:
+    """Collective. Sweep from `start`, whose propagators are in `stored`. Returns the result, and why it stopped.
+
+    Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
+    """
+    job, team = start.job, world.split(0)
+    wavefront = Wavefront(job, stopper.interruptibly(lambda: discretise(job), team), team, groups)
+    if stored:
+
+        def state_of(run: int) -> State:
+            stopper.check()
+            return stored.state(run)
+
+        wavefront.restore(_records_of(start), state_of, stored.preparation)
+
+    def save() -> Result:
+        timings = timings_with_launch(start.timings, team, wavefront.samples_drawn())
+
+        def finish(snapshot: Snapshot) -> Result:
+            result = _result_of(job, snapshot.records, timings)
+            result = dataclasses.replace(result, cautions=start.cautions, green=start.green)
+            if write:
+                write(Checkpoint(result, snapshot.states, snapshot.preparation()))
+            return result
+
+        return wavefront.with_snapshot(finish)
+
+    wavefront.sweep(stopper, save if write else None, progress)
+    result = save()
+    team.close()
+    if wavefront.runaway_row:
+        raise InchwormError(
+            f"the populations ran away at t = {wavefront.runaway_row * job.solver.dt:g}: lower solver.dt, or raise "
+            "solver.samples" + (". The earlier times are saved" if write else "")
+        )
+    return result, wavefront.stopped_by

@@ -1,0 +1,55 @@
+"""Filling the kernel cache before the work begins, with as few ranks as it takes."""
+
+import contextlib
+import logging
+import socket
+
+from inchworm_hpc import jit
+from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.methods.wavefront import Wavefront
+from inchworm_hpc.model.job import Job, Model, Solver
+from inchworm_hpc.model.leads import LevelsLead
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Team
+
+log = logging.getLogger("inchworm_hpc")
+
+
+def _compile(method: str) -> None:
+    """Solve a job of one step, which calls all the method's kernels."""
+    lead = LevelsLead(energies=(0.0,), couplings=(1.0,), beta=1.0)
+    solver = Solver(method=method, t_max=0.1, dt=0.1, max_order=2, samples=16, runs=1)
+    job = Job(model=Model(U=0, epsilon=0, initial="up"), leads=(lead,), solver=solver)
+    wavefront = Wavefront(job, discretise(job), Team())
+    wavefront.sweep(Stopper())
+    if (marker := jit.ready_marker(method)) and not wavefront.stopped_by:
+        with contextlib.suppress(OSError):
+            marker.touch()
+
+
+def compile_once(method: str, world: Team, stopper: Stopper | None = None) -> None:
+    """Collective. Each kernel is cached as it is finished, so a stop, which raises Abandoned, loses little.
+
+    Ranks that compile together can collide on a shared disk, so one rank for each kind of processor does it, in
+    turn. Nodes that still lack the kernels then have caches of their own, and one rank on each fills them.
+    """
+    stopper, marker = stopper or Stopper(), jit.ready_marker(method)
+
+    def compile_on(chosen: bool) -> None:
+        stopper.interruptibly(lambda: _compile(method) if chosen else None, world)
+
+    def first_ranks_lacking(label: object) -> list[int]:
+        """Of the ranks whose cache is cold, the first with each label."""
+        labels = world.gather(label if marker and not marker.exists() else None)
+        return [labels.index(found) for found in dict.fromkeys(labels) if found is not None]
+
+    for rank in first_ranks_lacking(marker):
+        if world.rank == 0:
+            log.info("compiling the kernels, once for this installation and kind of processor")
+        compile_on(world.rank == rank)
+    if ranks := first_ranks_lacking((marker, socket.gethostname())):
+        compile_on(world.rank in ranks)
+    if world.largest(marker is None)[0]:
+        if world.rank == 0:
+            log.info("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
+        compile_on(marker is None)

@@ -1,0 +1,39 @@
+"""Choosing the samples for a target error, from a trial with few of them."""
+
+import logging
+import math
+
+from inchworm_hpc.analysis.result import Result, largest_error
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.model.job import MAX_SAMPLES, Job
+from inchworm_hpc.sampling.streams import Purpose, stream_key
+
+log = logging.getLogger("inchworm_hpc")
+_TRIAL_RUNS, _TRIAL_SAMPLES = 16, {"differential": 256, "finite-step": 2048, "bare": 32768}
+#: Error bars from a few runs scatter themselves, so the samples aim this much below the target.
+_TARGET_MARGIN = 1.4
+
+
+def needs_trial(job: Job) -> bool:
+    return job.solver.target_error is not None and distinct_runs(job) > 1
+
+
+def trial_job(job: Job) -> Job:
+    """It has a stream of its own, so that the choice of samples does not bias the job's runs."""
+    seed = int(stream_key(job.solver.seed, Purpose.TARGET)) >> 1
+    samples = _TRIAL_SAMPLES[job.solver.method]
+    return job.with_settings({"solver.samples": samples, "solver.runs": _TRIAL_RUNS, "solver.seed": seed})
+
+
+def with_samples_from(trial: Result, job: Job) -> Job:
+    """The job with the samples that its finished trial suggests."""
+    solver = job.solver
+    assert solver.target_error is not None
+    drawn, error = trial.timings["samples"] / pair_count(job), largest_error(trial)
+    needed = drawn / solver.runs * (_TARGET_MARGIN * error / solver.target_error) ** 2
+    if not needed <= MAX_SAMPLES:
+        raise InputError(f"solver.target_error: needs about {needed:.1e} samples, and the limit is {MAX_SAMPLES:.0e}")
+    samples = max(math.ceil(needed), _TRIAL_SAMPLES[solver.method])
+    log.info("a trial reached an error of %.1e, so the target takes %d samples", error, samples)
+    return job.with_settings({"solver.samples": samples})
