@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from inchworm_hpc.errors import InchwormError, InputError
     from inchworm_hpc.io.jobfile import load_job
     from inchworm_hpc.io.resultfile import load_result
-    from inchworm_hpc.model.job import Job, Model, Solver
-    from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, SemicircleLead, TableLead
+    from inchworm_hpc.model.dot import Model
+    from inchworm_hpc.model.job import Job, Solver
+    from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, OhmicLead, SemicircleLead, TableLead
+    from inchworm_hpc.model.operators import Operator, c, cdag, kanamori, n
     from inchworm_hpc.workflow.converge import converge
     from inchworm_hpc.workflow.green import green_functions
     from inchworm_hpc.workflow.merge import merge
@@ -32,8 +34,10 @@ _NAMES_BY_MODULE = {
     "errors": ("InchwormError", "InputError"),
     "io.jobfile": ("load_job",),
     "io.resultfile": ("load_result",),
-    "model.job": ("Job", "Model", "Solver"),
-    "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "SemicircleLead", "TableLead"),
+    "model.dot": ("Model",),
+    "model.job": ("Job", "Solver"),
+    "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
+    "model.operators": ("Operator", "c", "cdag", "kanamori", "n"),
     "workflow.converge": ("converge",),
     "workflow.green": ("green_functions",),
     "workflow.merge": ("merge",),
@@ -51,18 +55,24 @@ __all__ = [
     "LevelsLead",
     "LorentzianLead",
     "Model",
+    "OhmicLead",
+    "Operator",
     "Result",
     "SemicircleLead",
     "Solver",
     "Spectrum",
     "TableLead",
     "__version__",
+    "c",
+    "cdag",
     "converge",
     "fit",
     "green_functions",
+    "kanamori",
     "load_job",
     "load_result",
     "merge",
+    "n",
     "solve",
 ]
 

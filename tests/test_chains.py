@@ -3,7 +3,7 @@
 import exact
 import numpy as np
 import pytest
-from support import DRIVEN, STATIC, deviation, job_of, reference_job
+from support import DRIVEN, STATIC, deviation, job_of, largest, reference_job
 
 import inchworm_hpc as iw
 
@@ -23,7 +23,7 @@ def test_the_methods_agree_with_each_other_and_with_diagonalisation(system, sett
     truth, _ = exact.full_diagonalisation(system, result.times)
     for other in (truth, {name: default.mean(name) for name in exact.STATES}):
         assert deviation(result, other, sigmas=4.5) < 1e-4
-    assert max(result.error(name).max() for name in exact.STATES) < 5e-3
+    assert largest(result.error(name) for name in exact.STATES) < 5e-3
     assert result.columns == (*exact.STATES, "magnetization")
 
 

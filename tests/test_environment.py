@@ -11,19 +11,20 @@ from support import REFERENCE, STATIC, job_of
 
 import inchworm_hpc as iw
 from inchworm_hpc import jit
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.methods.wavefront import form_groups, memory_need
 from inchworm_hpc.parallel import launch, memory
 from inchworm_hpc.parallel.team import Team
 
 #: Its arrays take about 0.4 GB. The tests only ask whether it may start.
 JOB = job_of(STATIC, t_max=50, runs=2)
-NEED = memory_need(JOB, 2)
+NEED = memory_need(structure_of(JOB), 2)
 TOTAL = int(NEED.node_bytes + NEED.rank_bytes)
 
 
 def refusal():
     try:
-        form_groups(JOB, Team())
+        form_groups(structure_of(JOB), Team())
     except iw.InputError as error:
         return str(error)
     return ""
@@ -83,7 +84,7 @@ def test_slurm_memory_for_each_cpu(monkeypatch):
 
 def test_plan_run_and_green_heed_the_same_limit(cli, monkeypatch):
     job = REFERENCE / "levels.toml", "--set", "solver.max_order=1", "--set", "solver.t_max=10"
-    need = memory_need(iw.load_job(job[0], {"solver.max_order": 1, "solver.t_max": 10}), 1)
+    need = memory_need(structure_of(iw.load_job(job[0], {"solver.max_order": 1, "solver.t_max": 10})), 1)
     for spare, status in ((0, 0), (-1, 2)):
         limit = memory.Limit("here", "the test", need.node_bytes + need.rank_bytes + spare)
         monkeypatch.setattr(memory, "node_limits", lambda limit=limit: [limit])

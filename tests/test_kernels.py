@@ -5,20 +5,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pairings import all_pairings, kept_pairings
 from scipy.stats import qmc
 from slow_diagrams import diagram_sum
 from support import STATIC, job_of
 
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.quadrature import STENCIL, product_weights
-from inchworm_hpc.contour.store import Store, symmetry_of
-from inchworm_hpc.diagrams.pairings import all_pairings, kept_pairings
-from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.sampling import simd, walker
+from inchworm_hpc.contour.store import Store
+from inchworm_hpc.methods.chains import bare_dot
+from inchworm_hpc.methods.finite_step import step_tapes
+from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.bare_chain import bare_weight
-from inchworm_hpc.sampling.factors import BareDot
-from inchworm_hpc.sampling.step_chain import Pair, step_tapes, step_weight
-from inchworm_hpc.sampling.strata import self_energy_strata
+from inchworm_hpc.sampling.step_chain import Pair, step_weight
 from inchworm_hpc.sampling.streams import sobol_block, sobol_directions
 
 DT, ROW, ENERGIES = 0.05, 20, np.array([0, -0.5, -1.1, 0.9])
@@ -46,49 +45,25 @@ def made_up(start, end):
 def filled_store(field):
     initial = dict(zip(("empty", "up", "down", "double"), RHO.tolist(), strict=True))
     problem = discretise(job_of(STATIC | {"field": field, "initial": initial}, t_max=ROW * DT))
-    store = Store(problem, Team(), 1)
+    store = Store(problem, 1, np.zeros, [0])
     for row in range(ROW + 1):
         for lag in range(row + 1):
             store.g[0, :, min(row, store.g.shape[2] - 1), lag] = made_up(0, lag)
-            store.k[0, 0, :, row, lag] = made_up(0, lag) * RHO
+            store.k[0, :, row, lag] = made_up(0, lag) * RHO
         store.publish(0, row)
     return problem, store.tables[0]
-
-
-@pytest.mark.parametrize("field", [0.3, "0.3 + 0*t"])
-def test_the_simd_walker(field):
-    problem, tables = filled_store(field)
-    strata = self_energy_strata(4, 1, problem.invariant, symmetry_of(problem))
-    space, count = walker.make_workspace(strata), len(strata.table)
-    quota = walker.Quota(np.arange(1, count + 1), np.zeros(count, np.int64), np.ones((count, 12, 2)) * [4, 1])
-    for index in range(0, count, 13):
-        sums = np.zeros((8, ROW + 1, 2), np.int64)
-        walker.walk(strata, quota, tables, walker.Front(ROW, ROW, ROW), np.uint64(5), index, index + 1, space, sums)
-        stratum, found = strata.table[index], np.zeros(4, complex)
-        vertices, lane = stratum["vertices"], index % 16
-        times = (ROW - space.ages[1 : vertices + 1, lane]) * np.where(np.arange(vertices) < stratum["bra"], -1, 1)
-        times[: stratum["bra"]] -= 1e-9
-        for (slot, channel), scale in zip(
-            *(a[slice(*stratum["outputs"])] for a in (strata.outputs, strata.output_scales)), strict=True
-        ):
-            found[channel % 4] = scale * complex(*space.slots[2 * slot : 2 * slot + 2, lane])
-        expected = diagram_sum(kept_pairings(vertices // 2), times, correlation, made_up)
-        expected *= (found != 0) * (DT / tables.line_unit) ** vertices
-        assert np.count_nonzero(found) == 2
-        # Tables are read at the nearest of 32 points a step, so each factor is good to about 1e-3.
-        assert np.abs(found - expected).max() < 5e-3 * max(np.abs(expected).max(), 0.1)
 
 
 @pytest.fixture(scope="module")
 def chain_inputs():
     problem, tables = filled_store(0.3)
-    return step_tapes(3, 4), tables, BareDot(np.exp(-1j * problem.phases), problem.rho)
+    return step_tapes(3), tables, bare_dot(problem)
 
 
 @numba.njit
 def weigh_step(tapes, tables, dot, pair, vertices):
-    slots, out = np.zeros(tapes.slots, np.complex128), np.zeros(4, np.complex128)
-    slots[1] = 1
+    slots, out = np.zeros(tapes.registers, np.complex128), np.zeros(4, np.complex128)
+    slots[0] = 1
     step_weight(tapes, tables, dot, pair, vertices, len(vertices), slots, out)
     return out
 
@@ -136,7 +111,7 @@ def test_a_step_from_the_start_is_the_bare_expansion(chain_inputs, points):
     for spins in np.ndindex((2,) * len(times)):
         for initial in range(4) if sum(spins) % 2 == 0 else ():
             weight, outer = weigh_bare(tables, dot, initial, np.stack([times, spins], 1))
-            determinants[outer] += RHO[initial] * weight * tables.line_unit ** len(times)
+            determinants[outer] += RHO[initial] * weight * tables.lines.unit ** len(times)
     assert np.abs(np.array([stepped, determinants]) - expected).max() <= 1e-4 * (0.5 * DT) ** len(times)
 
 

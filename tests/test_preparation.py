@@ -109,8 +109,14 @@ def test_a_preparation_for_another_t_max_is_ignored(allocation, tmp_path, name, 
 def test_a_pilot_for_other_strata_is_ignored(allocation, tmp_path, monkeypatch):
     job, strata_of = JOBS["static"], differential.self_energy_strata
     whole, needed = allocation.solve(job)
+
+    def fewer(tapes):
+        return {key: tape for key, tape in tapes.items() if key != (2, 1, 1)}
+
     with monkeypatch.context() as patch:
-        patch.setattr(differential, "self_energy_strata", lambda order, *rest: strata_of(order + 1, *rest))
+        patch.setattr(
+            differential, "self_energy_strata", lambda tapes, *rest, **more: strata_of(fewer(tapes), *rest, **more)
+        )
         allocation.solve(job, tmp_path / "r.h5", length=7)
     result, pieces = allocation.solve(job, tmp_path / "r.h5", resume=True)
     assert pieces == needed and np.array_equal(result.curves, whole.curves)

@@ -9,9 +9,11 @@ import numpy as np
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.budget import NOISE_ERRORS, Budget, Errors, Region, total
-from inchworm_hpc.analysis.rates import lead_rate, over_the_run
-from inchworm_hpc.analysis.result import column_names, column_scales, current_columns
-from inchworm_hpc.model.job import Job, drives, initial_states
+from inchworm_hpc.analysis.rates import heat_quantum, lead_rate, over_the_run
+from inchworm_hpc.analysis.result import column_scales
+from inchworm_hpc.model.columns import column_names, current_columns, heat_columns
+from inchworm_hpc.model.dot import initial_list
+from inchworm_hpc.model.job import Job, drives
 from inchworm_hpc.model.leads import Lead
 
 #: The late part of a run starts at this fraction of t_max.
@@ -37,7 +39,7 @@ def _leads_at_the_end(job: Job) -> list[Lead]:
 
 def _poles_of_the_bias(job: Job) -> list[Lead]:
     """The leads of the highest and the lowest chemical potential at the end, if these differ."""
-    leads = [lead for lead in _leads_at_the_end(job) if lead.beta]
+    leads = [lead for lead in _leads_at_the_end(job) if lead.beta and lead.statistics == "fermi"]
     if not leads:
         return []
     potentials = np.array([lead.mu + over_the_run(lead.voltage, job) for lead in leads])
@@ -80,14 +82,18 @@ def relative_errors(job: Job, budget: Budget) -> dict[str, Errors | None]:
 
     names, scales = column_names(job), column_scales(job)
     found: dict[str, Errors | None] = {}
-    for name, lead in current_columns(job).items():
+    heat = heat_columns(job)
+    # Channels of one's own may leave no path from one lead to another.
+    is_connected = not any(lead.channels for lead in current_columns(job).values())
+    for name, lead in (current_columns(job) | heat).items():
         column = names.index(name)
-        zero = _ACCURACY * lead_rate(lead, job) / float(scales[column])
-        must_flow = has_one_temperature and lead in poles  # so noise that hides this current is no excuse
+        zero = _ACCURACY * lead_rate(lead, job) * (heat_quantum(job) if name in heat else 1) / float(scales[column])
+        # If it must flow, noise that hides this current is no excuse.
+        must_flow = is_connected and has_one_temperature and lead in poles and name not in heat
         regions = [
             (span, slice(initial, initial + 1), slice(column, column + 1))
             for span in spans
-            for initial in range(len(initial_states(job)[0]))
+            for initial in range(len(initial_list(job.model)))
         ]
         errors = [_relative_errors_in(budget, region, zero, must_flow) for region in regions] if zero else []
         found[name] = max(filter(None, errors), key=lambda kinds: total(kinds).bound, default=None)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.bath import gauss_panels
-from inchworm_hpc.model.dot import SPINS
 
 log = logging.getLogger("inchworm_hpc")
 COMPONENTS = ("lesser", "greater", "retarded")
@@ -20,6 +19,10 @@ WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
     "hann": (lambda x: np.cos(0.5 * np.pi * x) ** 2, 2 * np.pi),
     "none": (np.ones_like, 3.791),
 }
+
+
+#: A mode by its name or position, or two of them for an element off the diagonal.
+Element = str | int | tuple[str | int, str | int]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,35 +40,49 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreenFunctions:
-    """G<(t, t′) = i⟨d†(t′) d(t)⟩, G>(t, t′) = −i⟨d(t) d†(t′)⟩ and G^R = G> − G<, for t′ = t − lag ≤ t."""
+    """G<_ab(t, t′) = i⟨c†_b(t′) c_a(t)⟩, G>_ab = −i⟨c_a(t) c†_b(t′)⟩ and G^R = G> − G<, for t′ = t − lag ≤ t.
+
+    `mode` is a mode, by default the first, or a pair (a, b). `spin` is another name for it.
+    """
 
     times: np.ndarray = field(repr=False)
     lags: np.ndarray = field(repr=False)
-    values: np.ndarray = field(repr=False)  #: [run, time, initial, spin, (lesser, greater), lag]; nan for t′ < 0
+    values: np.ndarray = field(repr=False)  #: [run, time, initial, pair, (lesser, greater), lag]; nan for t′ < 0
+    modes: tuple[str, ...]
+    pairs: np.ndarray = field(repr=False)  #: [pair, (a, b)]: the diagonal, then all else that need not vanish
     initial_states: list[str]
     samples: int
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
 
-    def runs(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+    def runs(
+        self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
+    ) -> np.ndarray:
         """[run, time, lag]: "lesser", "greater" or "retarded" in every run."""
-        start = position_of(initial, self.initial_states, "initial state")
-        both = self.values[:, :, start, position_of(spin, SPINS, "spin")]
+        values = self.values[:, :, position_of(initial, self.initial_states, "initial state")]
+        pair = _pair_of(spin if mode is None else mode, self.modes)
+        stored = self.pairs.tolist()
+        both = values[:, :, stored.index(pair)] if pair in stored else 0 * values[:, :, 0]
         which = position_of(component, COMPONENTS, "component")
         return both[:, :, which] if which < 2 else both[:, :, 1] - both[:, :, 0]
 
-    def mean(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+    def mean(
+        self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
+    ) -> np.ndarray:
         """[time, lag]."""
-        return statistics.mean(self.runs(component, spin, initial))
+        return statistics.mean(self.runs(component, spin, initial, mode=mode))
 
-    def error(self, component: str, spin: str = "up", initial: int | str = 0) -> np.ndarray:
+    def error(
+        self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
+    ) -> np.ndarray:
         """[time, lag]: its real and imaginary parts are the standard errors of those of the mean."""
-        return statistics.standard_error(self.runs(component, spin, initial))
+        return statistics.standard_error(self.runs(component, spin, initial, mode=mode))
 
     def spectrum(
         self,
         omega: ArrayLike | None = None,
         *,
-        spin: str = "up",
+        spin: str | int = 0,
+        mode: str | int | None = None,
         initial: int | str = 0,
         time: float | None = None,
         window: str = "hann",
@@ -75,7 +92,10 @@ class GreenFunctions:
             for message in outdated_warnings(self):
                 log.warning(message)
         index = time_index(self, time)
-        retarded = self.runs("retarded", spin, initial)[:, index]
+        first, second = _pair_of(spin if mode is None else mode, self.modes)
+        if first != second:
+            raise InputError("a spectrum is that of one mode")
+        retarded = self.runs("retarded", first, initial)[:, index]
         lags = self.lags[~np.isnan(retarded[0])]
         if len(lags) < 2:
             raise InputError("a spectrum needs an observation time after 0")
@@ -97,6 +117,13 @@ class GreenFunctions:
             length=float(lags[-1]),
             resolution=float(width / lags[-1]),
         )
+
+
+def _pair_of(element: Element, modes: tuple[str, ...]) -> list[int]:
+    both = element if isinstance(element, tuple | list) else (element, element)
+    if len(both) != 2:
+        raise InputError("an element of a Green's function is one mode, or a pair of modes")
+    return [position_of(mode, modes, "mode") for mode in both]
 
 
 def outdated_warnings(green: GreenFunctions) -> list[str]:

@@ -1,7 +1,7 @@
 """Figures of results. Bands are one standard error wide on each side."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +12,9 @@ from inchworm_hpc.analysis.budget import comparable_runs
 from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, describe, time_index
 from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.model.dot import SPINS, STATES
+from inchworm_hpc.model.columns import current_columns, heat_columns
+from inchworm_hpc.model.dot import SPINS, STATES, is_anderson
+from inchworm_hpc.model.impurity import usual_observables
 
 #: Warnings are set in 8 points. These are the letters to an inch, the inches to a line, and the most that are shown.
 _LETTERS_PER_INCH, _LINE_HEIGHT, _MOST_WARNINGS = 15, 0.135, 8
@@ -24,8 +26,15 @@ def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: 
 
 
 def _legend(axes: Axes) -> None:
-    for text in axes.legend(fontsize="small").get_texts():
-        text.set_parse_math(False)  # a lead's name is text, whatever it holds
+    """A user's name is text, whatever it holds. matplotlib would hide one that begins with _, and typeset $."""
+    lines = axes.get_lines()
+    legend = axes.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + (len(lines) - 1) // 6)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def mode_label(modes: tuple[str, ...], mode: str) -> str:
+    return f"spin {mode}" if modes == SPINS else f"mode {mode}"
 
 
 def _figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.ndarray]:
@@ -46,48 +55,64 @@ def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
     figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=8, color="darkred", parse_math=False)
 
 
+def _panels(result: Result, initials: list[int]) -> dict[str, list[str]]:
+    """The columns of each panel, by the label of its axis. Currents that vanish are left out."""
+    job = result.job
+
+    def flowing(columns: Iterable[str]) -> list[str]:
+        return [name for name in columns if any(result.mean(name, n).any() for n in initials)]
+
+    if is_anderson(job.model):
+        panels = {"population": list(STATES), "magnetization": ["magnetization"]}
+    else:
+        panels = {"occupation": list(usual_observables(job.model))}
+    panels["observable"] = list(job.observables)
+    panels["current into the dot"] = flowing(current_columns(job))
+    panels["heat from the lead"] = flowing(heat_columns(job))
+    return {title: columns for title, columns in panels.items() if columns}
+
+
 def plot_result(result: Result, initials: list[int]) -> Figure:
-    """Populations, magnetisation, any currents that flow, and error bars, with a column for each initial state."""
-    solver = result.job.solver
-    currents = [name for name in result.columns[len(STATES) + 1 :] if any(result.mean(name, n).any() for n in initials)]
-    panels = {"population": STATES, "magnetization": ("magnetization",), "current into the dot": currents}
-    panels = {title: columns for title, columns in panels.items() if columns}
+    """The impurity's state, any currents that flow, and error bars, with a column for each initial state."""
+    solver, panels = result.job.solver, _panels(result, initials)
+    first_title, first_columns = next(iter(panels.items()), ("trace", ["trace"]))
     figure, grid = _figure(len(panels) + 1, len(initials))
     for initial, axes in zip(initials, grid.T, strict=True):
         for panel, (title, columns) in zip(axes, panels.items(), strict=False):
-            for column in columns:
-                style = "--" if column in ("down", "double") else "-"
+            for n, column in enumerate(columns):
+                style = "--" if 2 * n >= len(columns) > 2 else "-"  # equal curves then stay visible
                 band(panel, result.times, result.mean(column, initial), result.error(column, initial), column, style)
             panel.set_ylabel(title)
             if title != "magnetization":
                 _legend(panel)
-        errors = np.max([result.error(state, initial) for state in STATES], 0)
-        axes[-1].plot(result.times, errors, label="largest standard error of a population")
+        errors = np.max([result.error(column, initial) for column in first_columns], 0)
+        axes[-1].plot(result.times, errors, label=f"largest standard error of any {first_title}")
         axes[-1].plot(result.times, np.abs(result.mean("trace", initial) - 1), label="|trace − 1|", linewidth=0.8)
         axes[-1].ticklabel_format(axis="y", scilimits=(-2, 2))
         axes[-1].set(xlabel="t", ylabel="error")
         _legend(axes[-1])
         order = f"order {solver.max_order}" if solver.max_order else "all orders"
         state = "" if result.complete else ", unfinished"
-        axes[0].set_title(f"from {result.initial_states[initial]}: {solver.method}, {order}, Δt = {solver.dt:g}{state}")
+        title = f"from {result.initial_states[initial]}: {solver.method}, {order}, Δt = {solver.dt:g}{state}"
+        axes[0].set_title(textwrap.fill(title, 56, max_lines=3), parse_math=False)
     return figure
 
 
 def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figure:
-    """Curves at one observation time; or, given none among many, the imaginary parts over both times."""
+    """The diagonal at one observation time; or, given none among many, the imaginary parts over both times."""
     whole = time is None and len(green.times) == len(green.lags) > 2
-    figure, grid = _figure(len(COMPONENTS), len(SPINS))
+    figure, grid = _figure(len(COMPONENTS), len(green.modes))
     index = time_index(green, time)
     for component, row in zip(COMPONENTS, grid, strict=True):
-        for spin, axes in zip(SPINS, row, strict=True):
-            mean, error = green.mean(component, spin, initial), green.error(component, spin, initial)
+        for mode, axes in zip(green.modes, row, strict=True):
+            mean, error = green.mean(component, mode, initial), green.error(component, mode, initial)
             if whole:
                 figure.colorbar(axes.pcolormesh(green.lags, green.times, mean.imag), label="imaginary part")
-                axes.set(title=f"G {component}, spin {spin}", ylabel="t")
+                axes.set(title=f"G {component}, {mode_label(green.modes, mode)}", ylabel="t")
                 continue
             band(axes, green.lags, mean[index].real, error[index].real, "real part")
             band(axes, green.lags, mean[index].imag, error[index].imag, "imaginary part")
-            axes.set_title(f"G {component}, spin {spin}, t = {green.times[index]:g}")
+            axes.set_title(f"G {component}, {mode_label(green.modes, mode)}, t = {green.times[index]:g}")
             _legend(axes)
     for axes in grid[-1]:
         axes.set_xlabel("t − t′")

@@ -8,11 +8,13 @@ import numpy as np
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.rates import exchange_rate
+from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.errors import InputError, position_of
-from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.job import Job, initial_states
-from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.model.columns import column_names, current_columns, heat_columns
+from inchworm_hpc.model.dot import STATES, initial_labels, is_anderson
+from inchworm_hpc.model.energies import eigenvalue_range
+from inchworm_hpc.model.impurity import impurity_of
+from inchworm_hpc.model.job import Job
 
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
@@ -23,19 +25,20 @@ def error_text(error: float) -> str:
     return "unknown (one run)" if np.isnan(error) else f"{error:.1e}"
 
 
-def current_columns(job: Job) -> dict[str, Lead]:
-    """The name of each column that is a current, and its lead."""
-    return {f"current_{lead.name}": lead for lead in job.leads if job.solver.method == "differential"}
-
-
-def column_names(job: Job) -> tuple[str, ...]:
-    return (*STATES, "magnetization", *current_columns(job))
+def _observable_ranges(job: Job) -> dict[str, tuple[float, float]]:
+    """The least and the largest value that each can have."""
+    observables = impurity_of(job).observables
+    return {name: eigenvalue_range(operator, job.solver.t_max) for name, operator in observables.items()}
 
 
 def column_scales(job: Job) -> np.ndarray:
     """[column]: the unit in which its errors are judged, so that no verdict depends on the unit of energy."""
-    units = dict.fromkeys(current_columns(job), exchange_rate(job))
-    return np.array([units.get(name, 1.0) for name in column_names(job)])
+    units = {name: max(-least, largest) or 1.0 for name, (least, largest) in _observable_ranges(job).items()}
+    currents = current_columns(job)
+    units |= dict.fromkeys(currents, exchange_rate(job, currents.values()))
+    if heat := heat_columns(job):
+        units |= dict.fromkeys(heat, exchange_rate(job, job.leads) * heat_quantum(job))
+    return np.array([units[name] for name in column_names(job)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +49,7 @@ class Result:
     curves: np.ndarray = field(repr=False)  #: [run, time, initial, column]; nan where a run has not arrived
     steps_done: np.ndarray = field(repr=False)  #: [run]
     streams: np.ndarray = field(repr=False)  #: [run, (seed, number)]
-    diagnostics: dict[str, np.ndarray] = field(repr=False)  #: of the Markov chains, each as [run, time, ...]
+    diagnostics: dict[str, np.ndarray] = field(repr=False)  #: each as [run, time, ...]
     timings: dict[str, float]
     green: GreenFunctions | None = None
     version: str = __version__
@@ -68,7 +71,7 @@ class Result:
 
     @property
     def initial_states(self) -> list[str]:
-        return initial_states(self.job)[0]
+        return initial_labels(self.job.model)
 
     @property
     def complete(self) -> bool:
@@ -76,10 +79,11 @@ class Result:
         return bool(np.all(self.steps_done == self.job.solver.steps))
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
-        """[run, time]: a column in every run. "trace" is the sum of the populations."""
-        curves = self.curves[:, :, position_of(initial, self.initial_states, "initial state")]
+        """[run, time]: a column in every run. "trace" is that of ρ."""
+        start = position_of(initial, self.initial_states, "initial state")
+        curves = self.curves[:, :, start]
         if column == "trace":
-            return curves[..., : len(STATES)].sum(-1)
+            return traces(self)[:, :, start]
         if column.startswith("current") and self.job.solver.method != "differential":
             raise InputError(f"the {self.job.solver.method} method gives no currents")
         return curves[..., position_of(column, self.columns, "column")]
@@ -103,17 +107,27 @@ class Result:
         return found
 
 
+def traces(result: Result) -> np.ndarray:
+    """[run, time, initial]. The columns of the Anderson model hold it already."""
+    return result.curves[..., : len(STATES)].sum(-1) if is_anderson(result.job.model) else result.diagnostics["trace"]
+
+
 def range_violations(result: Result) -> Iterator[tuple[float, str]]:
-    """For each trace or population that leaves its range: by how much beyond its noise, and a message."""
+    """For each trace or observable that leaves its range: by how much beyond its noise, and a message."""
+    ranges = {"trace": (1.0, 1.0)} | _observable_ranges(result.job)
+    if is_anderson(result.job.model):
+        del ranges["magnetization"]  # it would only repeat what the populations say
     for n, label in enumerate(result.initial_states):
-        for column in ("trace", *STATES):
+        for column, (least, largest) in ranges.items():
             mean, error = result.mean(column, n), result.error(column, n)
-            if column == "trace":
+            kind = "observable" if column in result.job.observables else "population"
+            name, allowed = "the trace" if column == "trace" else f"the {kind} '{column}'", error
+            if column == "trace" or least == largest:
                 # It is tested at every time, and few runs can agree by luck: one error bar would always warn.
-                name, beyond, allowed = "the trace", abs(mean - 1), _TRACE_ERRORS * np.fmax.accumulate(error)
-            else:
-                name, beyond, allowed = f"the population '{column}'", np.maximum(-mean, mean - 1), error
-            excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed + _SLACK)
+                allowed = _TRACE_ERRORS * np.fmax.accumulate(error)
+            unit = max(-least, largest) or 1.0
+            beyond = np.maximum(least - mean, mean - largest) / unit
+            excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed / unit + _SLACK)
             if excess[worst := excess.argmax()] > 0:
                 message = (
                     f"{name} from {label} is {mean[worst]:.5f} ± {error_text(error[worst])} at "

@@ -10,14 +10,16 @@ import numpy as np
 
 from inchworm_hpc.analysis.budget import total
 from inchworm_hpc.analysis.convergence import RELATIVE_TOLERANCE, Convergence
-from inchworm_hpc.analysis.rates import exchange_rate
-from inchworm_hpc.analysis.result import Result, acceptance_rates, current_columns, error_text, largest_error
+from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
+from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
 from inchworm_hpc.cli.progress import Reporter, duration
 from inchworm_hpc.cli.reading import check_picture, result_warnings, save_picture, show_warnings
 from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.jobfile import load_job, parse_setting
 from inchworm_hpc.io.resultfile import load_result
+from inchworm_hpc.model.columns import current_columns, heat_columns
+from inchworm_hpc.model.impurity import usual_observables
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.summary import describe_drives
 from inchworm_hpc.parallel.team import Team, open_team
@@ -34,13 +36,18 @@ def _job(arguments: Namespace, comm: Any) -> Job:
 
 
 def _unit_of_currents(job: Job) -> str:
-    return f" (currents in units of the job's rate, {exchange_rate(job):.3g})" if current_columns(job) else ""
+    units = []
+    if currents := current_columns(job):
+        units.append(f"currents in units of the job's rate, {exchange_rate(job, currents.values()):.3g}")
+    if heat_columns(job):
+        units.append(f"heat in units of {exchange_rate(job, job.leads) * heat_quantum(job):.3g}")
+    return f" ({'; '.join(units)})" if units else ""
 
 
 def _last_value(result: Result, column: str, initial: int) -> str:
-    """A current has the user's unit, so it gets significant digits, and its relative error."""
+    """A current or an observable has the user's unit, so it gets significant digits, and its relative error."""
     mean, error = result.mean(column, initial)[-1], result.error(column, initial)[-1]
-    if column not in current_columns(result.job):
+    if column == "trace" or column in usual_observables(result.job.model):
         return f"{mean:9.6f} ± {error_text(error)}"
     relative = f" ({100 * error / abs(mean):.2g}%)" if 0 < error < abs(mean) else ""
     return f"{mean: 9.6g} ± {error_text(error)}{relative}"
@@ -62,7 +69,7 @@ def _summary(result: Result, output: Path) -> str:
         lines[-1] += (
             f", which {'meets' if error <= solver.target_error else 'MISSES'} the target of {solver.target_error:g}"
         )
-    if result.diagnostics:
+    if solver.method != "differential":
         rates = ", ".join(f"{move} {rate:.0%}" for move, rate in zip(MOVES, acceptance_rates(result), strict=True))
         lines.append(
             f"average sign at the end: {result.diagnostics['average_sign'][:, -1].mean():.3g}; accepted: {rates}"

@@ -17,7 +17,6 @@ from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.io import export as tables
 from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.model.dot import SPINS
 from inchworm_hpc.workflow.merge import merge as merge_results
 
 log = logging.getLogger("inchworm_hpc")
@@ -83,7 +82,7 @@ def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Sp
     green = _green(result, arguments)
     time = float(green.times[-1]) if arguments.time is None else arguments.time
     window = arguments.window or "hann"
-    return {spin: green.spectrum(omega, spin=spin, initial=initial, time=time, window=window) for spin in SPINS}
+    return {mode: green.spectrum(omega, mode=mode, initial=initial, time=time, window=window) for mode in green.modes}
 
 
 def export(arguments: Namespace) -> None:
@@ -92,7 +91,7 @@ def export(arguments: Namespace) -> None:
     for initial in _initials(result, arguments):
         if arguments.spectrum:
             spectra = _spectra(result, arguments, initial)
-            log.info("spectrum at %s", describe(spectra["up"]))
+            log.info("spectrum at %s", describe(next(iter(spectra.values()))))
             table = tables.spectrum_table(spectra)
         elif arguments.green:
             table = tables.green_table(_green(result, arguments), initial, arguments.time)
@@ -124,16 +123,17 @@ def plot(arguments: Namespace) -> None:
     path = arguments.output or arguments.result.with_name(f"{arguments.result.stem}{view}.png")
     check_picture(path)
     if arguments.spectrum:
+        modes = _green(result, arguments).modes
         figure = figures.plot_spectra(
             {
-                f"spin {spin}, from {result.initial_states[initial]}": spectrum
+                f"{figures.mode_label(modes, mode)}, from {result.initial_states[initial]}": spectrum
                 for initial in initials
-                for spin, spectrum in _spectra(result, arguments, initial).items()
+                for mode, spectrum in _spectra(result, arguments, initial).items()
             }
         )
     elif arguments.green:
         figure = figures.plot_green(_green(result, arguments), initials[0], arguments.time)
-        figure.suptitle(f"from {result.initial_states[initials[0]]}")
+        figure.suptitle(f"from {result.initial_states[initials[0]]}", parse_math=False)
     else:
         figure = figures.plot_result(result, initials)
     figures.add_warnings(figure, warnings)

@@ -1,103 +1,78 @@
-"""A job put on its time grid: phases, lead drives, bath functions and symmetries."""
+"""A job put on its time grid: all that the methods need to know."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
+from inchworm_hpc.contour import evolution
+from inchworm_hpc.contour.channels import Measure
+from inchworm_hpc.contour.lines import Bath, SampledLines, sampled_lines, tabulate
 from inchworm_hpc.contour.quadrature import STENCIL
-from inchworm_hpc.model import bath, dot
-from inchworm_hpc.model.drive import is_constant, values_at
-from inchworm_hpc.model.job import Job, drives, initial_states
-from inchworm_hpc.sampling.tables import FINE
+from inchworm_hpc.contour.structure import Structure, structure_of
+from inchworm_hpc.diagrams.rules import NONE, Rules
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.time_operator import TimeOperator
+
+#: The first rows are also solved on a grid this much finer.
+REFINEMENT = 8
 
 
 @dataclass(frozen=True)
-class Problem:
-    """All that the methods need to know of the physics. `fine` axes have FINE points for each step."""
+class Grid:
+    """What depends on the time step."""
 
     dt: float
     steps: int
-    memory: int  #: the largest lag t₁ − t₂ that is kept, in steps
-    invariant: bool  #: whether H is constant, so that G depends on the lag alone
-    driven_leads: bool
-    symmetric_bath: bool  #: whether C>(t) = C<(t)* for each lead
-    rho: np.ndarray  #: [initial, state]
-    phases: np.ndarray  #: [state, fine time]: ∫ E_α dt, counted from the lowest level at t = 0
-    drives: np.ndarray  #: [lead, fine time]: coupling × exp(−i ∫ voltage dt)
-    lines: np.ndarray  #: [lead, 2, fine lag]: C>(τ) and C<(τ)*
-    moments: np.ndarray  #: [lead, 2, step, power]: their integrals against x^power over each step
-    twins: np.ndarray  #: [G and each K, state]: the first state that symmetry gives the same propagator
+    memory: int
+    bath: Bath
+    turns: np.ndarray  #: see evolution.turns
 
 
-def memory_steps(job: Job) -> int:
-    cutoff = job.solver.memory_cutoff
-    return job.solver.steps if cutoff is None else min(job.solver.steps, round(cutoff / job.solver.dt))
+@dataclass(frozen=True)
+class Problem(Structure):
+    hamiltonian: TimeOperator  #: counted from the lowest level that can be reached, at t = 0
+    grid: Grid
+    opening: Grid  #: the first rows, refined
+    lines: SampledLines
+
+    @property
+    def rules(self) -> Rules:
+        weights = self.channels.weights[[tip.lead for tip in self.tips]]
+        largest = weights.max(1, keepdims=True)
+        return Rules(
+            operators=self.channels.operators,
+            adjoint=self.channels.adjoint,
+            fermionic=self.channels.fermionic,
+            lines=self.lines.of_operator,
+            tip_lines=self.lines.of_tip,
+            tip_weights=weights / np.where(largest, largest, 1),
+            tip_is_odd=np.array([tip.measure is not Measure.NOTHING for tip in self.tips]),
+            parity=self.impurity.parity,
+            slots=self.layout.slots,
+            signs=self.layout.signs,
+        )
 
 
-def is_invariant(job: Job) -> bool:
-    return all(is_constant(drive) for _, drive in drives(job))
+def _from_lowest_level(structure: Structure) -> TimeOperator:
+    """The propagators of the states that matter most then change most slowly."""
+    hamiltonian = structure.impurity.hamiltonian
+    reached = np.flatnonzero((structure.layout.slots[1:] != NONE).any((0, 1)))
+    return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
 
 
-def _integral(values: np.ndarray, spacing: float) -> np.ndarray:
-    """The running integral, from values at the two Gauss points of each interval."""
-    parts = values.reshape(*values.shape[:-1], -1, 2).sum(-1) * (spacing / 2)
-    return np.concatenate([np.zeros_like(parts[..., :1]), np.cumsum(parts, -1)], -1)
+def discretise(job: Job) -> Problem:
+    structure, solver = structure_of(job), job.solver
+    hamiltonian, layout = _from_lowest_level(structure), structure.layout
 
+    def grid(dt: float, steps: int, memory: int) -> Grid:
+        bath = tabulate(job, structure.tips, dt, steps, memory)
+        return Grid(dt, steps, memory, bath, evolution.turns(hamiltonian, layout, dt, steps))
 
-def _bath_tables(job: Job, dt: float, memory: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lines on the fine grid and their moments. Constant lead drives are folded in."""
-    nodes, weights = bath.gauss_panels(np.array([0, 1 / 64, 1 / 8]), np.array([1 / 64, 1 / 8, 1]), 16)
-    starts = dt * np.arange(memory + STENCIL)
-    offsets = dt * np.concatenate([np.arange(FINE) / FINE, nodes])
-    values = np.array([bath.correlations(lead, starts, offsets) for lead in job.leads])
-    for lead, functions in zip(job.leads, values, strict=True):
-        if is_constant(lead.voltage):
-            functions *= np.exp(-1j * lead.voltage * np.add.outer(starts, offsets))
-        if is_constant(lead.coupling):
-            functions *= lead.coupling**2
-    values[:, 1] = values[:, 1].conj()
-    moments = values[..., FINE:] @ (dt * weights[:, None] * nodes[:, None] ** np.arange(STENCIL))
-    return np.ascontiguousarray(values[..., :FINE].reshape(len(job.leads), 2, -1)), moments
-
-
-def discretise(job: Job, dt: float | None = None, steps: int | None = None) -> Problem:
-    """The job on its own grid, or on the start of another one."""
-    dt = dt or job.solver.dt
-    memory = steps or memory_steps(job)
-    steps = steps or job.solver.steps
-    edges = np.arange(FINE * steps + 1) * (dt / FINE)
-    gauss, _ = bath.gauss_panels(edges[:-1], edges[1:], 2)
-    model = job.model
-    energies = dot.energies(*(values_at(drive, gauss) for drive in (model.U, model.epsilon, model.field)))
-    start = dot.energies(*(values_at(drive, edges[:1]) for drive in (model.U, model.epsilon, model.field)))
-
-    lead_drives = np.ones((len(job.leads), edges.size), complex)
-    for lead, factor in zip(job.leads, lead_drives, strict=True):
-        if not is_constant(lead.voltage):
-            factor *= np.exp(-1j * _integral(values_at(lead.voltage, gauss), dt / FINE))
-        if not is_constant(lead.coupling):
-            factor *= values_at(lead.coupling, edges)
-    lines, moments = _bath_tables(job, dt, memory)
-    symmetric_bath = bool(
-        np.abs(lines[:, 0] - lines[:, 1]).max() <= 1e-9 * np.abs(lines).max() and not lead_drives.imag.any()
-    )
-
-    rho = initial_states(job)[1]
-    twins = np.tile(np.arange(len(dot.STATES)), (1 + len(rho), 1))
-    for first, second, allowed in ((1, 2, True), (0, 3, symmetric_bath)):  # spin flip, particle-hole
-        if allowed and np.abs(energies[first] - energies[second]).max() <= 1e-13 * np.abs(energies).max():
-            twins[np.append(True, rho[:, first] == rho[:, second]), second] = first
+    whole, fine_steps = grid(solver.dt, solver.steps, structure.memory), REFINEMENT * min(STENCIL - 1, solver.steps)
     return Problem(
-        dt=dt,
-        steps=steps,
-        memory=memory,
-        invariant=is_invariant(job),
-        driven_leads=bool(np.any(lead_drives != 1)),
-        symmetric_bath=symmetric_bath,
-        rho=rho,
-        phases=_integral(energies - start.min(), dt / FINE),
-        drives=lead_drives,
-        lines=lines,
-        moments=moments,
-        twins=twins,
+        **{field.name: getattr(structure, field.name) for field in fields(structure)},
+        hamiltonian=hamiltonian,
+        grid=whole,
+        opening=grid(solver.dt / REFINEMENT, fine_steps, fine_steps),
+        lines=sampled_lines(whole.bath, structure.channels, structure.tips, solver.dt),
     )

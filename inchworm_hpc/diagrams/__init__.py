@@ -1,1 +1,1 @@
-"""Pairings, the terms they give and programs that sum them: combinatorics only."""
+"""Diagrams, and programs that sum them: combinatorics only."""

@@ -1,76 +1,131 @@
-"""Sums of products, turned into a list of multiply-adds in which common factors are computed once."""
+"""Layers of sums of products, laid out as a program that a kernel can run on a few numbered registers."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-#: A coefficient and its factors. Factors that come first are taken out of the sum first.
-Product = tuple[int, tuple[Hashable, ...]]
-ZERO, ONE, FIRST_LEAF = 0, 1, 2
+from inchworm_hpc.diagrams.circuit import ROUNDING, Layer, count_of
+from inchworm_hpc.diagrams.rules import NONE
+
+#: Registers 0 and 1 hold 1 and i. Register 2 + n starts with leaves[n].
+ONE, IMAGINARY, FIRST_LEAF = range(3)
+
+#: A step sets its target to the sum of scale × left × right over its terms, which follow those of the step before.
+STEP = np.dtype([("target", "u4"), ("terms", "u4")])
+TERM = np.dtype([("left", "u4"), ("right", "u4"), ("scale", "f4")])
+#: In the end, the sum with this number is scale × register.
+OUTPUT = np.dtype([("sum", "i4"), ("register", "i4"), ("scale", "f4")])
 
 
 class Tape(NamedTuple):
-    """Slots 0 and 1 hold zero and one, and slot 2 + n holds leaves[n]."""
-
-    leaves: list[Hashable]
-    steps: np.ndarray  #: rows (target, a, b, c) for slot[target] = scale × slot[a] × slot[b] + slot[c]
-    scales: np.ndarray
-    outputs: list[tuple[int, float]]  #: each sum is a slot times a number
-    slots: int
+    leaves: np.ndarray  #: of sweep.LEAF
+    steps: np.ndarray  #: of STEP
+    terms: np.ndarray  #: of TERM
+    outputs: np.ndarray  #: of OUTPUT
+    registers: int
 
 
-def compile_tape(sums: Sequence[Iterable[Product]]) -> Tape:
-    """Factorise by Horner's rule, and share every partial sum that recurs up to a constant."""
-    leaves: dict[Hashable, int] = {}
-    numbered = [
-        [
-            (weight, tuple(leaves.setdefault(leaf, FIRST_LEAF + len(leaves)) for leaf in factors))
-            for weight, factors in s
-        ]
-        for s in sums
-    ]
-    first_node = FIRST_LEAF + len(leaves)
-    nodes: dict[tuple[int, int, int, float], int] = {}
-    depth = [0] * first_node
+def records(dtype: np.dtype, **fields: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(next(iter(fields.values()))), dtype)
+    for name, values in fields.items():
+        found[name] = values
+    return found
 
-    def node(a: int, b: int, c: int, scale: float) -> int:
-        if (b, c, scale) == (ONE, ZERO, 1):
-            return a
-        if (a, b, c, scale) not in nodes:
-            nodes[a, b, c, scale] = len(depth)
-            depth.append(1 + max(depth[a], depth[b], depth[c]))
-        return nodes[a, b, c, scale]
 
-    def build(products: list[tuple[int, tuple[int, ...]]], level: int) -> tuple[int, float]:
-        groups: dict[int, list[tuple[int, tuple[int, ...]]]] = {}
-        for product in products:
-            groups.setdefault(product[1][level] if level < len(product[1]) else ONE, []).append(product)
-        total, unit = ZERO, 0.0
-        for leaf, group in sorted(groups.items()):
-            rest, weight = (ONE, float(sum(w for w, _ in group))) if leaf == ONE else build(group, level + 1)
-            if weight:
-                unit = unit or weight
-                total = node(leaf, rest, total, weight / unit)
-        return total, unit
+def _numbered(layers: list[Layer], leaves: np.ndarray) -> tuple[list[Layer], int]:
+    """The layers with one numbering for constants, leaves, i × each leaf and all nodes; and the next number."""
+    numbered, before, first = [], ONE, FIRST_LEAF + 2 * len(leaves)
+    for layer in layers:
+        leaf = np.where(layer.leaf == NONE, ONE, FIRST_LEAF + np.searchsorted(leaves, layer.leaf))
+        numbered.append(Layer(layer.source + before, layer.target + first, leaf, layer.weight))
+        before, first = first, first + count_of(layer.target)
+    return numbered, first
 
-    outputs = [build(products, 0) for products in numbered]
 
-    # Independent steps go side by side, and a slot is reused after its last reader, to stay in cache.
-    order = sorted(nodes, key=lambda key: depth[nodes[key]])
-    last_use = {source: position for position, key in enumerate(order) for source in key[:3]}
-    last_use |= {source: len(order) for source, _ in outputs}
-    slot, free, slots, steps = {n: n for n in range(first_node)}, [], first_node, []
-    for position, key in enumerate(order):
-        free += [slot[n] for n in set(key[:3]) if n >= FIRST_LEAF and last_use[n] == position]
-        if not free:
-            free, slots = [slots], slots + 1
-        slot[nodes[key]] = free.pop()
-        steps.append([slot[nodes[key]], *(slot[n] for n in key[:3])])
+def _joined(layers: list[Layer]) -> Layer:
+    return Layer(*map(np.concatenate, zip(*layers, strict=True)))
+
+
+def _is_real(weight: np.ndarray) -> np.ndarray:
+    return np.abs(weight.imag) <= ROUNDING * np.abs(weight)
+
+
+def _without_copies(layers: list[Layer], size: int) -> tuple[list[Layer], np.ndarray, np.ndarray]:
+    """Drop nodes that are a real multiple of a leaf or node. Each node is then factor[node] × original[node]."""
+    original, factor, kept = np.arange(size), np.ones(size), []
+    for layer in layers:
+        layer = layer._replace(source=original[layer.source], weight=layer.weight * factor[layer.source])
+        alone = np.bincount(layer.target)[layer.target] == 1
+        copies = alone & ((layer.leaf == ONE) | (layer.source == ONE)) & _is_real(layer.weight)
+        original[layer.target[copies]] = np.maximum(layer.leaf, layer.source)[copies]
+        factor[layer.target[copies]] = layer.weight[copies].real
+        kept.append(layer.only(~copies))
+    return kept, original, factor
+
+
+def _without_single_uses(layers: list[Layer], size: int, outputs: np.ndarray, first_node: int) -> Layer:
+    """All terms. Those of a node that is only added to one other node go straight to that one."""
+    uses = np.bincount(np.concatenate([outputs, *(layer.source for layer in layers)]), minlength=size)
+    sink, factor, kept = np.arange(size), np.ones(size, complex), []
+    for layer in layers[::-1]:
+        layer = layer._replace(target=sink[layer.target], weight=layer.weight * factor[layer.target])
+        passed_on = (layer.leaf == ONE) & (uses[layer.source] == 1) & (layer.source >= first_node)
+        sink[layer.source[passed_on]] = layer.target[passed_on]
+        factor[layer.source[passed_on]] = layer.weight[passed_on]
+        kept.append(layer.only(~passed_on))
+    return _joined(kept)
+
+
+def _with_real_weights(terms: Layer, leaves: int) -> Layer:
+    """The imaginary part of a weight becomes a term of its own, with i × the leaf."""
+    real = terms._replace(weight=terms.weight.real).only(~_is_real(1j * terms.weight))
+    imaginary = terms._replace(weight=terms.weight.imag).only(~_is_real(terms.weight))
+    needed = np.setdiff1d(imaginary.leaf, [ONE])
+    turning = Layer(needed, needed + leaves, np.full(len(needed), IMAGINARY), np.ones(len(needed)))
+    turned = np.where(imaginary.leaf == ONE, IMAGINARY, imaginary.leaf + leaves)
+    return _joined([turning, real, imaginary._replace(leaf=turned)])
+
+
+def _registers(terms: Layer, level: np.ndarray, outputs: np.ndarray, inputs: int) -> np.ndarray:
+    """A register for each node. One is used again after the level of its last reader, to stay in the cache."""
+    last_use = level.copy()
+    for operand in (terms.source, terms.leaf):
+        np.maximum.at(last_use, operand, level[terms.target])
+    last_use[outputs] = last_use[:FIRST_LEAF] = level.max() + 1
+    nodes = np.concatenate([np.arange(inputs), np.unique(terms.target)])
+    register, free, count = np.arange(len(level)), np.zeros(0, np.int64), inputs
+    for now in np.unique(level[terms.target]):
+        born = nodes[level[nodes] == now]
+        missing = max(len(born) - len(free), 0)
+        free, count = np.append(free, np.arange(count, count + missing)), count + missing
+        register[born], free = free[: len(born)], free[len(born) :]
+        free = np.sort(np.append(free, register[nodes[last_use[nodes] == now]]))
+    return register
+
+
+def compile_tape(layers: list[Layer], describe: Callable[[np.ndarray], np.ndarray]) -> Tape:
+    """The program for these layers. `describe` turns the numbers of leaves into their records."""
+    leaves = np.setdiff1d(np.concatenate([layer.leaf for layer in layers]), [NONE])
+    sums, inputs = np.unique(layers[-1].target), FIRST_LEAF + len(leaves)
+    numbered, size = _numbered(layers, leaves)
+    counts = [inputs, len(leaves), *(count_of(layer.target) for layer in layers)]
+    level = np.repeat(np.arange(len(counts)), counts)
+
+    ends = np.unique(numbered[-1].target)
+    numbered, original, factor = _without_copies(numbered, size)
+    terms = _without_single_uses(numbered, size, original[ends], inputs)
+    terms = _with_real_weights(terms, len(leaves))
+    register = _registers(terms, level, original[ends], inputs)
+
+    # Steps of equal length follow each other, so that the processor foresees where each ends.
+    lengths = np.bincount(terms.target, minlength=size)
+    terms = terms.only(np.lexsort((terms.source, terms.target, lengths[terms.target], level[terms.target])))
+    targets = terms.target[np.flatnonzero(np.diff(terms.target, prepend=NONE))]
     return Tape(
-        leaves=list(leaves),
-        steps=np.array(steps, np.int32).reshape(-1, 4),
-        scales=np.array([key[3] for key in order]),
-        outputs=[(slot[source], weight) for source, weight in outputs],
-        slots=slots,
+        leaves=describe(leaves),
+        steps=records(STEP, target=register[targets], terms=lengths[targets]),
+        terms=records(TERM, left=register[terms.leaf], right=register[terms.source], scale=terms.weight),
+        outputs=records(OUTPUT, sum=sums, register=register[original[ends]], scale=factor[ends]),
+        registers=max(inputs, count_of(register[targets])),
     )

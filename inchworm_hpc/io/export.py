@@ -8,7 +8,6 @@ import numpy as np
 
 from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, time_index
 from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.model.dot import SPINS
 
 Table = dict[str, np.ndarray]
 
@@ -31,13 +30,11 @@ def green_table(green: GreenFunctions, initial: int, time: float | None) -> Tabl
 
     def columns() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         for component in COMPONENTS:
-            for spin in SPINS:
-                mean, error = (
-                    green.mean(component, spin, initial)[present],
-                    green.error(component, spin, initial)[present],
-                )
-                yield f"{component}_{spin}_re", mean.real, error.real
-                yield f"{component}_{spin}_im", mean.imag, error.imag
+            for a, b in green.pairs.tolist():
+                name = f"{component}_{green.modes[a]}" + (f":{green.modes[b]}" if a != b else "")
+                mean, error = (values(component, (a, b), initial)[present] for values in (green.mean, green.error))
+                yield f"{name}_re", mean.real, error.real
+                yield f"{name}_im", mean.imag, error.imag
 
     digits = 13 - int(np.floor(np.log10(green.times[-1] or 1)))
     earlier = np.round(green.times[rows] - green.lags[lags], digits) + 0.0
@@ -45,14 +42,19 @@ def green_table(green: GreenFunctions, initial: int, time: float | None) -> Tabl
 
 
 def spectrum_table(spectra: Mapping[str, Spectrum]) -> Table:
-    columns = ((f"A_{spin}", spectrum.mean, spectrum.error) for spin, spectrum in spectra.items())
+    columns = ((f"A_{mode}", spectrum.mean, spectrum.error) for mode, spectrum in spectra.items())
     return {"omega": next(iter(spectra.values())).omega, **_with_errors(columns)}
+
+
+def _as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a user's name as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def write_csv(stream: TextIO, tables: list[tuple[str, Table]]) -> None:
     """Write one table; or several, one below the other, with their labels in a first column `initial`."""
     writer, labelled = csv.writer(stream, lineterminator="\n"), len(tables) > 1
-    writer.writerow(["initial"] * labelled + list(tables[0][1]))
+    writer.writerow(["initial"] * labelled + [_as_text(name) for name in tables[0][1]])
     for label, table in tables:
         for row in zip(*(values.tolist() for values in table.values()), strict=True):
-            writer.writerow([label] * labelled + list(row))
+            writer.writerow([_as_text(label)] * labelled + list(row))

@@ -14,16 +14,17 @@ import numpy as np
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result, acceptance_rates
+from inchworm_hpc.analysis.result import Result, acceptance_rates, traces
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import replacing
-from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.job import Job, initial_states
+from inchworm_hpc.model.dot import STATES, initial_labels, mode_names
+from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.resolution import resolution_warnings
 
 FORMAT, FORMAT_VERSION = "inchworm-hpc result", 2
 Arrays = dict[str, np.ndarray]
 _DIAGNOSTIC_AXES = {
+    "trace": "run, time, initial",
     "average_sign": "run, time",
     "order_histogram": "run, time, order",
     "move_counts": "run, time, (insert, remove, shift), (proposed, accepted)",
@@ -93,26 +94,26 @@ def _write_summary(file: h5py.Group, result: Result) -> None:
     _put_text(file, "initial_states", result.initial_states)
     _put_text(file, "cautions", result.cautions)
     file.create_group("timings").attrs.update(result.timings)
-    traces = result.curves[..., : len(STATES)].sum(-1)
     _put(file, "times", result.times, "time")
     _put(file, "curves", result.curves, "run, time, initial, column")
     _put(file, "mean", statistics.mean(result.curves), "time, initial, column")
     _put(file, "error", statistics.standard_error(result.curves), "time, initial, column")
-    _put(file, "trace_deviation", statistics.mean(traces) - 1, "time, initial")
-    _put(file, "trace_error", statistics.standard_error(traces), "time, initial")
+    _put(file, "trace_deviation", statistics.mean(traces(result)) - 1, "time, initial")
+    _put(file, "trace_error", statistics.standard_error(traces(result)), "time, initial")
     _put(file, "steps_done", result.steps_done, "run")
     _put(file, "streams", result.streams, "run, (seed, number)")
     diagnostics = file.create_group("diagnostics")
     for name, values in result.diagnostics.items():
         _put(diagnostics, name, values, _DIAGNOSTIC_AXES[name])
-    if result.diagnostics:
+    if "move_counts" in result.diagnostics:
         _put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
     if result.green:
         green = file.create_group("green")
         green.attrs["samples"] = result.green.samples
         _put(green, "times", result.green.times, "time")
         _put(green, "lags", result.green.lags, "lag")
-        _put(green, "values", result.green.values, "run, time, initial, spin, (lesser, greater), lag")
+        _put(green, "values", result.green.values, "run, time, initial, pair, (lesser, greater), lag")
+        _put(green, "pairs", result.green.pairs, "pair, (mode a, mode b)")
 
 
 def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: _QuietFile) -> None:
@@ -177,6 +178,17 @@ def _get_all(group: h5py.Group) -> Arrays:
     return {name: np.asarray(_get(group[name])) for name in group}
 
 
+def _state_from_format_1(state: Arrays) -> Arrays:
+    """It has the four diagonal elements of G and of each K, on axes of their own."""
+    kinds, diagonal = 1 + len(state["k"]), np.eye(len(STATES), dtype=np.int8)
+    slots = np.arange(kinds * len(STATES)).reshape(kinds, -1, 1)
+    migrated = state | {"slots": np.where(diagonal, slots, -1), "signs": np.array([diagonal] * kinds)}
+    migrated |= {name: np.concatenate(state[name]) for name in ("k", "slopes") if name in state}
+    if "sigma_g" in state:
+        migrated["sigma_g"] = state["sigma_g"].swapaxes(0, 1)
+    return migrated
+
+
 def _read_result(group: h5py.Group) -> Result:
     job, green = Job(**json.loads(_get(group["job"]))), None
     for labels in ("columns", "initial_states"):  # other programs rely on them
@@ -184,7 +196,9 @@ def _read_result(group: h5py.Group) -> Result:
     if "green" in group:
         green = GreenFunctions(
             **{name: _get(group["green"][name]) for name in ("times", "lags", "values")},
-            initial_states=initial_states(job)[0],
+            modes=mode_names(job.model),
+            pairs=np.array([[0, 0], [1, 1]]) if _is_format_1(group) else _get(group["green"]["pairs"]),
+            initial_states=initial_labels(job.model),
             samples=int(group["green"].attrs["samples"]),
         )
     cautions = resolution_warnings(job) if _is_format_1(group) else map(bytes.decode, _get(group["cautions"]))
@@ -213,7 +227,8 @@ class Stored:
     def state(self, run: int) -> Arrays:
         """One run's propagators, and what else it needs to go on. A run at t = 0 needs nothing."""
         with _opened(self.path) as file:
-            return _get_all(file[self.group]["state"][str(run)])
+            state = _get_all(file[self.group]["state"][str(run)])
+            return _state_from_format_1(state) if _is_format_1(file) and state else state
 
     def preparation(self) -> Arrays:
         with _opened(self.path) as file:

@@ -7,7 +7,6 @@ import numpy as np
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import bath_tables
 from inchworm_hpc.methods.chains import ChainMethod
-from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.bare_chain import bare_chain
 from inchworm_hpc.sampling.moves import Tally
@@ -16,13 +15,13 @@ from inchworm_hpc.sampling.moves import Tally
 class Bare(ChainMethod):
     """The trace is 1 at every order, so the populations are normalised by the average sign."""
 
-    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
-        super().__init__(job, problem, team, runs)
+    def __init__(self, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+        super().__init__(problem, team, runs)
         self._tables = bath_tables(problem)
-        self._sources = np.flatnonzero(problem.rho.any(0)).tolist()
+        self._sources = np.flatnonzero(self.dot.rho.any(0)).tolist()
 
     def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
-        solver, rho = self.job.solver, self.problem.rho
+        solver, rho = self.problem.solver, self.dot.rho
 
         def chain(_n: int, source: int, steps: int, key: np.uint64, tally: Tally, out: np.ndarray) -> None:
             bare_chain(
@@ -42,5 +41,5 @@ class Bare(ChainMethod):
         return True
 
     def effort(self, row: int) -> float:
-        order = min(1 + row * self._tables.line_unit, self.job.solver.max_order or np.inf)
+        order = min(1 + row * self._tables.lines.unit, self.problem.solver.max_order or np.inf)
         return 1 + 0.3 * order + 0.02 * order**2

@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from inchworm_hpc.contour.evolution import phases
 from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.store import State
+from inchworm_hpc.contour.structure import Structure
 from inchworm_hpc.methods.method import Method
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.dot import STATES
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.factors import BareDot
 from inchworm_hpc.sampling.moves import LAST_BIN, MOVES, Tally
@@ -18,15 +21,37 @@ _LONGEST_CHAIN = 1 << 16
 STEP_SECONDS = 4e-7
 
 
+def bare_dot(problem: Problem) -> BareDot:
+    lines, lowers = problem.lines.of_operator, problem.channels.lowers
+    return BareDot(
+        rotation=np.exp(-1j * phases(problem.hamiltonian, problem.dt, problem.steps)),
+        rho=np.einsum("nii->ni", problem.impurity.densities).real.copy(),
+        slots=np.einsum("nii->ni", problem.layout.slots).copy(),
+        lines=np.array([lines[lowers == 0][0], lines[lowers == 1][0]]),
+    )
+
+
 class ChainMethod(Method):
-    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
-        super().__init__(job, problem, team, runs)
-        self.dot = BareDot(np.exp(-1j * problem.phases), problem.rho)
-        self.signs = self.add_record("average_sign", (), float)
-        self._orders = self.add_record("order_histogram", (LAST_BIN + 1,), np.int64)
-        self._moves = self.add_record("move_counts", (len(MOVES), 2), np.int64)
-        for n in team.node.owned(range(len(runs))):
-            self.signs[n, 0] = 1
+    """For the paper's model, whose propagators are diagonal in its four states."""
+
+    def __init__(self, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+        super().__init__(problem, team, runs)
+        self.dot = bare_dot(problem)
+        self.signs = self.records["average_sign"]
+        self._orders, self._moves = self.records["order_histogram"], self.records["move_counts"]
+
+    @classmethod
+    def first_records(cls, structure: Structure) -> State:
+        return super().first_records(structure) | {
+            "average_sign": np.ones(()),
+            "order_histogram": np.zeros(LAST_BIN + 1, np.int64),
+            "move_counts": np.zeros((len(MOVES), 2), np.int64),
+        }
+
+    def record_populations(self, n: int, row: int, populations: np.ndarray) -> None:
+        """Store populations[initial, state], and the magnetisation."""
+        magnetization = populations[:, STATES.index("up")] - populations[:, STATES.index("down")]
+        self.records["curves"][n, row] = np.column_stack([populations, magnetization])
 
     def run_chains(
         self,
@@ -44,7 +69,7 @@ class ChainMethod(Method):
         chains = -(-np.array(samples) // _LONGEST_CHAIN)
         ends, row = np.cumsum(chains), front[0]
         total = int(ends[-1])
-        keys = [stream_key(self.job.solver.seed, Purpose.CHAIN, self.runs[n], *front) for n in active]
+        keys = [stream_key(self.problem.solver.seed, Purpose.CHAIN, self.runs[n], *front) for n in active]
         sums = np.zeros((len(active), len(samples), width), np.int64)
         orders, moves = (np.zeros((len(active), *a.shape[2:]), np.int64) for a in (self._orders, self._moves))
         out = np.zeros(width)

@@ -9,24 +9,36 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.store import Store, symmetry_of
+from inchworm_hpc.contour.store import Store
+from inchworm_hpc.diagrams.rules import NONE
+from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
-from inchworm_hpc.model.dot import SPINS, creation_operators
 from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.pilot import Survey
-from inchworm_hpc.sampling.strata import green_strata
+from inchworm_hpc.sampling.strata import Tapes, green_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
-from inchworm_hpc.sampling.walker import Front
+from inchworm_hpc.sampling.workspace import Front
 
 
-def _first_order(store: Store, row: int, lags: int) -> np.ndarray:
-    """[run, initial, spin, (lesser, greater), lag]. Here d† takes state a to state b."""
-    g, k = store.g_row(row)[..., :lags], store.k[:, :, :, row, :lags]
-    links = creation_operators() ** 2
-    lesser = 1j * np.einsum("sba,ribl,ral->risl", links, k, g.conj())
-    greater = -1j * np.einsum("sba,rial,rbl->risl", links, k.conj(), g)
-    return np.stack([lesser, greater], axis=3)
+def first_order(problem: Problem, propagators: np.ndarray) -> np.ndarray:
+    """[initial, pair, (lesser, greater), lag], from G and K as [slot, lag].
+
+    G<_ab = i Tr(c_a K c†_b G†) and G>_ab = −i Tr(c_a G c†_b K†).
+    """
+    layout, lowering, pairs = problem.layout, problem.impurity.annihilators, problem.mode_pairs
+    values = np.zeros((len(layout.slots) - 1, len(pairs), 2, propagators.shape[1]), complex)
+    for pair, (a, b) in enumerate(pairs):
+        (i, k), (j, m) = np.nonzero(lowering[a]), np.nonzero(lowering[b])
+        elements = np.outer(lowering[a][i, k], lowering[b][j, m])
+        for initial, greater in np.ndindex(len(values), 2):
+            inner_kind, outer_kind = (0, initial + 1) if greater else (initial + 1, 0)
+            inner, outer = (inner_kind, *np.ix_(k, m)), (outer_kind, *np.ix_(i, j))
+            present = (layout.slots[inner] != NONE) & (layout.slots[outer] != NONE)
+            weights = (elements * layout.signs[inner] * layout.signs[outer])[present]
+            terms = propagators[layout.slots[inner][present]] * propagators[layout.slots[outer][present]].conj()
+            values[initial, pair, greater] = (-1j if greater else 1j) * (weights[:, None] * terms).sum(0)
+    return values
 
 
 def sample_green(
@@ -35,12 +47,12 @@ def sample_green(
     team: Team,
     streams: Sequence[Sequence[int]],
     rows: np.ndarray,
-    max_order: int,
+    tapes: Tapes,
     samples: int,
     report: Callable[[float, float], None],
     stopper: Stopper,
 ) -> np.ndarray:
-    """G(t, t − τ) as [run, row, initial, spin, (lesser, greater), lag], and nan for lags that a row lacks.
+    """G(t, t − τ) as [run, row, initial, pair, (lesser, greater), lag], and nan for lags that a row lacks.
 
     `streams` has the seed and number of each run, and `samples` is the mean for each (t, t′) and run.
     A stop raises Abandoned.
@@ -51,14 +63,13 @@ def sample_green(
             raise abandoned(reason)
 
     reach = np.minimum(rows, problem.memory)
-    shape = (len(problem.rho), len(SPINS), 2)
+    shape = (len(problem.impurity.densities), len(problem.mode_pairs), 2)
     values = np.full((len(streams), len(rows), *shape, reach.max() + 1), complex(np.nan, np.nan))
-    sampler, later = None, rows[rows > 0]
-    if max_order > 1 and later.size:
-        visits, channels = survey_rows(later), int(np.prod(shape))
-        effect = np.ones((len(visits), channels, problem.memory + 1))
+    sampler, later, strata = None, rows[rows > 0], green_strata(tapes)
+    if len(strata.table) and later.size:
+        visits, sums = survey_rows(later), int(np.prod(shape))
+        effect = np.ones((len(visits), sums, problem.memory + 1))
         survey = Survey(visits, int(rows.max()), problem.memory, effect, effect[..., 0].copy())
-        strata = stopper.interruptibly(lambda: green_strata(max_order, symmetry_of(problem)), team)
         key = stream_key(streams[0][0], Purpose.PILOT, 1)
         pilot = Pilot(team, strata, key, later, samples * float((reach + 1).sum()))
         pilot.train(store.tables[0], survey, stopper)
@@ -67,12 +78,17 @@ def sample_green(
     keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     report(0.0, 0.0)
     for n, (row, top) in enumerate(zip(rows.tolist(), reach.tolist(), strict=True)):
-        found = _first_order(store, row, top + 1)
+        found = np.array([first_order(problem, store.row(run, row, top + 1)) for run in range(len(streams))])
         if sampler and row:
-            sums = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, stopper)
-            if sums is not None:
-                found += 1j * sums.reshape(found.shape)
+            sampled = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, stopper)
+            if sampled is not None:
+                found += 1j * sampled.reshape(found.shape)
         leave_if_stopped()
+        if not np.isfinite(found).all():
+            raise InchwormError(
+                f"the diagrams of the Green's functions ran away at t = {row * problem.dt:g}: "
+                "take more samples or an earlier time"
+            )
         values[:, n, ..., : top + 1] = found
         report(float((reach[: n + 1] + 1).sum() / (reach + 1).sum()), row * problem.dt)
     return values

@@ -5,36 +5,38 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.analysis.result import column_names
-from inchworm_hpc.contour.problem import Problem, is_invariant, memory_steps
-from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.job import Job, initial_states
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.store import State
+from inchworm_hpc.contour.structure import Structure
+from inchworm_hpc.model.job import Solver
 from inchworm_hpc.parallel.team import Team
 
-State = dict[str, np.ndarray]
+#: An element of ρ beyond this has run away.
+RUNAWAY = 100.0
 
 
 class Method(abc.ABC):
     """Advances some of a job's runs, row by row, on one team. `n` is a position in `runs`."""
 
-    def __init__(self, job: Job, problem: Problem, team: Team, runs: Sequence[int]) -> None:
-        self.job, self.problem, self.team, self.runs = job, problem, team, runs
+    def __init__(self, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+        self.problem, self.team, self.runs = problem, team, runs
         #: What is known at each time, as name → [n, row, ...]. These arrays are shared within the node.
         self.records: State = {}
-        self.curves = self.add_record("curves", (len(problem.rho), len(column_names(job))), float)
-        for n in team.node.owned(range(len(runs))):
-            self.record_populations(n, 0, problem.rho)
+        for name, first in self.first_records(problem).items():
+            self.records[name] = team.node.zeros((len(runs), problem.steps + 1, *first.shape), first.dtype)
+            self.records[name][team.node.owned(range(len(runs))), 0] = first
         #: The time configurations that this team has evaluated.
         self.samples_drawn = 0
 
-    def add_record(self, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        self.records[name] = self.team.node.zeros((len(self.runs), self.problem.steps + 1, *shape), dtype)
-        return self.records[name]
+    @classmethod
+    def first_records(cls, structure: Structure) -> State:
+        """A run's records at t = 0."""
+        return structure.readout.records(0, structure.start)
 
-    def record_populations(self, n: int, row: int, populations: np.ndarray) -> None:
-        """Store populations[initial, state], and the magnetisation."""
-        self.curves[n, row, :, : len(STATES)] = populations
-        self.curves[n, row, :, len(STATES)] = populations[:, STATES.index("up")] - populations[:, STATES.index("down")]
+    def record(self, n: int, row: int, rho: np.ndarray, currents: np.ndarray | None = None) -> None:
+        """Store what follows from rho[slot], and currents[flow, initial]."""
+        for name, values in self.problem.readout.records(row, rho, currents).items():
+            self.records[name][n, row] = values
 
     def prepare(self, stop: Callable[[], bool] = bool) -> bool:
         """Collective work before the first row. Returns False if stopped, and then a further call goes on.
@@ -54,6 +56,10 @@ class Method(abc.ABC):
     def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
         """Compute a row of these runs together. Returns False, with the earlier rows whole, if stopped."""
 
+    def ran_away(self, row: int, active: Sequence[int]) -> bool:
+        """Whether a row that was computed is too far off to go on from."""
+        return False
+
     @abc.abstractmethod
     def effort(self, row: int) -> float:
         """The rough cost of a row, relative to the other rows."""
@@ -66,20 +72,12 @@ class Method(abc.ABC):
         """The reverse of `pack`, on the rank that writes this run."""
 
 
-def pair_count(job: Job) -> int:
-    """The (t_f, t_i) pairs that are sampled in one run."""
-    steps, memory = job.solver.steps, memory_steps(job)
-    if job.solver.method == "bare":
-        return steps * int(initial_states(job)[1].any(0).sum())
-    sheet = (steps + 1) * (memory + 1) - memory * (memory + 1) // 2 - 1
-    return sheet + (memory if is_invariant(job) else sheet - steps)
+def curve_bytes(structure: Structure) -> int:
+    """The records of all runs, which every rank gets."""
+    one_row = sum(values.nbytes for values in Method.first_records(structure).values())
+    return structure.solver.runs * (structure.solver.steps + 1) * one_row
 
 
-def curve_bytes(job: Job) -> int:
-    """The curves of all runs, which every rank gets."""
-    return 8 * job.solver.runs * (job.solver.steps + 1) * len(initial_states(job)[0]) * len(column_names(job))
-
-
-def distinct_runs(job: Job) -> int:
+def distinct_runs(solver: Solver) -> int:
     """Order 1 of the differential method has no noise, so one run stands for all."""
-    return 1 if job.solver.method == "differential" and job.solver.max_order == 1 else job.solver.runs
+    return 1 if solver.method == "differential" and solver.max_order == 1 else solver.runs

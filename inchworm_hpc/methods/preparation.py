@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from inchworm_hpc.methods.method import State
+from inchworm_hpc.contour.store import State
 from inchworm_hpc.methods.sampler import Pilot, survey_rows
 from inchworm_hpc.parallel.team import Team
 

@@ -6,14 +6,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.methods.method import State
+from inchworm_hpc.contour.store import State
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import pilot
 from inchworm_hpc.sampling.simd import LANES
 from inchworm_hpc.sampling.strata import MAX_VERTICES, Strata
 from inchworm_hpc.sampling.tables import Tables
-from inchworm_hpc.sampling.walker import Front, as_complex, make_workspace, walk
+from inchworm_hpc.sampling.walker import LARGEST_SUM, as_complex, walk
+from inchworm_hpc.sampling.workspace import Front, make_workspace
 
 
 def survey_rows(rows: np.ndarray) -> np.ndarray:
@@ -33,7 +34,7 @@ class Pilot:
         self._costs = np.zeros(0)
         self.survey: pilot.Survey | None = None
         task = hashlib.sha256()
-        for part in (*strata, key, rows, samples):
+        for part in (strata.table, *strata.programs, key, rows, samples):
             task.update(np.asarray(part).tobytes())
         self._fingerprint = np.frombuffer(task.digest(), np.uint8)
 
@@ -45,7 +46,10 @@ class Pilot:
         """Collective. Train at least one more leader, and the rest unless stopped."""
         strata, team, leaders = self.strata, self._team, self._untrained.tolist()
         self.survey, self._costs = survey, pilot.block_costs(strata, len(tables.curves) > 0)
-        blocks, space = pilot.pilot_blocks(strata, len(survey.rows), self._samples), make_workspace(strata)
+        blocks, space = (
+            pilot.pilot_blocks(strata, len(survey.rows), self._samples),
+            make_workspace(strata.programs.registers),
+        )
         maps, moments = np.zeros_like(self._maps), np.zeros_like(self._moments)
         trained, looks = np.zeros(len(leaders), np.int64), itertools.count()
 
@@ -90,8 +94,8 @@ class Sampler:
 
     def __init__(self, team: Team, trained: Pilot) -> None:
         assert trained.survey is not None
-        self._team, self.strata, self._space = team, trained.strata, make_workspace(trained.strata)
-        self._channels = trained.survey.effect.shape[1]
+        self._team, self.strata, self._space = team, trained.strata, make_workspace(trained.strata.programs.registers)
+        self._sum_count = trained.survey.effect.shape[1]
         with team.clock("pilot"):
             self.plan = trained.plan()
 
@@ -102,17 +106,26 @@ class Sampler:
     def sample(
         self, front: Front, tables: Sequence[Tables], keys: Sequence[np.uint64], stop: Callable[[], bool]
     ) -> np.ndarray | None:
-        """The sums of these runs, as [run, channel, lag] on every rank, or None if stopped."""
+        """The sums of these runs, as [run, sum, lag] on every rank, or None if stopped.
+
+        All of a run's sums are nan if one of them, or one sample, has left the range of the integers.
+        """
         quota = self.plan.quota(front.row)
         blocks, block_at = int(quota.ends[-1]), self.plan.levelling(front.row)
-        sums = np.zeros((len(tables), self._channels, front.reach + 1, 2), np.int64)
+        # One buffer for the reduction: after its sums, each run has a count of faults.
+        buffer = np.zeros((len(tables), self._sum_count + 1, front.reach + 1, 2), np.int64)
+        sums, faults = buffer[:, :-1], buffer[:, -1, 0, 0]
 
         def work(chunk: range) -> None:
             with self._team.clock("sampling"):
                 for n, first, last in by_item(range(block_at(chunk.start), block_at(chunk.stop)), blocks):
-                    walk(self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n])
+                    faults[n] += not walk(
+                        self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n]
+                    )
 
         if not self._team.distribute(len(tables) * blocks, self.plan.seconds(front.row) / blocks, work, stop):
             return None
-        self._team.add_up(sums)
-        return as_complex(sums)
+        self._team.add_up(buffer)
+        values = as_complex(sums)
+        values[(faults > 0) | (np.abs(values.view(float)).max((1, 2)) >= LARGEST_SUM)] = np.nan
+        return values

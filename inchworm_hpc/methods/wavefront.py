@@ -11,21 +11,19 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.store import propagator_bytes
+from inchworm_hpc.contour.store import State, propagator_bytes
+from inchworm_hpc.contour.structure import Structure
 from inchworm_hpc.methods.bare import Bare
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.finite_step import FiniteStep
-from inchworm_hpc.methods.method import Method, State, curve_bytes, distinct_runs
-from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.methods.method import Method, curve_bytes, distinct_runs
 from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.strata import Tapes
 
 METHODS: dict[str, type[Method]] = {"differential": Differential, "finite-step": FiniteStep, "bare": Bare}
-#: A population beyond this has run away, and the walkers' sums would soon overflow.
-_RUNAWAY = 100.0
 
 Progress = Callable[[float, float], None]
 Value = TypeVar("Value")
@@ -39,29 +37,37 @@ class Snapshot(NamedTuple):
     preparation: Callable[[], State]
 
 
-def memory_need(job: Job, runs: int) -> Need:
+def row_bytes(structure: Structure, runs: int) -> float:
+    """What each rank holds of the row in hand: its Σ as integers and as numbers, the pilot's weights, and U."""
+    layout, lags = structure.layout, structure.memory + 1
+    if structure.solver.method != "differential":
+        return 0
+    return (64.0 * runs + 160) * len(structure.tips) * layout.size * lags + 128.0 * structure.steps * layout.g_size
+
+
+def memory_need(structure: Structure, runs: int) -> Need:
     """For a group with this many runs. The pilot takes one more, and one at a time is saved or restored."""
-    one_run = propagator_bytes(job)
-    return Need(shared=(runs + 1) * one_run, private=curve_bytes(job), transit=one_run)
+    one_run = propagator_bytes(structure)
+    return Need(
+        shared=(runs + 1) * one_run, private=curve_bytes(structure) + row_bytes(structure, runs), transit=one_run
+    )
 
 
-def form_groups(job: Job, world: Team, groups: int | None = None) -> tuple[Team, range, list[int]]:
+def form_groups(structure: Structure, world: Team, groups: int | None = None) -> tuple[Team, range, list[int]]:
     """This rank's group, its runs, and the group of every rank. Refuses a job that cannot fit in memory."""
-    runs = distinct_runs(job)
+    runs = distinct_runs(structure.solver)
     count = min(groups or group_count(world.size, runs), world.size, runs)
     colours = [rank * count // world.size for rank in range(world.size)]
     team, own = world.split(colours[world.rank]), range(colours[world.rank], runs, count)
-    need = memory_need(job, len(own))
+    need = memory_need(structure, len(own))
     team.choose_node(need.shared * min(count, 4))  # a few groups may meet on one node
     require_memory(world, need, team.node)
     return team, own, colours
 
 
-def first_records(job: Job, short_problem: Problem) -> State:
-    """A run's records at t = 0. The bare method has them all, and needs no kernel to be built."""
-    records = Bare(job, short_problem, Team(), [0]).records
-    names = ["curves"] if job.solver.method == "differential" else list(records)
-    return {name: records[name][0, :1] for name in names}
+def first_records(structure: Structure) -> State:
+    """A run's records, up to t = 0."""
+    return {name: values[None] for name, values in METHODS[structure.solver.method].first_records(structure).items()}
 
 
 class _Saver:
@@ -85,10 +91,11 @@ class _Saver:
 class Wavefront:
     """All methods are collective over `world`."""
 
-    def __init__(self, job: Job, problem: Problem, world: Team, groups: int | None = None) -> None:
-        self.job, self._world = job, world
-        self._team, self._runs, self._colours = form_groups(job, world, groups)
-        self.method = METHODS[job.solver.method](job, problem, self._team, self._runs)
+    def __init__(self, problem: Problem, tapes: Tapes, world: Team, groups: int | None = None) -> None:
+        self._solver, self._world = problem.solver, world
+        self._team, self._runs, self._colours = form_groups(problem, world, groups)
+        kind, arguments = METHODS[problem.solver.method], (problem, self._team, self._runs)
+        self.method = Differential(*arguments, tapes) if kind is Differential else kind(*arguments)
         self._done = np.zeros(len(self._runs), np.int64)
         #: Why the sweep ended early: see Stopper.reason.
         self.stopped_by = 0
@@ -120,13 +127,17 @@ class Wavefront:
         node.barrier()
 
     def sweep(
-        self, stopper: Stopper, save: Callable[[], object] | None = None, progress: Progress | None = None
+        self,
+        stopper: Stopper,
+        save: Callable[[], object] | None = None,
+        save_seconds: float = np.inf,
+        progress: Progress | None = None,
     ) -> None:
         """Go on to t_max, or until a stop or a runaway. `save` is collective, and is called on the way."""
-        world, solver = self._world, self.job.solver
+        world, solver = self._world, self._solver
         starts = np.concatenate(world.gather(self._done if self._team.rank == 0 else self._done[:0]))
         rows = range(int(starts.min()) + 1, solver.steps + 1)
-        saver = _Saver(save, self.job.checkpoint.every_seconds, stopper)
+        saver = _Saver(save, save_seconds, stopper)
         if not self._prepare(stopper, saver):
             return
         efforts = np.cumsum([self.method.effort(row) * np.count_nonzero(starts < row) for row in rows])
@@ -157,8 +168,7 @@ class Wavefront:
         if active and not method.advance(row, active, stopper):
             method.samples_drawn = drawn  # the row will be drawn again, and a target error depends on the count
             return 0
-        populations = method.curves[active, row, :, : len(STATES)]
-        if self.job.solver.method != "bare" and not np.all(np.abs(populations) < _RUNAWAY):
+        if method.ran_away(row, active):
             return row
         self._done[active] = row
         return 0
@@ -181,7 +191,7 @@ class Wavefront:
 
         def collect(ask: Callable[[int, tuple[int, str]], State]) -> Value:
             def from_masters(part: str) -> Iterator[State]:
-                for run in range(distinct_runs(self.job)):
+                for run in range(distinct_runs(self._solver)):
                     yield ask(self._colours.index(run % groups), (run, part))
 
             return use(Snapshot(list(from_masters("records")), from_masters("state"), self.method.pack_preparation))

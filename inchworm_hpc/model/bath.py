@@ -2,13 +2,13 @@
 
 With J = Γ/π, C>(t) = ∫ J (1 − f) e^{−iωt} dω and C<(t) = ∫ J f e^{−iωt} dω. Gauss-Legendre panels shrink
 geometrically towards band edges and the Fermi level. The tails of a Lorentzian are turned into the lower
-half plane, where e^{−iωt} decays.
+half plane, where e^{−iωt} decays. For bosons, 1 + n and n take the places of 1 − f and f.
 """
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from inchworm_hpc.model.leads import Lead, LevelsLead, LorentzianLead, TableLead
+from inchworm_hpc.model.leads import Lead, LevelsLead, LorentzianLead, OhmicLead, TableLead
 
 #: The largest (band width) × (time) that is accepted. The number of nodes grows with it.
 MAX_PHASE = 1e6
@@ -44,6 +44,10 @@ def _nodes(lead: Lead, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     smooth = np.maximum(np.abs(left - lead.mu) / 3, 1 / lead.beta if lead.beta else np.inf)
     narrow = (right - left < 0.4 * np.minimum(1 / horizon, smooth)) & isinstance(lead, TableLead)
     parts = [gauss_panels(left[narrow], right[narrow], 4), gauss_panels(left[~narrow], right[~narrow], 16)]
+    if isinstance(lead, OhmicLead):  # Γ n goes as ω^(s−1), so the first panel is integrated over ω^s
+        x, weight = gauss_panels(np.zeros(1), np.ones(1), 16)
+        first = right[0] * x ** (1 / lead.s)
+        parts = [(first, weight * first / (lead.s * x)), gauss_panels(left[1:], right[1:], 16)]
     if isinstance(lead, LorentzianLead):
         edges = _graded(min(lead.width, 1 / horizon) / 16, 1e11 * lead.width)
         radius, weight = gauss_panels(edges[:-1], edges[1:], 16)
@@ -59,25 +63,47 @@ def _fermi(energy: np.ndarray, beta: float) -> np.ndarray:
     return 0.5 - 0.5 * np.tanh(0.5 * beta * energy)
 
 
-def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """C> and C< at the times starts[a] + offsets[b] ≥ 0, as [2, a, b]. C(−t) is the conjugate of C(t)."""
-    omega, weight = _nodes(lead, max(starts.max() + offsets.max(), 1e-30))
+def _bose(energy: np.ndarray, beta: float) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return 1 / np.expm1(beta * np.where(energy > 0, energy, np.inf))
+
+
+def waves(lead: Lead, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies, and their weights in C> and C< as [2, frequency], that serve for 0 ≤ t ≤ horizon."""
+    omega, weight = _nodes(lead, horizon)
+    if lead.statistics == "bose":
+        filled = _bose(omega, lead.beta)
+        return omega, weight * np.array([1 + filled, filled])
     filled = _fermi(omega - lead.mu, lead.beta)
+    return omega, weight * np.array([1 - filled, filled])
+
+
+def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray, heat: bool = False) -> np.ndarray:
+    """C> and C< at the times starts[a] + offsets[b] ≥ 0, as [2, a, b]. C(−t) is the conjugate of C(t).
+
+    For `heat`, each frequency is weighted with ω − μ.
+    """
+    omega, weights = waves(lead, max(starts.max() + offsets.max(), 1e-30))
+    if heat:
+        weights = weights * (omega - lead.mu)
     values = np.zeros((2, starts.size, offsets.size), complex)
     chunk = max(1, 2**19 // max(starts.size, offsets.size))
     for first in range(0, omega.size, chunk):
         part = slice(first, first + chunk)
         coarse = np.exp(-1j * np.outer(starts, omega[part]))
-        fine = np.exp(-1j * np.outer(omega[part], offsets)) * weight[part, None]
-        values[0] += coarse @ (fine * (1 - filled[part, None]))
-        values[1] += coarse @ (fine * filled[part, None])
+        fine = np.exp(-1j * np.outer(omega[part], offsets))
+        values += coarse @ (fine * weights[:, part, None])
     return values
 
 
 def scales(lead: Lead) -> tuple[float, float]:
-    """The rate at which C(t) changes, as the |ω| below which 70% of the band's core lies; and Σ |V|²."""
+    """The rate at which C(t) changes, as the |ω| below which 70% of the band's core lies; and |C>(0)| + |C<(0)|.
+
+    For fermions the second is Σ |V|².
+    """
     low, high = lead._support()
-    omega, weight = _nodes(lead, 100 / max(high - low, 1e-30))
+    omega, weights = waves(lead, 100 / max(high - low, 1e-30))
+    weight = weights.sum(0)
     real = omega.imag == 0
     order = np.argsort(np.abs(omega[real]))
     total = np.cumsum(weight[real].real[order])

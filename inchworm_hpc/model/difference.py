@@ -14,6 +14,10 @@ _ROUNDING = 1e-9
 _INTERPOLATION_ERROR = 1e-4
 
 
+def _are_equally_many(old: Any, new: Any) -> bool:
+    return isinstance(old, list) and isinstance(new, list) and len(old) == len(new)
+
+
 def differing_keys(path: str, old: Any, new: Any, ignore: set[str]) -> Iterator[str]:
     """Each key, other than those ignored, in which the jobs' raw data differ, with both values."""
     if old == new or path in ignore:
@@ -21,9 +25,9 @@ def differing_keys(path: str, old: Any, new: Any, ignore: set[str]) -> Iterator[
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
             yield from differing_keys(f"{path}.{key}".lstrip("."), old.get(key), new.get(key), ignore)
-    elif path == "leads" and len(old) == len(new):
-        for index, (old_lead, new_lead) in enumerate(zip(old, new, strict=True)):
-            yield from differing_keys(f"leads.{index}", old_lead, new_lead, ignore)
+    elif path in ("leads", "model.hamiltonian") and _are_equally_many(old, new):
+        for index, (old_item, new_item) in enumerate(zip(old, new, strict=True)):
+            yield from differing_keys(f"{path}.{index}", old_item, new_item, ignore)
     else:
         yield f"{path} ({old!r:.40} against {new!r:.40})"
 

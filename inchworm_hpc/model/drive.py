@@ -56,7 +56,8 @@ class EvenValues(Section):
     join: Join = "spline"
 
 
-def _accept(value: Any) -> Any:
+def accept(value: Any) -> Any:
+    """A drive, from what a user gives."""
     if isinstance(value, dict):
         only_values = {str(key).strip().lower() for key in value} in ({"values"}, {"values", "join"})
         return EvenValues(**value) if only_values else Curve(**value)
@@ -76,7 +77,7 @@ def _accept(value: Any) -> Any:
 
 
 #: A number, an expression in t, a Curve, values spread evenly over [0, t_max], or a callable.
-Drive = Annotated[Any, AfterValidator(_accept)]
+Drive = Annotated[Any, AfterValidator(accept)]
 
 
 def sample_callable(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:

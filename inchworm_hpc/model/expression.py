@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -42,22 +43,36 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-@functools.lru_cache(maxsize=256)
-def parse(text: str) -> ast.expr:
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(f"the expression has {len(text)} characters, and the limit is {MAX_CHARACTERS}")
-    source = " ".join(text.lower().replace("^", "**").replace("−", "-").split())
+def plain_source(text: str, most_characters: int) -> str:
+    """On one line, in small letters and without comments."""
+    if len(text) > most_characters:
+        raise InputError(f"the expression has {len(text)} characters, and the limit is {most_characters}")
+    return " ".join(re.sub("#.*", "", text).lower().replace("^", "**").replace("−", "-").split())
+
+
+def syntax_tree(source: str, most_operations: int, example: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"cannot read {text[:60]!r} as a number or an expression like '2*sin(5*t)'") from None
-    if sum(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call | ast.Compare) for node in ast.walk(tree)) > (
-        MAX_OPERATIONS
-    ):
-        raise InputError(f"the expression has more than the limit of {MAX_OPERATIONS} operations")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        column = getattr(error, "offset", None) or 0
+        part = source[max(column - 40, 0) :][:60]
+        raise InputError(f"cannot read {part!r} as a number or an expression like '{example}'") from None
+    operations = sum(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call | ast.Compare) for node in ast.walk(tree))
+    if operations > most_operations:
+        raise InputError(f"the expression has more than the limit of {most_operations} operations")
     return tree
+
+
+@functools.lru_cache(maxsize=256)
+def parse(text: str) -> ast.expr:
+    return syntax_tree(plain_source(text, MAX_CHARACTERS), MAX_OPERATIONS, "2*sin(5*t)")
+
+
+def require_function(name: str, further: tuple[str, ...] = ()) -> None:
+    if name not in _FUNCTIONS:
+        raise InputError(f"unknown function '{name}'; {suggestion(name, [*_FUNCTIONS, *further])}")
 
 
 def _value(node: ast.expr, times: np.ndarray) -> Any:
@@ -79,8 +94,7 @@ def _value(node: ast.expr, times: np.ndarray) -> Any:
         ):
             return 1.0 * _OPERATORS[type(op)](_value(left, times), _value(right, times))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            if name not in _FUNCTIONS:
-                raise InputError(f"unknown function '{name}'; {suggestion(name, _FUNCTIONS)}")
+            require_function(name)
             count, function = _FUNCTIONS[name]
             if len(arguments) != count:
                 raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")

@@ -1,5 +1,6 @@
 """A job: the model, the leads and the solver's settings, checked as a whole."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -9,39 +10,35 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, fie
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.model import drive
 from inchworm_hpc.model.bath import MAX_PHASE
+from inchworm_hpc.model.columns import refuse_clashes
 from inchworm_hpc.model.difference import differing_keys, drive_change
-from inchworm_hpc.model.dot import STATES
-from inchworm_hpc.model.drive import Drive
+from inchworm_hpc.model.dot import STATES, Model, initial_list, is_anderson
+from inchworm_hpc.model.drive import Drive, is_constant
+from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
-from inchworm_hpc.model.schema import Count, KeyProblem, Positive, Section, word
+from inchworm_hpc.model.operator_data import as_operator
+from inchworm_hpc.model.schema import Count, KeyProblem, Positive, Section, printable, word
 
 MAX_ORDER = {"differential": 6, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
 MAX_LAGS = 40_000  # the walkers index a run's propagators with 32 bits
 MAX_LEADS = 32
-MAX_INITIAL_STATES = 16
+MAX_OBSERVABLES = 100
 MAX_RUNS = 10_000
 MAX_SAMPLES = 10**10
 MIN_MEMORY_STEPS = 12
 
 
-def _initial_state(value: Any) -> str | dict[str, float]:
-    if not isinstance(value, dict):
-        return word(value, STATES)
-    weights = {word(name, STATES): weight for name, weight in value.items()}
-    if not all(isinstance(w, int | float) and not isinstance(w, bool) and 0 <= w <= 1 for w in weights.values()):
-        raise InputError("the weights of a mixed state must be numbers from 0 to 1")
-    if abs(sum(weights.values()) - 1) > 1e-6:
-        raise InputError(f"the weights of a mixed state must add up to 1, not {sum(weights.values()):.10g}")
-    return {name: float(weights[name]) for name in STATES if weights.get(name)}
-
-
-def _initial_states(value: Any) -> Any:
-    if not isinstance(value, list | tuple):
-        return _initial_state(value)
-    if not 1 <= len(value) <= MAX_INITIAL_STATES:
-        raise InputError(f"must list 1 to {MAX_INITIAL_STATES} states")
-    return tuple(_initial_state(item) for item in value)
+def _observables(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or len(value) > MAX_OBSERVABLES:
+        raise InputError(f"must be a section with up to {MAX_OBSERVABLES} names, each with an operator")
+    found = {}
+    for name, operator in value.items():
+        try:
+            found[printable(name)] = as_operator(operator)
+        except InputError as error:
+            raise KeyProblem(f"{name!r:.60}".strip("'"), str(error)) from None
+    return found
 
 
 def whole_steps(key: str, time: float, dt: float) -> int:
@@ -53,15 +50,6 @@ def whole_steps(key: str, time: float, dt: float) -> int:
         nearest = max(steps, 1) * dt
         raise KeyProblem(key, f"{time:.13g} is no multiple of dt = {dt:.13g}; the nearest is {nearest:.13g}")
     return steps
-
-
-class Model(Section):
-    """The dot. `initial` is a state's name, a mixture {name: weight}, or a list of these."""
-
-    U: Drive
-    epsilon: Drive
-    field: Drive = 0.0
-    initial: Annotated[Any, AfterValidator(_initial_states)]
 
 
 class Solver(Section):
@@ -109,7 +97,7 @@ class Solver(Section):
 class Checkpoint(Section):
     """How often an unfinished result is saved."""
 
-    every_seconds: Positive = 300.0
+    every_seconds: Positive = Field(default=300.0)
 
 
 class Job(Section):
@@ -119,6 +107,7 @@ class Job(Section):
     leads: Sequence[SerializeAsAny[Annotated[Lead, BeforeValidator(make_lead)]]]
     solver: Solver
     checkpoint: Checkpoint = Checkpoint()
+    observables: Annotated[Any, AfterValidator(_observables)] = Field(default_factory=dict)
 
     @field_validator("leads", mode="before")
     @classmethod
@@ -134,18 +123,31 @@ class Job(Section):
             self._with_stored_drives(lead, f"leads.{index}", ("voltage", "coupling"))
             for index, lead in enumerate(self.leads)
         )
-        self.__dict__.update(leads=leads, model=self._with_stored_drives(self.model, "model", _DOT_DRIVES))
-        taken: set[str] = set()
+        self.__dict__.update(leads=leads, model=self._stored_model())
+        refuse_clashes(self)
         for index, lead in enumerate(leads):
-            if taken & {lead.name, f"{lead.name}_err"}:
-                raise KeyProblem(f"leads.{index}.name", f"{lead.name!r} gives the same column as an earlier lead")
-            taken |= {lead.name, f"{lead.name}_err"}
             low, high = lead._support()
             phase = (high - low) * self.solver.t_max
             if not isinstance(lead, LevelsLead) and phase > MAX_PHASE:
                 product = f"its band spans {high - low:.6g}, so span × duration is {np.ceil(phase):,.10g}"
                 raise KeyProblem(f"leads.{index}", f"{product}, and the limit is {MAX_PHASE:,.0f}")
+        if self.solver.method != "differential" and (beyond := _beyond_the_paper(self)):
+            method = f"the {self.solver.method} method solves only the paper's model"
+            raise KeyProblem("solver.method", f"{method}, without {beyond}: use the differential method")
+        impurity_of(self)  # refuses unsound operators
         return self
+
+    def _stored_model(self) -> Model:
+        model = self.model
+        if is_anderson(model):
+            return self._with_stored_drives(model, "model", ("U", "epsilon", "field"))
+        if not isinstance(model.hamiltonian, tuple):
+            return model
+        terms = tuple(
+            self._with_stored_drives(term, f"model.hamiltonian.{index}", ("drive",))
+            for index, term in enumerate(model.hamiltonian)
+        )
+        return model.model_copy(update={"hamiltonian": terms})
 
     def _with_stored_drives(self, section: Any, path: str, keys: tuple[str, ...]) -> Any:
         stored = {}
@@ -158,33 +160,39 @@ class Job(Section):
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Job":
         """A copy with some keys changed, as in {"solver.dt": 0.025, "leads.left.mu": 1.0}."""
-        data = self.model_dump(mode="json")
+        data = as_data(self)
         for key, value in settings.items():
             set_key(data, key, value)
         return Job(**data)
 
 
-_DOT_DRIVES = ("U", "epsilon", "field")
+def as_data(job: Job) -> dict[str, Any]:
+    """The job in the types of JSON."""
+    return json.loads(job.model_dump_json())
+
+
+def _beyond_the_paper(job: Job) -> str | None:
+    """The first thing in a job that the Metropolis methods cannot do."""
+    names = [name for state in initial_list(job.model) for name in (state if isinstance(state, dict) else [state])]
+    features = {
+        "a hamiltonian": not is_anderson(job.model),
+        "U = inf": np.inf == job.model.U,
+        "initial states other than the four named ones": any(name not in STATES for name in names),
+        "Bose leads": any(lead.statistics == "bose" for lead in job.leads),
+        "channels": any(lead.channels for lead in job.leads),
+        "heat": any(lead.heat for lead in job.leads),
+        "observables": job.observables,
+    }
+    return next((feature for feature, present in features.items() if present), None)
 
 
 def drives(job: Job) -> Iterator[tuple[str, Drive]]:
     """The key and value of everything that may depend on time."""
-    for key in _DOT_DRIVES:
-        yield f"model.{key}", getattr(job.model, key)
+    hamiltonian = impurity_of(job).hamiltonian
+    yield from zip(hamiltonian.keys, hamiltonian.drives, strict=True)
     for index, lead in enumerate(job.leads):
         yield f"leads.{index}.voltage", lead.voltage
         yield f"leads.{index}.coupling", lead.coupling
-
-
-def initial_states(job: Job) -> tuple[list[str], np.ndarray]:
-    """A label for each initial state, and their populations as [initial, state]."""
-    initial = job.model.initial
-    labels, populations = [], []
-    for state in initial if isinstance(initial, tuple) else (initial,):
-        weights = {state: 1.0} if isinstance(state, str) else state
-        labels.append(state if isinstance(state, str) else "+".join(f"{w:g}*{name}" for name, w in state.items()))
-        populations.append([weights.get(name, 0.0) / sum(weights.values()) for name in STATES])
-    return labels, np.array(populations)
 
 
 def find_key(section: Mapping[str, Any], name: str) -> str:
@@ -222,11 +230,17 @@ def first_difference(old: Job, new: Job, ignore: tuple[str, ...]) -> str | None:
     but must be the same functions over the times that both jobs cover.
     """
     old_drives = dict(drives(old)) if "solver.t_max" in ignore else {}
-    old_data, new_data = old.model_dump(mode="json"), new.model_dump(mode="json")
+    old_drives = {key: drive for key, drive in old_drives.items() if not is_constant(drive)}
+    old_data, new_data = as_data(old), as_data(new)
+    if list(old.observables) != list(new.observables):  # their order is that of the columns
+        return f"observables ({list(old.observables)!r:.40} against {list(new.observables)!r:.40})"
     if difference := next(differing_keys("", old_data, new_data, {*ignore, *old_drives}), None):
         return difference
     t_max = min(old.solver.t_max, new.solver.t_max)
-    for key, new_drive in drives(new):
-        if key in old_drives and (change := drive_change(old_drives[key], new_drive, old.solver.dt, t_max)):
+    new_drives = dict(drives(new))
+    for key, old_drive in old_drives.items():
+        if key not in new_drives:
+            return f"{key} (it is another kind of term)"
+        if change := drive_change(old_drive, new_drives[key], old.solver.dt, t_max):
             return f"{key} ({change})"
     return None

@@ -1,19 +1,38 @@
 """Leads: a band Γ(ω) = π Σ |V|² δ(ω − ε), a temperature, a chemical potential and drives."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model import expression, table_rows
 from inchworm_hpc.model.drive import Drive
 from inchworm_hpc.model.numerals import join_complex, parse_number
-from inchworm_hpc.model.schema import LARGEST, KeyProblem, Number, Positive, Real, Reals, Section, word
+from inchworm_hpc.model.operator_data import as_operator, each, is_matrix
+from inchworm_hpc.model.schema import LARGEST, KeyProblem, Number, Positive, Real, Reals, Section, printable, word
 from inchworm_hpc.model.table_rows import MAX_TABLE_ROWS, RowProblem
 from inchworm_hpc.model.tabulation import tabulate
+
+MAX_CHANNELS = 16
+
+
+def _channels(value: Any) -> tuple | None:
+    if value is None:
+        return None
+    operators = value if isinstance(value, list | tuple) and not is_matrix(value) else [value]
+    if not 1 <= len(operators) <= MAX_CHANNELS:
+        raise InputError(f"must list 1 to {MAX_CHANNELS} operators")
+    return each(as_operator, operators)
 
 
 def _constant(value: Any) -> Any:
@@ -32,24 +51,40 @@ def _constant(value: Any) -> Any:
 # into the type itself, and every required key of that type then takes it.
 Strength = Annotated[Real, Field(ge=0)]
 Scale = Annotated[Real, BeforeValidator(_constant)]
+Statistics = Annotated[str, BeforeValidator(lambda value: word(value, ("fermi", "bose")))]
 
 
 class Lead(Section):
-    """What all leads share. `voltage` shifts a lead's levels and `coupling` multiplies its V_k."""
+    """What all leads share. `voltage` shifts a lead's levels and `coupling` multiplies its V_k.
 
-    name: str = "bath"
+    Each of its `channels` O has its own copy of the band. They add Σ V_k (a†_k O + O† a_k) for fermions, and
+    O Σ V_k (b_k + b†_k) for bosons.
+    """
+
+    name: Annotated[str, AfterValidator(printable)] = "bath"
     band: str
     beta: Annotated[Number, Field(ge=0)]
     mu: Real = Field(default=0.0)
     voltage: Drive = 0.0
     coupling: Drive = 1.0
+    statistics: Statistics = Field(default="fermi")
+    channels: Annotated[Any, AfterValidator(_channels)] = Field(default=None)
+    heat: StrictBool = False
 
-    @field_validator("name")
-    @classmethod
-    def _printable(cls, name: str) -> str:
-        if not (name.strip() and not re.search("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name) and len(name) <= 100):
-            raise InputError("must be 1 to 100 characters on one line")
-        return name
+    @model_validator(mode="after")
+    def _check_bosons(self) -> Self:
+        if self.statistics == "fermi":
+            return self
+        if self.band not in ("ohmic", "levels", "table"):
+            raise KeyProblem("band", f"a Bose lead takes 'ohmic', 'levels' or 'table', and not {self.band!r}")
+        if self.channels is None:
+            raise KeyProblem("channels", 'a Bose lead needs them, as in ["n(a) - n(b)"]')
+        if not self.beta:
+            raise KeyProblem("beta", "must be greater than 0 for bosons")
+        for key in ("mu", "voltage"):
+            if getattr(self, key) != 0:
+                raise KeyProblem(key, "a Bose lead has none")
+        return self
 
     def _support(self) -> tuple[float, float]:
         """The range of ω that holds the band, apart from tails that continue analytically."""
@@ -120,6 +155,31 @@ class SemicircleLead(Lead):
         return self.gamma * np.sqrt(np.maximum(1 - ((omega - self.center) / self.half_width) ** 2, 0))
 
 
+class OhmicLead(Lead):
+    """Bosons with Γ = (π/2) alpha ω^s cutoff^(1−s) exp(−ω/cutoff), for ω > 0."""
+
+    band: Literal["ohmic"] = "ohmic"
+    statistics: Statistics = Field(default="bose")
+    alpha: Strength
+    cutoff: Positive
+    s: Annotated[Real, Field(ge=0.1, le=10)] = Field(default=1.0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.statistics != "bose":
+            raise KeyProblem("statistics", "an ohmic band is one of bosons")
+        return self
+
+    def _support(self) -> tuple[float, float]:
+        return 0.0, (36 + 4 * self.s) * self.cutoff
+
+    def _features(self) -> list[tuple[float, float]]:
+        return [(0.0, 0.0)]
+
+    def _strength(self, omega: np.ndarray) -> np.ndarray:
+        return np.pi / 2 * self.alpha * self.cutoff * (omega / self.cutoff) ** self.s * np.exp(-omega / self.cutoff)
+
+
 class LevelsLead(Lead):
     """Discrete levels ε_k with amplitudes V_k."""
 
@@ -131,6 +191,8 @@ class LevelsLead(Lead):
     def _check(self) -> Self:
         if len(self.energies) != len(self.couplings):
             raise KeyProblem("couplings", f"has {len(self.couplings)} values for {len(self.energies)} energies")
+        if self.statistics == "bose" and min(self.energies) <= 0:
+            raise KeyProblem("energies", "must be greater than 0 for bosons")
         return self
 
     def _support(self) -> tuple[float, float]:
@@ -181,6 +243,8 @@ class TableLead(Lead):
         if (peak := np.abs(self.scale * column).max()) >= LARGEST:
             raise KeyProblem("scale", f"makes Γ as large as {peak}, and it must be below {LARGEST:g}")
         rows = table_rows.ascending_rows(omega, column)
+        if self.statistics == "bose" and (np.any(column[omega <= 0]) or np.interp(0, omega[rows], column[rows], 0, 0)):
+            raise KeyProblem("gamma", "must be 0 for ω ≤ 0, since the lead is one of bosons")
         self.__dict__.update(omega=tuple(omega[rows].tolist()), gamma=tuple(column[rows].tolist()))
         return self
 
@@ -210,7 +274,7 @@ class TableLead(Lead):
 
 BANDS: dict[str, type[Lead]] = {
     kind.model_fields["band"].default: kind
-    for kind in (FlatLead, LorentzianLead, SemicircleLead, LevelsLead, TableLead)
+    for kind in (FlatLead, LorentzianLead, SemicircleLead, OhmicLead, LevelsLead, TableLead)
 }
 
 

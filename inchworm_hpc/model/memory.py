@@ -40,11 +40,10 @@ def _sum_of_decays(phases: np.ndarray, weights: np.ndarray, count: int) -> np.nd
 
 def bath_magnitude(lead: Lead, dt: float, steps: int) -> np.ndarray:
     """|C>| + |C<| at the lags 0, dt, ..., steps × dt. It is far quicker for long times than `bath.correlations`."""
-    omega, weight = bath._nodes(lead, steps * dt)
-    filled = bath._fermi(omega - lead.mu, lead.beta)
+    omega, both_weights = bath.waves(lead, steps * dt)
     real = omega.imag == 0
     magnitude = np.zeros(steps + 1)
-    for weights in (weight * (1 - filled), weight * filled):
+    for weights in both_weights:
         waves = _sum_of_waves(omega[real].real * dt, weights[real].real, steps + 1)
         decays = _sum_of_decays(omega[~real] * dt, weights[~real], steps + 1)
         magnitude += np.abs(waves + decays)

@@ -9,9 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.model import bath, dot, roughness
+from inchworm_hpc.model import bath, roughness
+from inchworm_hpc.model.dot import is_anderson
 from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
+from inchworm_hpc.model.energies import channel_size, impurity_frequency, term_size
 from inchworm_hpc.model.grid import DIGITS, allowed_step, common_steps
+from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Job, Solver, drives
 from inchworm_hpc.model.memory import share_beyond
 from inchworm_hpc.model.outline import Outline, outline
@@ -58,10 +61,11 @@ class _Variation:
     drive: Drive
     shape: Outline
     lead_rate: float | None  #: for a coupling, what turns it into an energy; None for an energy
+    size: float  #: the energy that goes with a drive of 1
 
     def harmless_area(self) -> float:
         """The height × duration of the drive that may be lost."""
-        return _LARGEST_LOST_PHASE if self.lead_rate is None else _LARGEST_LOST_COUPLING / self.lead_rate
+        return _LARGEST_LOST_PHASE / self.size if self.lead_rate is None else _LARGEST_LOST_COUPLING / self.lead_rate
 
     def _grid(self, solver: Solver, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """The times at which the method meets the drive, and the values that count there."""
@@ -89,22 +93,15 @@ class _Variation:
 _Demand = _Frequency | _Variation
 
 
-def _dot_frequency(job: Job) -> float:
-    """The largest energy that it ever takes to add an electron."""
-    shapes = [outline(drive, job.solver.t_max) for drive in (job.model.U, job.model.epsilon, job.model.field)]
-    times = np.concatenate([shape.times for shape in shapes])
-    levels = dot.energies(*(shape.at(times) for shape in shapes))
-    upper, lower = np.nonzero(dot.creation_operators().any(0))
-    return float(np.abs(levels[upper] - levels[lower]).max())
-
-
 def _demands(job: Job) -> list[_Demand]:
     """Everything that limits the step."""
     t_max = job.solver.t_max
-    demands: list[_Demand] = [_Frequency("the dot's energies (U, epsilon and field)", _dot_frequency(job))]
+    keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
+    demands: list[_Demand] = [_Frequency(f"the dot's energies ({keys})", impurity_frequency(job))]
     total_weight, lead_rates = 0.0, {}
     for index, lead in enumerate(job.leads):
         frequency, weight = bath.scales(lead)
+        weight *= channel_size(job, lead) ** 2
         frequency += outline(lead.voltage, t_max).peak
         coupling = outline(lead.coupling, t_max).peak
         demands.append(_Frequency(f"the band of lead {lead.name!r}", frequency))
@@ -113,9 +110,11 @@ def _demands(job: Job) -> list[_Demand]:
         rate = max(2 * math.sqrt(weight), frequency / (coupling or 1.0))
         lead_rates[f"leads.{index}.coupling"] = rate or 1 / t_max
     demands.append(_Frequency("the coupling to the leads", 2 * math.sqrt(total_weight)))
+    impurity = impurity_of(job)
+    matrices = dict(zip(impurity.hamiltonian.keys, impurity.hamiltonian.matrices, strict=True))
     for key, drive in drives(job):
-        if not is_constant(drive):
-            demands.append(_Variation(key, drive, outline(drive, t_max), lead_rates.get(key)))
+        if not is_constant(drive) and (size := term_size(impurity, matrices[key]) if key in matrices else 1.0):
+            demands.append(_Variation(key, drive, outline(drive, t_max), lead_rates.get(key), size))
     return demands
 
 

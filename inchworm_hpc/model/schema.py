@@ -1,5 +1,6 @@
 """The base of every section of a job: frozen, strict, and with one-line errors."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -97,3 +98,11 @@ def word(value: Any, choices: tuple[str, ...]) -> str:
     if text not in choices:
         raise InputError(f"unknown value {value!r:.60}; {suggestion(text, choices)}")
     return text
+
+
+def printable(name: Any) -> str:
+    """A name that the user is free to choose."""
+    is_text = isinstance(name, str) and not re.search("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name)
+    if not (is_text and name.strip() and len(name) <= 100):
+        raise InputError("must be 1 to 100 characters on one line")
+    return name

@@ -52,7 +52,7 @@ def bare_weight(
     ends: np.ndarray,
     matrix: np.ndarray,
 ) -> tuple[complex, int]:
-    """The sum over all pairings, short of line_unit for each vertex, and the state at the contour's ends."""
+    """The sum over all pairings, short of lines.unit for each vertex, and the state at the contour's ends."""
     outer, value = initial, (1 + 0j) * (-1) ** (count // 2)
     for n in range(count):
         if vertices[n, 0] < 0:
@@ -70,7 +70,7 @@ def bare_weight(
                 found += 1
         for a in range(found // 2):
             for b in range(found // 2):
-                entry = line(tables, ends[0, a], ends[1, b])
+                entry = line(tables, dot, ends[0, a], ends[1, b])
                 matrix[a, b] = entry if (ends[0, a] < ends[1, b]) != filled else -entry
         value *= _determinant(matrix, found // 2)
     return value, outer
@@ -92,7 +92,7 @@ def bare_chain(
 
     A `max_order` of 0 sets no limit: the arrays then hold many times the orders that have any weight.
     """
-    time, unit = float(row), tables.line_unit
+    time, unit = float(row), tables.lines.unit
     room = 64 + int(8 * time * unit)
     orders = min(max_order, room) if max_order else room
     vertices, trial = np.empty((2 * orders, 2)), np.empty((2 * orders, 2))

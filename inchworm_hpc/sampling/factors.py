@@ -14,6 +14,8 @@ from inchworm_hpc.sampling.tables import FINE, Tables, cubic_weights
 class BareDot(NamedTuple):
     rotation: np.ndarray  #: [state, fine time]: exp(−i ∫ E dt)
     rho: np.ndarray  #: [initial, state]
+    slots: np.ndarray  #: [kind, state]: where each propagator is in the tables
+    lines: np.ndarray  #: the line that ends in a d†, and the one that ends in a d
 
 
 @inlined
@@ -22,20 +24,19 @@ def _fine(time: float) -> int:
 
 
 @helper
-def line(tables: Tables, creation: float, annihilation: float) -> complex:
+def line(tables: Tables, dot: BareDot, creation: float, annihilation: float) -> complex:
     """The line between a d† and a d, summed over leads."""
-    creation_is_younger = abs(creation) > abs(annihilation)
-    on_bra = (annihilation if creation_is_younger else creation) < 0
-    function, lag = int(creation_is_younger == on_bra), _fine(abs(creation) - abs(annihilation))
-    if not len(tables.drives):
-        value = complex(tables.lines[-1, function, lag])
-        return value.conjugate() if on_bra else value
-    total = 0j
-    for lead in range(len(tables.drives)):
-        value = complex(tables.lines[lead, function, lag])
-        drive = tables.drives[lead, _fine(creation)] * np.conj(tables.drives[lead, _fine(annihilation)])
-        total += (value.conjugate() if on_bra else value) * drive
-    return total
+    creation_is_young = abs(creation) > abs(annihilation)
+    young, old = (creation, annihilation) if creation_is_young else (annihilation, creation)
+    lines, total = tables.lines, 0j
+    parts = lines.parts[dot.lines[int(creation_is_young == (old < 0))]]
+    for part in range(parts["first"], parts["stop"]):
+        value = complex(lines.functions[part, _fine(abs(young) - abs(old))])
+        if len(lines.drives):
+            drive = lines.drives[lines.drive_of[part]]
+            value *= drive[_fine(young)] * np.conj(drive[_fine(old)])
+        total += value
+    return total.conjugate() if old < 0 else total
 
 
 @inlined
@@ -45,17 +46,18 @@ def bare_phase(dot: BareDot, state: int, start: float, end: float) -> complex:
 
 
 @helper
-def full_propagator(tables: Tables, kind: int, state: int, start: float, end: float, known: int) -> complex:
+def full_propagator(
+    tables: Tables, dot: BareDot, kind: int, state: int, start: float, end: float, known: int
+) -> complex:
     """G, or K of this kind if the interval holds ρ(0), from the rows up to `known`."""
-    source = kind if start < 0 <= end else 0
     row, lag = max(abs(start), abs(end)), abs(abs(end) - abs(start))
-    sheet = tables.sheet_of[source, state]
-    if source == 0 and len(tables.curves):
-        value = complex(tables.curves[sheet, _fine(lag)])
+    slot = dot.slots[kind if start < 0 <= end else 0, state]
+    if slot < len(tables.curves):
+        value = complex(tables.curves[slot, _fine(lag)])
     else:
         first, left, value = max(min(int(row) - 1, known - 3), 0), max(int(lag) - 1, 0), 0j
         across = cubic_weights(lag - left)
         for n, weight in enumerate(cubic_weights(row - first)):
             for m in range(4):
-                value += weight * across[m] * tables.sheets[sheet, first + n, left + m]
+                value += weight * across[m] * tables.sheets[slot - len(tables.curves), first + n, left + m]
     return value if abs(end) >= abs(start) else value.conjugate()

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.diagrams.sums import PROPAGATOR
+from inchworm_hpc.diagrams.rules import G, K
 from inchworm_hpc.jit import inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.simd import LANES, Lanes
 from inchworm_hpc.sampling.strata import FREE, MAX_VERTICES, Strata
 from inchworm_hpc.sampling.streams import mix
 from inchworm_hpc.sampling.tables import Tables
-from inchworm_hpc.sampling.walker import Front, Quota, Workspace, evaluate_block
+from inchworm_hpc.sampling.walker import Quota, evaluate_block
+from inchworm_hpc.sampling.workspace import Front, Workspace
 
 _ROUNDS = 3
 #: Gaps and rooms are counted in half-octave bins, from 2^−4 steps.
@@ -43,8 +44,8 @@ class Survey(NamedTuple):
     rows: np.ndarray
     known: int
     memory: int
-    effect: np.ndarray  #: [visit, channel, lag]
-    fixed_effect: np.ndarray  #: [visit, channel]: the same for strata of fixed lag
+    effect: np.ndarray  #: [visit, sum, lag]
+    fixed_effect: np.ndarray  #: [visit, sum]: the same for strata of fixed lag
 
 
 @inlined
@@ -55,6 +56,23 @@ def _bin(length: Lanes) -> Lanes:
         found = simd.if_less(square, 2.0**half, found, found + half)
         square = simd.if_less(square, 2.0**half, square, square * 2.0**-half)
     return simd.if_less(found, _BINS - 1, found, _BINS - 1)
+
+
+@inlined
+def _square(strata: Strata, stratum: np.record, survey: Survey, visit: int, space: Workspace, lane: int) -> float:
+    """The squared effect of one sample."""
+    square, lag = 0.0, int(space.lags[0, lane])
+    first, stop = strata.programs.table[stratum["program"]]["outputs"]
+    for n in range(first, stop):
+        output = strata.programs.outputs[n]
+        if stratum["dependent"] == FREE:
+            effect = survey.effect[visit, output["sum"], lag]
+        else:
+            effect = survey.fixed_effect[visit, output["sum"]]
+        effect *= output["scale"] * space.weights[0, lane]
+        square += (effect * space.registers[2 * output["register"], lane]) ** 2
+        square += (effect * space.registers[2 * output["register"] + 1, lane]) ** 2
+    return square if np.isfinite(square) else 0.0  # the runs will report it
 
 
 @lean_kernel
@@ -71,30 +89,22 @@ def _survey(
     moments: np.ndarray,
 ) -> None:
     """Add to histogram[gap, (gap or room), bin] by the samples' effect, and to moments[visit] its mean square."""
-    stratum = strata.table[index]
+    stratum, effects, bins = strata.table[index], space.scratch[0], space.scratch[1]
     for visit, row in enumerate(survey.rows):
         if stratum["dependent"] != FREE and row > survey.memory:
             continue
         front = Front(row, survey.known, min(row, survey.memory))
+        rows_since = row - (survey.rows[visit - 1] if visit else 0)
         for block in range(blocks):
             evaluate_block(strata, index, maps, tables, front, mix(mix(key, index), visit), block, space)
             for lane in range(LANES):
-                square, lag = 0.0, int(space.scratch[1, lane])
-                for n in range(stratum["outputs"][0], stratum["outputs"][1]):
-                    slot, channel = 2 * strata.outputs[n, 0], strata.outputs[n, 1]
-                    effect = (
-                        survey.effect[visit, channel, lag]
-                        if stratum["dependent"] == FREE
-                        else survey.fixed_effect[visit, channel]
-                    )
-                    effect *= strata.output_scales[n] * space.scratch[0, lane]
-                    square += (effect * space.slots[slot, lane]) ** 2 + (effect * space.slots[slot + 1, lane]) ** 2
+                square = _square(strata, stratum, survey, visit, space, lane)
                 moments[visit] += square / (LANES * blocks)
-                space.scratch[2, lane] = np.sqrt(square) * (row - (survey.rows[visit - 1] if visit else 0))
+                effects[lane] = np.sqrt(square) * rows_since
             for n in range(2 * stratum["vertices"] - 2):
-                simd.store(space.scratch, 3, _bin(simd.load(space.gaps, n)))
+                simd.store(bins, 0, _bin(simd.load(space.gaps, n)))
                 for lane in range(LANES):
-                    histogram[n // 2, n % 2, int(space.scratch[3, lane])] += space.scratch[2, lane]
+                    histogram[n // 2, n % 2, int(bins[lane])] += effects[lane]
 
 
 def train(
@@ -113,7 +123,7 @@ def train(
     Each round takes the map under which the samples, weighted by their effect, are most likely.
     """
     members = np.flatnonzero(strata.table["leader"] == index).tolist()
-    maps[:] = max(1 / tables.line_unit, 1), 1
+    maps[:] = max(1 / tables.lines.unit, 1), 1
     for round_ in range(_ROUNDS + 1):
         histogram = np.zeros((MAX_VERTICES, 2, _BINS))
         moments[:] = 0
@@ -131,13 +141,13 @@ def pilot_blocks(strata: Strata, visits: int, samples: float) -> int:
 
 def block_costs(strata: Strata, invariant: bool) -> np.ndarray:
     """Rough nanoseconds for a block of each stratum. A model, not a timing, so that plans are reproducible."""
-    table = strata.table
-    leaves, steps, outputs = (np.diff(table[name])[:, 0] for name in ("leaves", "steps", "outputs"))
-    on_sheet = np.append(
-        0, np.cumsum((strata.leaves[:, 0] == PROPAGATOR) & ((strata.leaves[:, 3] > 0) | (not invariant)))
-    )
-    sheets = on_sheet[table["leaves"][:, 1]] - on_sheet[table["leaves"][:, 0]]
-    return 20.0 * table["vertices"] + 10.0 * leaves + 50.0 * sheets + 1.5 * steps + 15.0 * outputs
+    programs = strata.programs
+    leaves, terms, outputs = (np.diff(programs.table[name])[:, 0] for name in ("sources", "terms", "outputs"))
+    on_sheets = np.isin(programs.spans["shape"], [K] if invariant else [G, K])
+    earlier_sheets = np.append(0, np.cumsum(on_sheets * (programs.spans["stop"] - programs.spans["first"])))
+    sheets = np.diff(earlier_sheets[programs.table["spans"]])[:, 0]
+    costs = 10.0 * leaves + 50.0 * sheets + 1.2 * terms + 15.0 * outputs
+    return 20.0 * strata.table["vertices"] + costs[strata.table["program"]]
 
 
 class Plan:

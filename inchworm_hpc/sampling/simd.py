@@ -85,6 +85,16 @@ for _operation in (
     _define(*_operation)
 
 
+@type_callable(operator.neg)
+def _type_negative(_context: Any) -> Any:
+    return lambda value: value if value == _FLOATS else None
+
+
+@lower_builtin(operator.neg, _Vector)
+def _negative(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+    return builder.fneg(values[0])
+
+
 def _elementwise(result: _Vector, operands: _Vector, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_operands(context, builder, signature, values, operands))

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.diagrams.sums import LINE, finite_step_sums
-from inchworm_hpc.diagrams.tape import FIRST_LEAF, ONE, compile_tape
+from inchworm_hpc.diagrams.rules import LINE
+from inchworm_hpc.diagrams.tape import ONE
 from inchworm_hpc.jit import helper, kernel
 from inchworm_hpc.sampling.factors import BareDot, bare_phase, full_propagator, line
 from inchworm_hpc.sampling.moves import Tally, count_step, make_interval, propose
+from inchworm_hpc.sampling.programs import Programs
 from inchworm_hpc.sampling.streams import uniform
 from inchworm_hpc.sampling.tables import Tables
 
@@ -22,18 +23,6 @@ from inchworm_hpc.sampling.tables import Tables
 _ROUNDS, _EMPTY_SHARE = 3, 0.4
 #: A round of this many steps counts as much as the first guess.
 _CAUTION = 50
-
-
-class StepTapes(NamedTuple):
-    """A tape for each order and number of vertices after t_↑, joined end to end."""
-
-    ranges: np.ndarray  #: [order, fresh, (leaves, steps), (first, stop)]
-    leaves: np.ndarray
-    steps: np.ndarray
-    scales: np.ndarray
-    outputs: np.ndarray  #: [order, fresh, state]: a slot
-    output_scales: np.ndarray
-    slots: int
 
 
 class Pair(NamedTuple):
@@ -46,69 +35,63 @@ class Pair(NamedTuple):
     known: int  #: the last row in the tables
 
 
-def step_tapes(max_order: int, states: int) -> StepTapes:
-    shape = (max_order + 1, 2 * max_order + 1)
-    ranges, outputs = np.zeros((*shape, 2, 2), np.int64), np.zeros((*shape, states, 2))
-    keys = [(order, fresh) for order in range(1, max_order + 1) for fresh in range(1, 2 * order + 1)]
-    tapes = [compile_tape(finite_step_sums(*key, states)) for key in keys]
-    ends = np.zeros(2, np.int64)
-    for key, tape in zip(keys, tapes, strict=True):
-        begins, ends = ends, ends + np.array([len(tape.leaves), len(tape.steps)])
-        ranges[key], outputs[key] = np.stack([begins, ends], 1), tape.outputs
-    return StepTapes(
-        ranges=ranges,
-        leaves=np.array([leaf for tape in tapes for leaf in tape.leaves], np.int32),
-        steps=np.concatenate([tape.steps for tape in tapes]),
-        scales=np.concatenate([tape.scales for tape in tapes]),
-        outputs=outputs[..., 0].astype(np.int64),
-        output_scales=outputs[..., 1].copy(),
-        slots=max(tape.slots for tape in tapes),
-    )
-
-
 @helper
 def _propagator(tables: Tables, dot: BareDot, pair: Pair, state: int, start: float, end: float) -> complex:
     """Full before t_↑ and bare after it."""
     value, middle = 1 + 0j, min(max(pair.fresh, start), end)
     if start < middle:
-        value = full_propagator(tables, pair.kind, state, start, middle, pair.known)
+        value = full_propagator(tables, dot, pair.kind, state, start, middle, pair.known)
     if middle < end:
         value *= bare_phase(dot, state, middle, end) * (dot.rho[pair.kind - 1, state] if middle < 0 <= end else 1.0)
     return value
 
 
 @helper
+def _run_tape(tapes: Programs, program: np.record, registers: np.ndarray) -> None:
+    position = program["terms"][0]
+    for n in range(program["steps"][0], program["steps"][1]):
+        step, total = tapes.steps[n], 0j
+        for m in range(np.uint64(position), np.uint64(position + step["terms"])):
+            term = tapes.terms[m]
+            total += term["scale"] * registers[term["left"]] * registers[term["right"]]
+        registers[step["target"]] = total
+        position += step["terms"]
+
+
+@helper
 def step_weight(
-    tapes: StepTapes,
+    tapes: Programs,
     tables: Tables,
     dot: BareDot,
     pair: Pair,
     vertices: np.ndarray,
     count: int,
-    slots: np.ndarray,
+    registers: np.ndarray,
     out: np.ndarray,
 ) -> float:
     """out[state] = the diagrams on these vertices. Returns Σ|out|, which is the chain's weight."""
-    order, fresh, factor = count // 2, 0, (-(tables.line_unit**2)) ** (count // 2)
+    order, fresh, factor = count // 2, 0, tables.lines.unit**count
     for n in range(count):
         fresh += vertices[n, 0] > pair.fresh
         factor = -factor if vertices[n, 0] < 0 else factor
     if fresh == 0:
         return 0.0
-    first = tapes.ranges[order, fresh, 0, 0]
-    for n in range(first, tapes.ranges[order, fresh, 0, 1]):
-        earlier, later, detail = (vertices[tapes.leaves[n, 1], 0], vertices[tapes.leaves[n, 2], 0], tapes.leaves[n, 4])
-        if tapes.leaves[n, 0] == LINE:
-            value = line(tables, later, earlier) if detail else line(tables, earlier, later)
-        else:
-            value = _propagator(tables, dot, pair, detail, earlier, later)
-        slots[FIRST_LEAF + n - first] = value
-    for n in range(tapes.ranges[order, fresh, 1, 0], tapes.ranges[order, fresh, 1, 1]):
-        target, a, b, c = tapes.steps[n, 0], tapes.steps[n, 1], tapes.steps[n, 2], tapes.steps[n, 3]
-        slots[np.uint32(target)] = tapes.scales[n] * slots[np.uint32(a)] * slots[np.uint32(b)] + slots[np.uint32(c)]
+    program = tapes.table[order * (order - 1) + fresh - 1]
+    for n in range(program["spans"][0], program["spans"][1]):
+        span = tapes.spans[n]
+        earlier, later = vertices[span["earlier"], 0], vertices[span["later"], 0]
+        for leaf in range(span["first"], span["stop"]):
+            source = tapes.sources[leaf]
+            if span["shape"] == LINE:
+                value = line(tables, dot, earlier, later) if source else line(tables, dot, later, earlier)
+            else:
+                value = _propagator(tables, dot, pair, source, earlier, later)
+            registers[span["register"] + leaf - span["first"]] = value
+    _run_tape(tapes, program, registers)
     total = 0.0
-    for state in range(len(out)):
-        value = slots[tapes.outputs[order, fresh, state]] * (factor * tapes.output_scales[order, fresh, state])
+    for n in range(program["outputs"][0], program["outputs"][1]):
+        output = tapes.outputs[n]
+        state, value = output["sum"], registers[output["register"]] * (factor * output["scale"])
         value *= _propagator(tables, dot, pair, state, pair.start, vertices[0, 0])
         out[state] = value * _propagator(tables, dot, pair, state, vertices[count - 1, 0], pair.end)
         total += np.sqrt(out[state].real ** 2 + out[state].imag ** 2)
@@ -117,7 +100,7 @@ def step_weight(
 
 @kernel
 def step_chain(
-    tapes: StepTapes,
+    tapes: Programs,
     tables: Tables,
     dot: BareDot,
     pair: Pair,
@@ -127,14 +110,14 @@ def step_chain(
     out: np.ndarray,
 ) -> float:
     """out[state] = the pair's propagator. Returns the same sum taken over the moduli of the diagrams."""
-    capacity = tapes.ranges.shape[1] - 1
+    capacity = 2 * int(np.sqrt(len(tapes.table)))  # there are n (n + 1) tapes up to order n
     vertices, trial = np.empty((capacity, 2)), np.empty((capacity, 2))
     values, new_values = np.zeros_like(out), np.zeros_like(out)
-    slots = np.zeros(tapes.slots, np.complex128)
-    slots[ONE] = 1
-    interval = make_interval(pair.start, pair.end, pair.fresh, tables.line_unit, 1)
+    registers = np.zeros(tapes.registers, np.complex128)
+    registers[ONE] = 1
+    interval = make_interval(pair.start, pair.end, pair.fresh, tables.lines.unit, 1)
     random = np.array([key, np.uint64(0)])
-    empty = 10 * tables.line_unit**2 * (pair.end - pair.fresh) * interval.scale * interval.spread
+    empty = 10 * tables.lines.unit**2 * (pair.end - pair.fresh) * interval.scale * interval.spread
     for round_ in range(_ROUNDS + 1):
         measuring = round_ == _ROUNDS
         step, visits, count, size = 0, 0, 0, empty
@@ -147,7 +130,9 @@ def step_chain(
             accepted, before = False, count
             if ratio > 0:
                 weight = (
-                    step_weight(tapes, tables, dot, pair, trial, new_count, slots, new_values) if new_count else empty
+                    step_weight(tapes, tables, dot, pair, trial, new_count, registers, new_values)
+                    if new_count
+                    else empty
                 )
                 accepted = uniform(random) * size < ratio * weight
                 if accepted:

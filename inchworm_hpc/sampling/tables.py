@@ -18,35 +18,39 @@ GHOSTS = 6
 #: Smaller values are stored as zero, since products of them would be slow subnormal numbers.
 _NEGLIGIBLE = 1e-12
 
+#: A line is the sum of its parts, first..stop−1. Without driven leads, line n has the one part n.
+PARTS = np.dtype([("first", "i4"), ("stop", "i4")])
+#: Where a propagator's transposed element is stored: it is sign × that slot.
+TRANSPOSE = np.dtype([("slot", "i4"), ("sign", "f4")])
+
+
+class Lines(NamedTuple):
+    """Between an old and a young time, a part is function(young − old) × drive(young) × drive(old)*."""
+
+    functions: np.ndarray  #: [part, fine lag], at most 1 in size
+    drives: np.ndarray  #: [drive, fine time], at most 1 in size; no rows if no lead is driven
+    drive_of: np.ndarray  #: [part]
+    parts: np.ndarray  #: [line], of PARTS
+    unit: float  #: Δt √(the largest line), which each vertex carries instead
+
 
 class Tables(NamedTuple):
-    """What the walkers of one run read."""
+    """What the walkers of one run read. The slots of the propagators run through `curves` and then `sheets`."""
 
-    lines: np.ndarray  #: [lead and then their sum, 2, fine lag]: C> and C<*, divided by the largest |C|
-    drives: np.ndarray  #: [lead, fine time]; no rows if no lead is driven
-    curves: np.ndarray  #: [state, fine lag]: G, if H is constant; else no rows
-    sheets: np.ndarray  #: [sheet, row, lag]
-    sheet_of: np.ndarray  #: [kind, state]: the index into sheets, or into curves
-    line_unit: float  #: Δt √(largest |C|), which each vertex carries instead
+    lines: Lines
+    curves: np.ndarray  #: [slot, fine lag]: G, if H is constant; else no rows
+    sheets: np.ndarray  #: [slot, row, lag]
+    transposes: np.ndarray  #: [slot], of TRANSPOSE
 
 
-def table_shapes(twins: np.ndarray, invariant: bool, steps: int, memory: int) -> tuple[np.ndarray, tuple, tuple]:
-    """`sheet_of`, and the shapes of `curves` and `sheets`. Twin states share a table."""
-    sheet_of, sheets = twins.astype(np.int64), 0
-    for kind in range(int(invariant), len(twins)):
-        distinct, sheet_of[kind] = np.unique(twins[kind], return_inverse=True)
-        sheet_of[kind] += sheets
-        sheets += len(distinct)
-    curves = (twins.shape[1] if invariant else 0, FINE * (memory + 1))
-    return sheet_of, curves, (sheets, max(steps, 3) + 1, max(memory, 3) + 1 + GHOSTS)
+def table_shapes(curves: int, sheets: int, steps: int, memory: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of so many curves and sheets."""
+    return (curves, FINE * (memory + 1)), (sheets, max(steps, 3) + 1, max(memory, 3) + 1 + GHOSTS)
 
 
-def line_tables(lines: np.ndarray, dt: float) -> tuple[np.ndarray, float]:
-    """`lines` and `line_unit` from the bath functions of each lead."""
-    lines = np.concatenate([lines, lines.sum(0, keepdims=True)])
-    largest = np.abs(lines).max() or 1.0
-    scaled = np.where(np.abs(lines) > _NEGLIGIBLE * largest, lines / largest, 0)
-    return scaled.astype(np.complex64), dt * float(np.sqrt(largest))
+def single_precision(values: np.ndarray) -> np.ndarray:
+    """For values of at most about 1."""
+    return np.where(np.abs(values) > _NEGLIGIBLE, values, 0).astype(np.complex64)
 
 
 @helper
@@ -62,8 +66,8 @@ def _polynomial(values: np.ndarray, first: int, count: int, turn: complex, x: fl
     return total
 
 
-@lean_kernel
-def publish_row(sheet: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
+@helper
+def _publish_row(sheet: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
     """Copy a row of a propagator into its sheet. `turn` is the bare propagator of the first step."""
     known = min(row + 1, len(values))
     for lag in range(known):
@@ -76,14 +80,28 @@ def publish_row(sheet: np.ndarray, values: np.ndarray, row: int, turn: complex) 
             sheet[later, lag] = _polynomial(sheet[:, lag], 0, row + 1, 1 + 0j, later)
 
 
-@lean_kernel
-def publish_curve(curve: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
+@helper
+def _publish_curve(curve: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
     """Interpolate G(lag) onto the fine grid, wherever the value at lag = row matters."""
     count = min(row + 1, 6)
     for point in range(FINE * max(row - 5, 0), FINE * row + 2):
         first = max(0, min(point // FINE - 2, row + 1 - count))
         value = _polynomial(values, first, count, turn if count < 4 else 1 + 0j, point / FINE)
         curve[point] = value if abs(value.real) + abs(value.imag) > _NEGLIGIBLE else 0
+
+
+@lean_kernel
+def publish_rows(sheets: np.ndarray, propagators: np.ndarray, row: int, turns: np.ndarray) -> None:
+    """For propagators[slot, row, lag]."""
+    for slot in range(len(sheets)):
+        _publish_row(sheets[slot], propagators[slot, row], row, turns[slot])
+
+
+@lean_kernel
+def publish_curves(curves: np.ndarray, propagators: np.ndarray, row: int, turns: np.ndarray) -> None:
+    """For propagators[slot, 0, lag]."""
+    for slot in range(len(curves)):
+        _publish_curve(curves[slot], propagators[slot, 0], row, turns[slot])
 
 
 @inlined
@@ -100,19 +118,29 @@ def cubic_weights(x: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 
 @inlined
-def read_sheet(
-    sheets: np.ndarray, sheet: int, now: int, front: int, age: Lanes, lag: Lanes, scratch: np.ndarray
+def locate_patch(
+    sheets: np.ndarray, now: int, known: int, age: Lanes, lag: Lanes, row_weights: np.ndarray
 ) -> tuple[Lanes, Lanes]:
-    """The propagator at row now − age, from the rows up to `front`."""
+    """The 4 × 4 nodes around (now − age, lag), among the rows up to `known`.
+
+    Stores the weights of their rows. Gives their offset from row `now`, and the position among their lags.
+    """
     first = simd.floor(0 - age) - 1  # relative to now, to keep single precision late in a run
-    first = simd.if_less(first, max(front - 3, 0) - now, first, max(front - 3, 0) - now)
+    first = simd.if_less(first, max(known - 3, 0) - now, first, max(known - 3, 0) - now)
     first = simd.if_less(first, -now, -now, first)
     for n, weight in enumerate(cubic_weights(0 - age - first)):
-        simd.store(scratch, n, weight)
+        simd.store(row_weights, n, weight)
     left = simd.if_less(lag, 1, 0, simd.floor(lag) - 1)
+    return simd.integers(first) * sheets.shape[2] + simd.integers(left), lag - left
+
+
+@inlined
+def read_patch(
+    sheets: np.ndarray, sheet: int, now: int, offset: Lanes, position: Lanes, row_weights: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """A sheet's value at the place that `locate_patch` has found."""
     width = sheets.shape[2]
-    index = simd.integers(first) * width + simd.integers(left)
-    p = simd.gather_patch(sheets, (sheet * sheets.shape[1] + now) * width, index, width, scratch)
-    a, b, c, d = cubic_weights(lag - left)
+    p = simd.gather_patch(sheets, (sheet * sheets.shape[1] + now) * width, offset, width, row_weights)
+    a, b, c, d = cubic_weights(position)
     real = simd.fma(a, p[0], simd.fma(b, p[2], simd.fma(c, p[4], d * p[6])))
     return real, simd.fma(a, p[1], simd.fma(b, p[3], simd.fma(c, p[5], d * p[7])))

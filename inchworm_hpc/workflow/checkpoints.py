@@ -8,13 +8,16 @@ import numpy as np
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.contour.store import State
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.io.resultfile import Checkpoint, Stored
-from inchworm_hpc.methods.method import State, distinct_runs
+from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront, first_records
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
+from inchworm_hpc.workflow.tapes import self_energy_tapes
 
 
 def _records_of(result: Result) -> list[State]:
@@ -22,7 +25,7 @@ def _records_of(result: Result) -> list[State]:
     joined = {"curves": result.curves, **result.diagnostics}
     return [
         {name: values[run, : result.steps_done[run] + 1] for name, values in joined.items()}
-        for run in range(distinct_runs(result.job))
+        for run in range(distinct_runs(result.job.solver))
     ]
 
 
@@ -43,8 +46,8 @@ def _result_of(job: Job, records: Sequence[State], timings: dict[str, float]) ->
 def starting_point(job: Job, cautions: tuple[str, ...] = (), earlier: Result | None = None) -> Result:
     """The job's result before this launch adds to it: the earlier runs, and the others at t = 0."""
     records = _records_of(earlier) if earlier else []
-    if missing := distinct_runs(job) - len(records):
-        records += [first_records(job, discretise(job, steps=1))] * missing
+    if missing := distinct_runs(job.solver) - len(records):
+        records += [first_records(structure_of(job))] * missing
     timings = earlier.timings if earlier else dict.fromkeys([*Clock().totals(), "samples", "ranks"], 0.0)
     result = _result_of(job, records, timings)
     return dataclasses.replace(result, cautions=cautions, green=earlier.green if earlier else None)
@@ -52,7 +55,7 @@ def starting_point(job: Job, cautions: tuple[str, ...] = (), earlier: Result | N
 
 def unstarted(result: Result) -> Checkpoint:
     """The checkpoint of a result whose runs are all at t = 0."""
-    return Checkpoint(result, [{}] * distinct_runs(result.job))
+    return Checkpoint(result, [{}] * distinct_runs(result.job.solver))
 
 
 def timings_with_launch(earlier: dict[str, float], world: Team, samples: int = 0) -> dict[str, float]:
@@ -78,7 +81,8 @@ def carry_on(
     Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
     """
     job, team = start.job, world.split(0)
-    wavefront = Wavefront(job, stopper.interruptibly(lambda: discretise(job), team), team, groups)
+    problem = stopper.interruptibly(lambda: discretise(job), team)
+    wavefront = Wavefront(problem, self_energy_tapes(problem, team, stopper), team, groups)
     if stored:
 
         def state_of(run: int) -> State:
@@ -99,7 +103,7 @@ def carry_on(
 
         return wavefront.with_snapshot(finish)
 
-    wavefront.sweep(stopper, save if write else None, progress)
+    wavefront.sweep(stopper, save if write else None, job.checkpoint.every_seconds, progress)
     result = save()
     team.close()
     if wavefront.runaway_row:

@@ -6,11 +6,13 @@ import socket
 
 from inchworm_hpc import jit
 from inchworm_hpc.contour.problem import discretise
+from inchworm_hpc.diagrams.sums import self_energy_tape
 from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.model.job import Job, Model, Solver
 from inchworm_hpc.model.leads import LevelsLead
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.strata import self_energy_keys
 
 log = logging.getLogger("inchworm_hpc")
 
@@ -20,7 +22,9 @@ def _compile(method: str) -> None:
     lead = LevelsLead(energies=(0.0,), couplings=(1.0,), beta=1.0)
     solver = Solver(method=method, t_max=0.1, dt=0.1, max_order=2, samples=16, runs=1)
     job = Job(model=Model(U=0, epsilon=0, initial="up"), leads=(lead,), solver=solver)
-    wavefront = Wavefront(job, discretise(job), Team())
+    problem = discretise(job)
+    tapes = {key: self_energy_tape(problem.rules, *key) for key in self_energy_keys(2)}
+    wavefront = Wavefront(problem, tapes, Team())
     wavefront.sweep(Stopper())
     if (marker := jit.ready_marker(method)) and not wavefront.stopped_by:
         with contextlib.suppress(OSError):

@@ -6,6 +6,7 @@ from typing import Any
 from inchworm_hpc.analysis.convergence import Convergence, judge
 from inchworm_hpc.analysis.recurrence import memory_with_all_returns
 from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.model.job import MAX_ORDER, Job
@@ -36,7 +37,7 @@ def _changes(job: Job) -> dict[str, dict[str, Any]]:
 
 def _variants(job: Job, world: Team) -> dict[str, Job]:
     """Each has a seed of its own, so that the errors of differences add in squares. Refuses what cannot be solved."""
-    form_groups(job, world)
+    form_groups(structure_of(job), world)
     variants = {}
     for n, (name, change) in enumerate(world.on_root(lambda: _changes(job)).items(), 1):
         if name == f"order {job.solver.max_order}":
@@ -45,7 +46,7 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
         keys = change | {"seed": (job.solver.seed + n) % 2**63}
         try:
             variants[name] = job.with_settings({f"solver.{key}": value for key, value in keys.items()})
-            form_groups(variants[name], world)
+            form_groups(structure_of(variants[name]), world)
         except InputError as error:
             raise InputError(f"a verdict needs the variant '{name}', which is refused: {error}") from None
     return variants

@@ -73,11 +73,11 @@ def merge(
     states = (
         load_state(Path(path), run)
         for path, part in zip(paths, parts, strict=True)
-        for run in range(distinct_runs(part.job))
+        for run in range(distinct_runs(part.job.solver))
     )
     file = behind_link(output)
     with claimed(file, overwrite):
-        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job)))
+        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)))
     for message in merged.warnings():
         log.warning(message)
     return merged

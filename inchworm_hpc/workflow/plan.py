@@ -4,8 +4,9 @@ import math
 import os
 from dataclasses import dataclass
 
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.methods.differential import stepping_seconds
-from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import memory_need
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.memory import fits_here
@@ -47,8 +48,8 @@ def _miniature(job: Job) -> Job:
 def _stepping_effort(job: Job) -> float:
     """Proportional to what one run spends outside the walkers."""
     if job.solver.method != "differential":
-        return pair_count(job)
-    return sum(stepping_seconds(job, row + 1) for row in range(job.solver.steps))
+        return structure_of(job).pairs
+    return sum(stepping_seconds(structure_of(job), row + 1) for row in range(job.solver.steps))
 
 
 def _cores() -> int:
@@ -56,28 +57,28 @@ def _cores() -> int:
 
 
 def forecast(job: Job, ranks: int) -> Forecast:
-    small, runs, solver = _miniature(job), distinct_runs(job), job.solver
+    small, runs, solver = _miniature(job), distinct_runs(job.solver), job.solver
     with open_team(None) as team:
         compile_once(solver.method, team)
         sweep(small.with_settings({"solver.t_max": small.solver.dt}), team)  # loads the kernels
     with open_team(None) as team:
         timings = sweep(small, team).timings
-    samples = float(timings["samples"] > 0) * runs * solver.samples * pair_count(job)
+    samples = float(timings["samples"] > 0) * runs * solver.samples * structure_of(job).pairs
     # Small jobs draw more than they ask for, since every stratum gets a block in every row.
     samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
     sampling = samples * timings["sampling"] / max(timings["samples"], 1)
     piloted = solver.method == "differential" and timings["samples"] > 0
     stepping = timings["stepping"] * (runs + piloted) * _stepping_effort(job)
-    stepping /= (distinct_runs(small) + piloted) * _stepping_effort(small)
+    stepping /= (distinct_runs(small.solver) + piloted) * _stepping_effort(small)
     work, serial = (
         sampling + stepping + timings["pilot"],
         _LAUNCH_SECONDS + timings["setup"] + _ROW_SECONDS * solver.steps,
     )
     groups, local_ranks = group_count(ranks, runs), min(ranks, _cores())
-    need = memory_need(job, math.ceil(runs / groups))
+    need = memory_need(structure_of(job), math.ceil(runs / groups))
     return Forecast(
         steps=solver.steps,
-        pairs=pair_count(job),
+        pairs=structure_of(job).pairs,
         samples=samples,
         cpu_seconds=work,
         wall_seconds=work / ranks + serial,

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import Checkpoint, Stored, load_result, write_checkpoint
@@ -193,7 +194,7 @@ def solve(
         if earlier and earlier.complete and earlier.job.solver == job.solver:
             _warn(world, earlier.warnings())
             return earlier
-        form_groups(job, world, groups)  # refuses at once what cannot fit
+        form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
         start = _start(job, earlier, world, stopper)
         _warn(world, start.cautions)
         result, reason = _Launch(start, path, earlier is not None, world, stopper).run(groups, progress)

@@ -4,8 +4,9 @@ import logging
 import math
 
 from inchworm_hpc.analysis.result import Result, largest_error
+from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.methods.method import distinct_runs, pair_count
+from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.model.job import MAX_SAMPLES, Job
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 
@@ -16,7 +17,7 @@ _TARGET_MARGIN = 1.4
 
 
 def needs_trial(job: Job) -> bool:
-    return job.solver.target_error is not None and distinct_runs(job) > 1
+    return job.solver.target_error is not None and distinct_runs(job.solver) > 1
 
 
 def trial_job(job: Job) -> Job:
@@ -30,7 +31,7 @@ def with_samples_from(trial: Result, job: Job) -> Job:
     """The job with the samples that its finished trial suggests."""
     solver = job.solver
     assert solver.target_error is not None
-    drawn, error = trial.timings["samples"] / pair_count(job), largest_error(trial)
+    drawn, error = trial.timings["samples"] / structure_of(job).pairs, largest_error(trial)
     needed = drawn / solver.runs * (_TARGET_MARGIN * error / solver.target_error) ** 2
     if not needed <= MAX_SAMPLES:
         raise InputError(f"solver.target_error: needs about {needed:.1e} samples, and the limit is {MAX_SAMPLES:.0e}")

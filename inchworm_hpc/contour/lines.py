@@ -1,0 +1,148 @@
+"""The bath functions on the time grid.
+
+Between an old time on the ket branch and a young one, a lead's line is F(young − old) u(young) u(old)*. If its young
+end is an O†, F is C> and u is the lead's drive. If it is an O, they are C<* and the conjugate drive. A Bose line is the
+sum of the two. From an old end on the bra branch, a line is the conjugate of that of the adjoint operator.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from inchworm_hpc.contour.channels import Channels, Measure, Tip
+from inchworm_hpc.contour.evolution import running_integral
+from inchworm_hpc.contour.quadrature import STENCIL
+from inchworm_hpc.diagrams.tape import records
+from inchworm_hpc.model import bath
+from inchworm_hpc.model.drive import is_constant, values_at
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.sampling.tables import FINE, PARTS, Lines, single_precision
+
+#: Functions that differ by less than this, each beside its own size, are the same but for rounding.
+_ROUNDING = 1e-12
+
+#: A line, as a function of the lag for each drive that it has, by the drive's number.
+_Parts = dict[int, np.ndarray]
+
+
+def _functions(lead: Lead, measure: Measure, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """F as [whether it ends in an O, a, b], at the lags starts[a] + offsets[b]. Constant drives are folded in."""
+    greater, lesser = bath.correlations(lead, starts, offsets, heat=measure is Measure.HEAT)
+    turn = np.exp(-1j * lead.voltage * np.add.outer(starts, offsets)) if is_constant(lead.voltage) else 1
+    strength = lead.coupling**2 if is_constant(lead.coupling) else 1
+    taking = strength * greater * turn
+    giving = strength * np.conj(lesser * turn) * (1 if measure is Measure.NOTHING else -1)
+    return np.array([taking, giving] if lead.statistics == "fermi" else [taking + giving, 0 * giving])
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.abs(a - b).max() <= _ROUNDING * np.abs(a).max())
+
+
+def is_symmetric(lead: Lead, measures: list[Measure], dt: float, memory: int) -> bool:
+    """Whether the lead has the same lines in both directions. It is judged by itself, however weak it is."""
+    lags = np.append(0, np.geomspace(dt / FINE, dt * memory, 128))
+    functions = (_functions(lead, measure, lags, np.zeros(1)) for measure in measures)
+    return is_constant(lead.voltage) and all(_same(*both) for both in functions)
+
+
+def _drive(lead: Lead, dt: float, steps: int) -> np.ndarray:
+    """coupling × exp(−i ∫ voltage dt) on the fine grid, short of whichever is constant."""
+    times = np.arange(FINE * steps + 1) * (dt / FINE)
+    drive = np.ones(times.size, complex)
+    if not is_constant(lead.voltage):
+        drive *= np.exp(-1j * running_integral(lambda points: values_at(lead.voltage, points), times))
+    if not is_constant(lead.coupling):
+        drive *= values_at(lead.coupling, times)
+    return drive
+
+
+@dataclass(frozen=True)
+class Bath:
+    """The second axis is 0 for a line that ends in an O†, and 1 for one that ends in an O."""
+
+    functions: np.ndarray  #: [tip, 2, fine lag]: F
+    moments: np.ndarray  #: [tip, 2, step, power]: its integrals against x^power over each step
+    drives: np.ndarray  #: [tip, 2, fine time]: u, scaled to a largest size of 1, with its square in F instead
+
+
+def tabulate(job: Job, tips: list[Tip], dt: float, steps: int, memory: int) -> Bath:
+    nodes, weights = bath.gauss_panels(np.array([0, 1 / 64, 1 / 8]), np.array([1 / 64, 1 / 8, 1]), 16)
+    starts = dt * np.arange(memory + STENCIL)
+    offsets = dt * np.concatenate([np.arange(FINE) / FINE, nodes])
+    values = np.array([_functions(job.leads[tip.lead], tip.measure, starts, offsets) for tip in tips])
+    drives = np.array([_drive(lead, dt, steps) for lead in job.leads])[[tip.lead for tip in tips]]
+    sizes = np.abs(drives).max(1)
+    values *= (sizes**2)[:, None, None, None]
+    drives /= np.where(sizes, sizes, 1)[:, None]
+    return Bath(
+        functions=values[..., :FINE].reshape(len(tips), 2, -1),
+        moments=values[..., FINE:] @ (dt * weights[:, None] * nodes[:, None] ** np.arange(STENCIL)),
+        drives=np.stack([drives, drives.conj()], 1),
+    )
+
+
+class _Catalogue:
+    """The distinct drives and lines."""
+
+    def __init__(self) -> None:
+        self.drives: list[np.ndarray] = []
+        self.lines: list[_Parts] = []
+
+    def drive(self, values: np.ndarray) -> int:
+        known = [n for n, other in enumerate(self.drives) if np.array_equal(other, values)]
+        self.drives += [] if known else [values]
+        return known[0] if known else len(self.drives) - 1
+
+    def line(self, parts: _Parts) -> int:
+        for n, other in enumerate(self.lines):
+            if other.keys() == parts.keys() and all(_same(other[drive], parts[drive]) for drive in parts):
+                return n
+        self.lines.append(parts)
+        return len(self.lines) - 1
+
+    def for_walkers(self, unit: float) -> Lines:
+        ends = np.cumsum([0, *map(len, self.lines)])
+        driven = any(np.any(drive != 1) for drive in self.drives)
+        return Lines(
+            functions=single_precision(np.array([function for line in self.lines for function in line.values()])),
+            drives=single_precision(np.array(self.drives)[: len(self.drives) * driven]),
+            drive_of=np.array([drive for line in self.lines for drive in line]),
+            parts=records(PARTS, first=ends[:-1], stop=ends[1:]),
+            unit=unit,
+        )
+
+
+@dataclass(frozen=True)
+class SampledLines:
+    """The lines as the walkers have them, each at most 1 in size, so that their sums cannot overflow."""
+
+    tables: Lines
+    of_operator: np.ndarray  #: [operator]: the line of all leads together
+    of_tip: np.ndarray  #: [tip, operator]
+    tip_sizes: np.ndarray  #: [tip]: what its line has been divided by
+
+
+def sampled_lines(tabulated: Bath, channels: Channels, tips: list[Tip], dt: float) -> SampledLines:
+    catalogue = _Catalogue()
+    drives = [[catalogue.drive(drive) for drive in both] for both in tabulated.drives]
+    totals: list[_Parts] = [{} for _ in channels.operators]
+    for lead, operator in np.argwhere(channels.weights).tolist():
+        lowers, parts = channels.lowers[operator], totals[operator]
+        function = channels.weights[lead, operator] * tabulated.functions[lead, lowers]
+        parts[drives[lead][lowers]] = parts.get(drives[lead][lowers], 0) + function
+    largest = max(float(np.abs(list(parts.values())).sum(0).max()) for parts in totals) or 1.0
+    of_operator = [catalogue.line({drive: part / largest for drive, part in parts.items()}) for parts in totals]
+
+    sizes = np.abs(tabulated.functions).max((1, 2))
+    of_tip = [
+        [catalogue.line({drive: function / (size or 1)}) for drive, function in zip(*both, strict=True)]
+        for size, *both in zip(sizes, drives, tabulated.functions, strict=True)
+    ]
+    return SampledLines(
+        tables=catalogue.for_walkers(dt * largest**0.5 if sizes.any() else 1.0),
+        of_operator=np.array(of_operator),
+        of_tip=np.array(of_tip)[:, channels.lowers],
+        tip_sizes=sizes * channels.weights[[tip.lead for tip in tips]].max(1),
+    )

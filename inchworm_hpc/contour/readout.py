@@ -1,0 +1,53 @@
+"""From ρ(t) = K(t, t) and its slope D to the columns of a result."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from inchworm_hpc.contour.channels import Flow
+from inchworm_hpc.contour.layout import Layout
+from inchworm_hpc.model.impurity import Impurity
+
+
+def _vanishes(layout: Layout, flow: Flow) -> np.ndarray:
+    """[initial]: whether the flow's operator is the same in all states once equal ones are averaged.
+
+    Particle-hole symmetry does that. The current is then a multiple of Re Tr D, which is 0.
+    """
+    weights, trace = layout.trace_weights(flow.operator).real, layout.trace_weights(np.eye(len(flow.operator))).real
+    return np.array([not np.ptp(own[unit != 0] / unit[unit != 0]) for own, unit in zip(weights, trace, strict=True)])
+
+
+class Readout:
+    def __init__(self, impurity: Impurity, layout: Layout, flows: list[Flow], leads: int, times: np.ndarray) -> None:
+        observables = list(impurity.observables.values())
+        matrices = [np.eye(len(impurity.parity)), *(matrix for each in observables for matrix in each.matrices)]
+        #: These are by term: first the trace, and then each observable's.
+        self._weights = np.array([layout.trace_weights(matrix) for matrix in matrices])
+        self._coefficients = np.vstack([np.ones_like(times), *(each.coefficients(times) for each in observables)])
+        self._first_terms = np.cumsum([0, 1, *(len(each.drives) for each in observables)])[:-1]
+        #: The populations of the Anderson model are columns, and add up to the trace.
+        self._records_trace = not impurity.is_anderson
+        self._flows = [(flow.tip, layout.trace_weights(flow.operator), flow.tip < leads) for flow in flows]
+        self._flowing = [~_vanishes(layout, flow) | (flow.tip >= leads) for flow in flows]
+
+    def currents(self, rho: np.ndarray, slope_of: Callable[[int], np.ndarray]) -> np.ndarray:
+        """[flow, initial], from rho[slot] and slope_of(tip), which is D(t, t) as [slot].
+
+        Re Tr D of a lead's plain lines is 0 but for its noise. So any number may be taken from the flow's operator,
+        and its mean takes most of that noise with it.
+        """
+        trace, found = self._weights[0], np.zeros((len(self._flows), len(self._weights[0])))
+        for current, flowing, (tip, weights, is_plain) in zip(found, self._flowing, self._flows, strict=True):
+            if flowing.any():
+                mean = (weights * rho).sum(-1).real / (trace * rho).sum(-1).real if is_plain else np.zeros(len(trace))
+                current[flowing] = ((weights - mean[:, None] * trace) * slope_of(tip)).sum(-1).real[flowing] + 0.0
+        return found
+
+    def records(self, row: int, rho: np.ndarray, currents: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """The "curves" as [initial, column], and any "trace", from rho[slot] and currents[flow, initial]."""
+        terms = self._coefficients[:, row, None] * (self._weights * rho).sum(-1).real
+        trace, *columns = np.add.reduceat(terms, self._first_terms) + 0.0
+        columns += list(np.zeros((len(self._flows), len(trace))) if currents is None else currents)
+        curves = np.reshape(columns, (len(columns), len(trace))).T
+        return {"curves": curves, "trace": trace} if self._records_trace else {"curves": curves}

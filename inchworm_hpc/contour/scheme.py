@@ -1,0 +1,88 @@
+"""What the compiled step works with.
+
+Propagators are stored as [slot, row, lag]: the row is the later time t₁ and the lag is t₁ − t₂, both in steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inchworm_hpc.contour.quadrature import STENCIL, Weights
+from inchworm_hpc.jit import inlined, view
+
+#: A turn U(row, row − back) reaches back by up to STENCIL − 1 steps, or ahead by up to this many.
+AHEAD = 2
+#: Rows up to this one have too few before them for the full formulas.
+START = STENCIL - 1
+#: Each tip's Σ is the sum of three known functions times a slow factor: its two lines, and 1 for the sampled orders.
+FUNCTIONS, SAMPLED = 3, 2
+#: One term of order 1, Σ[target] += weight × line × X[source]. They are sorted by `target`.
+LINK = np.dtype([("target", "i8"), ("tip", "i8"), ("function", "i8"), ("source", "i8"), ("weight", "c16")])
+
+
+class Propagators(NamedTuple):
+    """One run. If H is constant, `g` has the single row 0."""
+
+    g: np.ndarray  #: [slot, row, lag]
+    k: np.ndarray  #: [slot − those of G, row, lag]
+    slopes: np.ndarray  #: [slot, row mod STENCIL, lag]: the memory integrals D in the latest rows
+
+
+class Terms(NamedTuple):
+    """Records, in groups by the slot in their first field."""
+
+    items: np.ndarray
+    starts: np.ndarray  #: [slot + 1]: where each group begins
+
+
+class Opening(NamedTuple):
+    """For the first rows, as [slot, row, lag]. See startup.py."""
+
+    guess: np.ndarray  #: of D
+    slope_defect: np.ndarray
+    value_defect: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Room to work in, so that the step allocates nothing."""
+
+    factors: np.ndarray  #: [tip × FUNCTIONS + function, lag]: the slow factors of one element of Σ
+    interior: np.ndarray  #: [lag]: that element, times the weights of the inside of a range
+    whole: np.ndarray  #: [lag]: the same with the weights of the range of all lags
+    ends: np.ndarray  #: [lag, (low, high), n]: what the interior weights miss at both ends of each lag's range
+    matrices: np.ndarray  #: [3, slot]
+
+
+class Scheme(NamedTuple):
+    dt: float
+    invariant: bool
+    turns: np.ndarray  #: see evolution.turns
+    drives: np.ndarray  #: [tip, line, row]
+    weights: Weights  #: for [tip × FUNCTIONS + function]
+    links: Terms  #: of LINK
+    g_times_x: Terms  #: of layout.PRODUCT
+    x_times_g: Terms
+    transposes: np.ndarray
+    is_identity: np.ndarray  #: [slot]: whether it is on the diagonal
+    is_level: np.ndarray  #: [slot]: whether it is on the diagonal, at a state that H mixes with no other
+    opening: Opening
+    scratch: Scratch
+
+
+@view
+def row_of(run: Propagators, slot: int, row: int) -> np.ndarray:
+    if slot < len(run.g):
+        return run.g[slot, min(row, run.g.shape[1] - 1)]
+    return run.k[slot - len(run.g), row]
+
+
+@view
+def terms_of(terms: Terms, slot: int) -> np.ndarray:
+    return terms.items[terms.starts[slot] : terms.starts[slot + 1]]
+
+
+@inlined
+def new_lags(scheme: Scheme, run: Propagators, slot: int, row: int) -> tuple[int, int]:
+    """The range of lags that are new in this row."""
+    stop = min(row + 1, run.g.shape[2])
+    return (row if slot < len(run.g) and scheme.invariant else 0), stop

@@ -1,0 +1,80 @@
+"""Drawing the times of a stratum's vertices from Sobol points, gap by gap."""
+
+import numpy as np
+
+from inchworm_hpc.jit import inlined
+from inchworm_hpc.sampling import simd
+from inchworm_hpc.sampling.simd import Lanes
+from inchworm_hpc.sampling.streams import sobol_block
+from inchworm_hpc.sampling.workspace import Front, Workspace
+
+
+@inlined
+def draw_gap(u: Lanes, room: Lanes, scale: float, tail: float) -> tuple[Lanes, Lanes]:
+    """A gap in [0, room] with density ∝ (1 + gap/scale)^(−1−tail), for tail ½, 1 or 2, and 1/density."""
+    edge = scale / (room + scale)
+    beyond, within = edge, room * edge * (1 / scale)  # edge^tail, and 1 − that without cancellation
+    if tail == 2:
+        beyond, within = edge * edge, within * (1 + edge)
+    elif tail != 1:
+        beyond = simd.sqrt(edge)
+        within = within / (1 + beyond)
+    inverse = 1 / simd.fma(u, beyond, 1 - u)  # of 1 − u × within, which rounding could take to 0
+    excess = u * within * inverse  # inverse − 1
+    if tail == 2:
+        excess = excess / (1 + simd.sqrt(inverse))
+    elif tail != 1:
+        excess = excess * (1 + inverse)
+    gap = excess * scale
+    return simd.if_less(gap, room, gap, room), within * inverse * (1 + excess) * (scale / tail)
+
+
+@inlined
+def draw_free(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
+    """Draw all gaps, and stretch those before the pinned vertex so that it falls on the nearest node."""
+    age, weight, limit = simd.floats(0), simd.floats(1 / unit), front.reach + 0.499
+    for gap in range(stratum["vertices"] - 1):
+        room = simd.if_less(age, limit, limit - age, 0)
+        length, jacobian = draw_gap(sobol_block(space.directions, key, block, gap), room, maps[gap, 0], maps[gap, 1])
+        simd.store(space.gaps, 2 * gap, length)
+        simd.store(space.gaps, 2 * gap + 1, room)
+        age, weight = age + length, weight * jacobian * unit
+        if gap + 1 == stratum["pinned"]:
+            node = simd.floor(age + 0.5)
+            node = simd.if_less(node, front.reach, node, front.reach)
+            stretch = node / (age + 1e-20)
+            for rank in range(1, gap + 1):
+                earlier = stratum["position"][rank] + 1
+                simd.store(space.ages, earlier, simd.load(space.ages, earlier) * stretch)
+                weight = weight * stretch
+            # The ages that go to a node span one step, but less at the two ends.
+            weight = weight * simd.if_less(node, 0.5, 2, simd.if_less(node, front.reach, 1, 1 / 0.999))
+            age, limit = node, float(front.reach)
+        simd.store(space.ages, stratum["position"][gap + 1] + 1, age)
+    return weight
+
+
+@inlined
+def draw_fixed(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
+    """Draw gaps that add up to the row's own lag."""
+    gaps = stratum["vertices"] - 1
+    room, weight, norm = simd.floats(front.row), simd.floats(1), simd.floats(0)
+    for gap in range(gaps):
+        if gap != stratum["dependent"]:
+            u = sobol_block(space.directions, key, block, gap - (gap > stratum["dependent"]))
+            length, jacobian = draw_gap(u, room, maps[gap, 0], maps[gap, 1])
+            simd.store(space.gaps, 2 * gap, length)
+            simd.store(space.gaps, 2 * gap + 1, room)
+            room, weight, norm = room - length, weight * jacobian * unit, norm + length * length
+    simd.store(space.gaps, 2 * stratum["dependent"], room)
+    simd.store(space.gaps, 2 * stratum["dependent"] + 1, room)
+    age = simd.floats(0)
+    for gap in range(gaps - 1):
+        age = age + simd.load(space.gaps, 2 * gap)
+        simd.store(space.ages, gaps - gap, age)
+    simd.store(space.ages, 1, simd.floats(front.row))
+    return weight * room * room / (norm + room * room)
