@@ -1,18 +1,15 @@
 """Nanoseconds a sample for each order, against this core's peak, and the SIMD in the generated code."""
 
 import re
-import time
 from collections import Counter
-from collections.abc import Callable
 
 import numba
 import numpy as np
-from common import reference_job, table
+from common import fastest, reference_job, table
+from walking import prepared_method, walk_arguments
 
-from inchworm_hpc.contour.problem import discretise
-from inchworm_hpc.methods.differential import Differential
-from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import simd, walker
+from inchworm_hpc.sampling.strata import Strata
 
 ROW = 150
 
@@ -28,37 +25,31 @@ def multiply_adds(out: np.ndarray, count: int) -> None:
     simd.store(out, 1, a + b + c + d + e + f + g + h + i + j)
 
 
-def fastest(action: Callable[..., None], *arguments: object) -> float:
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        action(*arguments)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def without(strata: Strata, *parts: str) -> Strata:
+    """The strata with these parts of every program left out."""
+    programs = strata.programs.table.copy()
+    for part in parts:
+        programs[part] = 0
+    return strata._replace(programs=strata.programs._replace(table=programs))
 
 
-def rows(label: str, field: object, order: int) -> list[tuple]:
+def rows(label: str, field: object, order: int) -> list:
     job = reference_job(max_order=order, samples=512, runs=1, t_max=ROW * 0.05).with_settings({"model.field": field})
-    method = Differential(job, discretise(job), Team(), [0])
-    method.prepare()
+    method = prepared_method(job)
     for row in range(1, ROW + 1):
         method.advance(row, [0], bool)
-    strata, quota, found = method.sampler.strata, method.sampler.plan.quota(ROW), []
-    sums, front = np.zeros((8, ROW + 1, 2), np.int64), walker.Front(ROW, ROW, ROW)
+    strata, quota = method.sampler.strata, method.sampler.plan.quota(ROW)
     blocks = np.diff(quota.ends, prepend=0) * (strata.table["vertices"] == 2 * order) * 4
-    quota, steps = (
-        quota._replace(ends=np.cumsum(blocks)),
-        np.average(np.diff(strata.table["steps"])[:, 0], weights=blocks),
-    )
-    rest = (quota, method.store.tables[0], front, np.uint64(1), 0, blocks.sum(), walker.make_workspace(strata), sums)
-    stripped = strata._replace(table=strata.table.copy())
-    for part in (None, "steps", "leaves") * 12:  # in turns, so that a drift of the machine touches all alike
-        stripped.table[part or slice(None)] = 0 if part else strata.table
-        found.append(1e9 * fastest(walker.walk, stripped, *rest) / (simd.LANES * blocks.sum()))
-    whole, without_tape, without_look_ups = np.reshape(found, (-1, 3)).min(0)
+    terms_by_program = np.diff(strata.programs.table["terms"])[:, 0]
+    terms = np.average(terms_by_program[strata.table["program"]], weights=blocks)
+    _, *rest = walk_arguments(method, strata, quota._replace(ends=np.cumsum(blocks)), ROW)
+    variants = [strata, without(strata, "steps"), without(strata, "steps", "spans")]
+    # In turns, so that a drift of the machine touches all alike.
+    seconds = [[fastest(walker.walk, variant, *rest) for variant in variants] for _ in range(12)]
+    whole, without_tape, without_look_ups = 1e9 * np.min(seconds, 0) / (simd.LANES * blocks.sum())
     parts = without_look_ups, without_tape - without_look_ups, whole - without_tape
     SIGNATURE[:] = numba.typeof((strata, *rest))
-    return [label, order, whole, *parts, 10 * steps / peak]  # a step of the tape is 10 operations
+    return [label, order, whole, *parts, 10 * terms / peak]  # a term of the tape is 10 operations
 
 
 SIGNATURE: list = []

@@ -11,14 +11,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from common import reference_job, table, warm_up
+from common import fastest, reference_job, table, warm_up
 from matplotlib.figure import Figure
+from walking import prepared_method, walk_arguments
 
 import inchworm_hpc as iw
-from inchworm_hpc.contour.problem import discretise
-from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.scheduler import REQUEST_SECONDS, Schedule, group_count
-from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling import walker
 
 LATENCY, BANDWIDTH = 5e-6, 5e9  # seconds, and bytes a second
@@ -32,23 +30,17 @@ STEPS, RUNS = job.solver.steps, job.solver.runs
 def measure() -> tuple[dict, dict[str, float]]:
     """For some rows, the blocks and seconds of each stratum and the stepping time; and a whole job's timings."""
     warm_up()
-    team = Team()
-    method = Differential(job, discretise(job), team, [0])
-    method.prepare()
-    sampler, rows = method.sampler, {}
-    space = walker.make_workspace(sampler.strata)
+    method = prepared_method(job)
+    team, sampler, rows = method.team, method.sampler, {}
     for row in range(1, STEPS + 1):
         before = team.clock.totals()["stepping"]
         method.advance(row, [0], bool)
         if row % 10 == 0 or row == 1:
-            quota, seconds, sums = sampler.plan.quota(row), [], np.zeros((8, row + 1, 2), np.int64)
+            quota, seconds = sampler.plan.quota(row), []
             even = quota._replace(ends=256 * np.arange(1, len(quota.ends) + 1))
             for end in even.ends.tolist() * 3:
-                start, front = time.perf_counter(), walker.Front(row, row, row)
-                walker.walk(
-                    sampler.strata, even, method.store.tables[0], front, np.uint64(1), end - 256, end, space, sums
-                )
-                seconds.append((time.perf_counter() - start) / 256)
+                arguments = walk_arguments(method, sampler.strata, even, row, range(end - 256, end))
+                seconds.append(fastest(walker.walk, *arguments, repeats=1) / 256)
             costs = np.reshape(seconds, (3, -1)).min(0)  # interruptions are no property of a stratum
             guess, stepping = sampler.plan.seconds(row) / quota.ends[-1], team.clock.totals()["stepping"] - before
             rows[row] = np.diff(quota.ends, prepend=0), costs, guess, stepping, sampler.plan.levelling(row)

@@ -6,29 +6,13 @@ import time
 import numpy as np
 import qutip
 from common import POPULATIONS, REFERENCE, late_error, reference_job, table, warm_up
-from qutip.solver.heom import FermionicBath, HEOMSolver, LorentzianPadeBath
+from heom import fitted_baths, pade_baths
+from qutip.solver.heom import HEOMSolver
 from threadpoolctl import threadpool_limits
 
 import inchworm_hpc as iw
-from inchworm_hpc.model.bath import correlations
 
 DOT = [qutip.fdestroy(2, spin) for spin in range(2)]
-
-
-def fitted_baths(job: iw.Job, exponents: int = 10) -> list:
-    """A matrix-pencil fit of C(t). The rates come in conjugate pairs, as a symmetric band needs."""
-    times = np.linspace(0, job.solver.t_max, 201)
-    values = correlations(job.leads[0], times, np.zeros(1))[0, :, 0]
-    windows = np.lib.stride_tricks.sliding_window_view(values, 100)
-    basis = np.linalg.svd(np.vstack([windows.real, windows.imag]))[2][:exponents].T
-    rates = -np.log(np.linalg.eigvals(np.linalg.pinv(basis[:-1]) @ basis[1:]).astype(complex)) / times[1]
-    weights, partners = (np.linalg.lstsq(np.exp(-np.outer(times, r)), values)[0] for r in (rates, rates.conj()))
-    return [FermionicBath(d, weights, rates, partners, rates.conj()) for d in DOT]
-
-
-def pade_baths(job: iw.Job, terms: int = 4) -> list:
-    lead = job.leads[0]
-    return [LorentzianPadeBath(d, 2 * lead.gamma, lead.width, lead.mu, 1 / lead.beta, terms) for d in DOT]
 
 
 def heom(job: iw.Job, baths: list, depth: int, times: np.ndarray) -> tuple[np.ndarray, float]:
@@ -51,7 +35,7 @@ with threadpool_limits(1):
     times, *known = np.loadtxt(lines, delimiter=",").T
     job, rows = reference_job("heom_lorentzian"), []
     for depth in (2, 3, 4):
-        found, seconds = heom(job, pade_baths(job), depth, times)
+        found, seconds = heom(job, pade_baths(job, DOT, 5), depth, times)
         rows.append((f"HEOM, depth {depth}, 5 exponents", seconds, f"{np.abs(found - known).max():.1e}"))
     result = iw.solve(job)
     rows.append(("inchworm, order 4", result.timings["cpu"], f"{np.abs(populations(result, times) - known).max():.1e}"))
@@ -68,7 +52,7 @@ with threadpool_limits(1):
         )
     ]
     for depth in (3, 4):
-        found, seconds = heom(job, fitted_baths(job), depth, times)
+        found, seconds = heom(job, fitted_baths(job, DOT, 10), depth, times)
         distance = f"{np.abs(found - populations(result, times)).max():.1e}"
         rows.append((f"HEOM, depth {depth}, 10 exponents", seconds, resource.getrusage(0).ru_maxrss / 1e6, distance))
     table(["kondo_order4", "CPU s", "peak GB so far", "distance from inchworm"], rows)
