@@ -2,16 +2,18 @@
 
 import csv
 import json
+import re
 from xml.etree import ElementTree
 
 import h5py
 import matplotlib
 import numpy as np
 import pytest
-from support import REFERENCE
+from support import REFERENCE, ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.io import resultfile
+from inchworm_hpc.model.resolution import resolution_warnings
 
 RUN = ("run", REFERENCE / "heom_biased.toml", "-o", "r.h5", "--set", "solver.max_order=2", "--set", "solver.dt=0.1")
 
@@ -224,11 +226,44 @@ def test_bad_arguments(cli, words):
 
 def test_examples_come_with_their_tables(cli, tmp_path):
     names = [line.split()[0] for line in cli("example")[1].splitlines()]
-    assert names == ["bias", "kondo", "pump", "table"]
+    assert names == ["bias", "double_dot", "holstein", "kanamori", "kondo", "pump", "spin_valve", "table"]
     for name in names:
         assert cli("example", name)[0] == 0
-        assert iw.load_job(tmp_path / f"{name}.toml").solver.steps > 1
+        job = iw.load_job(tmp_path / f"{name}.toml")
+        assert job.solver.steps > 1 and resolution_warnings(job) == []
     assert cli("example", "kondo")[0] == 2
+    assert iw.load_job("kondo.toml") == iw.load_job(ROOT / "jobs" / "kondo_quench.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "curves", "element", "absent"),
+    [
+        ("double_dot", ["n_b", "a_to_b", "current_right"], "G retarded, a:b", "population"),
+        ("spin_valve", ["magnetization", "sigma_y"], "G lesser, down:up", "heat"),
+        ("kanamori", ["n_b_down", "spin_product"], "G greater, mode b_down", "current"),
+        ("holstein", ["heat_vibration"], "G lesser, spin down", "magnetization"),
+    ],
+)
+def test_general_examples_are_drawn(ok, picture_text, name, curves, element, absent):
+    ok("example", name)
+    ok("run", f"{name}.toml", "--set", "solver.max_order=1", "--set", "solver.t_max=0.8")
+    ok("green", f"{name}.h5")
+    text = picture_text("plot", f"{name}.h5")[0]
+    assert all(curve in text for curve in curves) and absent not in text and "Warning" not in text
+    assert element in picture_text("plot", f"{name}.h5", "--green")[0]
+
+
+def test_the_links_of_the_manual_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+        return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    pages = sorted((ROOT / "docs").glob("*.md"))
+    for page in (ROOT / "README.md", *pages):
+        for name, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]*)#?([^)"]*)', page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {name}#{anchor}"
+    assert all(f"(docs/{page.name})" in (ROOT / "README.md").read_text("utf-8") for page in pages)
 
 
 def test_converge(picture_text):

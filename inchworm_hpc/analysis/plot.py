@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ from inchworm_hpc.model.impurity import usual_observables
 
 #: Warnings are set in 8 points. These are the letters to an inch, the inches to a line, and the most that are shown.
 _LETTERS_PER_INCH, _LINE_HEIGHT, _MOST_WARNINGS = 15, 0.135, 8
+#: Green's functions off the diagonal are drawn if all elements together are no more than this.
+_MOST_ELEMENTS = 8
 
 
 def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: str, style: str = "-") -> None:
@@ -25,10 +28,11 @@ def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: 
     axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
 
 
-def _legend(axes: Axes) -> None:
+def _legend(axes: Axes, beside: bool = False) -> None:
     """A user's name is text, whatever it holds. matplotlib would hide one that begins with _, and typeset $."""
     lines = axes.get_lines()
-    legend = axes.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + (len(lines) - 1) // 6)
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if beside else {}
+    legend = axes.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + (len(lines) - 1) // 8, **place)
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)
 
@@ -56,19 +60,19 @@ def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
 
 
 def _panels(result: Result, initials: list[int]) -> dict[str, list[str]]:
-    """The columns of each panel, by the label of its axis. Currents that vanish are left out."""
+    """The columns of each panel, by the label of its axis. Currents and a magnetization that vanish are left out."""
     job = result.job
 
-    def flowing(columns: Iterable[str]) -> list[str]:
+    def nonzero(columns: Iterable[str]) -> list[str]:
         return [name for name in columns if any(result.mean(name, n).any() for n in initials)]
 
     if is_anderson(job.model):
-        panels = {"population": list(STATES), "magnetization": ["magnetization"]}
+        panels = {"population": list(STATES), "magnetization": nonzero(["magnetization"])}
     else:
         panels = {"occupation": list(usual_observables(job.model))}
     panels["observable"] = list(job.observables)
-    panels["current into the dot"] = flowing(current_columns(job))
-    panels["heat from the lead"] = flowing(heat_columns(job))
+    panels["current into the dot"] = nonzero(current_columns(job))
+    panels["heat from the lead"] = nonzero(heat_columns(job))
     return {title: columns for title, columns in panels.items() if columns}
 
 
@@ -84,7 +88,8 @@ def plot_result(result: Result, initials: list[int]) -> Figure:
                 band(panel, result.times, result.mean(column, initial), result.error(column, initial), column, style)
             panel.set_ylabel(title)
             if title != "magnetization":
-                _legend(panel)
+                # Curves fill their panel, but beside it long names would leave no room for them.
+                _legend(panel, beside=len(columns) <= 8 and max(map(len, columns)) <= 20)
         errors = np.max([result.error(column, initial) for column in first_columns], 0)
         axes[-1].plot(result.times, errors, label=f"largest standard error of any {first_title}")
         axes[-1].plot(result.times, np.abs(result.mean("trace", initial) - 1), label="|trace − 1|", linewidth=0.8)
@@ -93,27 +98,40 @@ def plot_result(result: Result, initials: list[int]) -> Figure:
         _legend(axes[-1])
         order = f"order {solver.max_order}" if solver.max_order else "all orders"
         state = "" if result.complete else ", unfinished"
-        title = f"from {result.initial_states[initial]}: {solver.method}, {order}, Δt = {solver.dt:g}{state}"
-        axes[0].set_title(textwrap.fill(title, 56, max_lines=3), parse_math=False)
+        start = textwrap.fill(f"from {result.initial_states[initial]}:", 48, max_lines=2)
+        settings = f"{solver.method}, {order}, Δt = {solver.dt:g}{state}"
+        separator = " " if len(start + settings) < 48 else "\n"
+        axes[0].set_title(start + separator + settings, parse_math=False)
     return figure
 
 
+def _elements(green: GreenFunctions) -> dict[str, tuple[int, int]]:
+    """The pairs of modes to draw, by their label."""
+    names, shows_all = green.modes, len(green.pairs) <= _MOST_ELEMENTS
+    return {
+        mode_label(names, names[a]) if a == b else f"{names[a]}:{names[b]}": (a, b)
+        for a, b in green.pairs.tolist()
+        if a == b or shows_all
+    }
+
+
 def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figure:
-    """The diagonal at one observation time; or, given none among many, the imaginary parts over both times."""
+    """A row for each element, at one observation time; or, given none among many, imaginary parts over both times."""
     whole = time is None and len(green.times) == len(green.lags) > 2
-    figure, grid = _figure(len(COMPONENTS), len(green.modes))
-    index = time_index(green, time)
-    for component, row in zip(COMPONENTS, grid, strict=True):
-        for mode, axes in zip(green.modes, row, strict=True):
-            mean, error = green.mean(component, mode, initial), green.error(component, mode, initial)
+    elements, index = _elements(green), time_index(green, time)
+    figure, grid = _figure(len(elements), len(COMPONENTS))
+    for (label, pair), row in zip(elements.items(), grid, strict=True):
+        for component, axes in zip(COMPONENTS, row, strict=True):
+            mean, error = green.mean(component, pair, initial), green.error(component, pair, initial)
             if whole:
                 figure.colorbar(axes.pcolormesh(green.lags, green.times, mean.imag), label="imaginary part")
-                axes.set(title=f"G {component}, {mode_label(green.modes, mode)}", ylabel="t")
+                axes.set(title=f"G {component}, {label}", ylabel="t")
                 continue
             band(axes, green.lags, mean[index].real, error[index].real, "real part")
             band(axes, green.lags, mean[index].imag, error[index].imag, "imaginary part")
-            axes.set_title(f"G {component}, {mode_label(green.modes, mode)}, t = {green.times[index]:g}")
-            _legend(axes)
+            axes.set_title(f"G {component}, {label}, t = {green.times[index]:g}")
+    if not whole:
+        _legend(grid[0, 0])
     for axes in grid[-1]:
         axes.set_xlabel("t − t′")
     return figure
@@ -125,6 +143,7 @@ def plot_spectra(spectra: dict[str, Spectrum]) -> Figure:
     for n, (label, spectrum) in enumerate(spectra.items()):
         band(axes, spectrum.omega, spectrum.mean, spectrum.error, label, "--" if n % 2 else "-")
         axes.set(xlabel="ω", ylabel="A(ω)", title=describe(spectrum))
+    axes.set_ylim(top=axes.get_ylim()[1] * (1 + 0.07 * min(len(spectra), 8)))  # room for the legend
     _legend(axes)
     return figure
 
