@@ -5,7 +5,7 @@ Such a map takes each Fock state to ± another. It is a symmetry if it leaves H(
 they are. Spin flips, exchanges of orbitals and particle-hole symmetry are all of this form.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,14 @@ def _candidates(impurity: Impurity) -> Iterator[Exchange]:
                 yield Exchange(images, signs)
 
 
+def _test_of_sizes(stack: np.ndarray) -> Callable[[np.ndarray], bool]:
+    """A test of whether these images of the states keep the diagonal of each matrix, and the size of each element."""
+    sizes = np.where(np.eye(stack.shape[-1], dtype=bool), stack.real, np.abs(stack))
+    matrix, i, j = np.nonzero(sizes)
+    before, slack = sizes[matrix, i, j], _ROUNDING * np.abs(stack).max()
+    return lambda images: bool(np.all(np.abs(sizes[matrix, images[i], images[j]] - before) <= slack))
+
+
 def _keeps_matrix(images: np.ndarray, signs: np.ndarray, matrix: np.ndarray, size: float) -> np.ndarray:
     """For each row of signs[choice, state], whether the exchange leaves the matrix as it is."""
     i, j = np.nonzero(matrix)
@@ -87,14 +95,15 @@ def equal_elements(
         for stack in fixed:
             for matrix in stack:
                 choices = choices[_keeps_matrix(candidate.images, choices, matrix, np.abs(stack).max())]
-        for operators in leads:
+        for operators in leads if len(choices) else ():
             choices = choices[_keeps_lead(candidate.images, choices, operators, probe)]
         return candidate._replace(signs=choices[0]) if len(choices) else None
 
-    diagonals = [(np.einsum("nii->ni", stack), _ROUNDING * np.abs(stack).max()) for stack in fixed]
+    # Most candidates fail a quick test that needs no signs.
+    quick_tests = [_test_of_sizes(stack) for stack in fixed]
     found: list[Exchange] = []
     for candidate in _candidates(impurity):
-        if any(np.abs(values[:, candidate.images] - values).max() > slack for values, slack in diagonals):
+        if not all(passes(candidate.images) for passes in quick_tests):
             continue
         is_news = (candidate.pulled_back(labels) != labels)[present].any()
         if is_news and np.array_equal(candidate.pulled_back(present), present) and (symmetry := with_signs(candidate)):

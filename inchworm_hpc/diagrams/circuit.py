@@ -13,6 +13,8 @@ from inchworm_hpc.diagrams.rules import NONE
 #: Relative differences below this are rounding. The walkers' single precision could not tell them anyway.
 ROUNDING = 1e-11
 _TRIALS = 2
+#: The least size of a node that stands for its multiples, beside the largest of them.
+_LEAST_LEADER = 0.3
 
 
 class Layer(NamedTuple):
@@ -59,9 +61,10 @@ def _collected(layer: Layer) -> Layer:
 
 
 def _multiples(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Group nodes by values[trial, node]. Gives each group's first node, and each node's group and factor to it.
+    """Group nodes by values[trial, node]. Gives each group's leader, and each node's group and factor to it.
 
-    A node that vanishes beside the `sizes` of its terms has the factor 0.
+    A node that vanishes beside the `sizes` of its terms has the factor 0. The leader is the first that is not much
+    smaller than any other, since large factors would overflow the walkers' single precision.
     """
     nodes = np.flatnonzero(np.abs(values).min(0) > ROUNDING * sizes)
     ratio = values[1, nodes] / values[0, nodes]
@@ -69,10 +72,12 @@ def _multiples(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.nd
     nodes, ratio = nodes[order], ratio[order]
     begins = np.ones(len(nodes), bool)
     begins[1:] = np.abs(ratio[1:] / ratio[:-1] - 1) > ROUNDING
-    first = np.minimum.reduceat(nodes, np.flatnonzero(begins)) if len(nodes) else nodes
+    starts, family, magnitude = np.flatnonzero(begins), np.cumsum(begins) - 1, np.abs(values[0, nodes])
+    may_lead = magnitude > _LEAST_LEADER * np.maximum.reduceat(magnitude, starts)[family]
+    first = np.minimum.reduceat(np.where(may_lead, nodes, len(sizes)), starts)
     leaders, number = np.unique(first, return_inverse=True)
     group, factor = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), complex)
-    group[nodes] = number[np.cumsum(begins) - 1]
+    group[nodes] = number[family]
     factor[nodes] = values[0, nodes] / values[0, leaders[group[nodes]]]
     return leaders, group, factor
 

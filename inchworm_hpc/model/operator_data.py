@@ -37,11 +37,14 @@ class Matrix(Section):
 
 
 def _is_numbers(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray) and all(isinstance(item, numbers.Number) for item in value)
+    return isinstance(value, list | tuple) and all(isinstance(item, numbers.Number) for item in value)
 
 
 def is_matrix(value: Any) -> bool:
-    """Whether it is an array of numpy, scipy or QuTiP, lists of numbers, or a stored matrix."""
+    """Whether it is an array of numpy, scipy or QuTiP, lists of numbers, or a stored matrix.
+
+    A list of arrays is several things, such as states, and never the rows of one.
+    """
     if isinstance(value, dict):
         return "real" in value
     if isinstance(value, list | tuple):

@@ -29,7 +29,16 @@ def _is_operator(value: Value) -> bool:
     return any(np.ndim(factor) for factor in value.values())
 
 
+def _require_short(function: str) -> None:
+    """Nested powers and exponentials multiply the length of the text at each level."""
+    if len(function) > expression.MAX_CHARACTERS:
+        raise InputError(
+            f"a function of t has more than the limit of {expression.MAX_CHARACTERS} characters when it is written out"
+        )
+
+
 def _add_term(total: Value, function: str, factor: Any) -> None:
+    _require_short(function)
     if function in total:
         known = total[function]
         if np.ndim(known) != np.ndim(factor):  # a number stands for that many identities
@@ -59,6 +68,12 @@ def _adjoint(value: Value) -> Value:
 
 def _parts(number: Value) -> tuple[str, str]:
     """The real and the imaginary part, as text."""
+    if INFINITE in number:
+        raise InputError("inf can only be multiplied by constants")
+    for function, factor in number.items():
+        _require_short(function)
+        if not np.isfinite(factor):
+            raise InputError("must be finite")
 
     def text(part: Any) -> str:
         terms = [f"{float(part(factor))!r}*({function})" for function, factor in number.items() if part(factor)]
@@ -110,17 +125,21 @@ def _function(name: str, argument: Value) -> Value:
     raise InputError(f"{name} needs a real argument here; write a complex function of t with exp")
 
 
-class _Reader:
-    def __init__(self, modes: tuple[str, ...]) -> None:
-        self._lowering = dict(zip((mode.lower() for mode in modes), fock.annihilators(len(modes)), strict=True))
+def _real_numbers(tree: ast.expr) -> set[ast.AST]:
+    """The parts that hold no operator, no imaginary number and no inf."""
+    found: set[ast.AST] = set()
+    for node in reversed(list(ast.walk(tree))):  # each after its own parts
+        is_special = isinstance(node, ast.Name) and node.id in (*_LADDERS, "dag", INFINITE)
+        is_imaginary = isinstance(node, ast.Constant) and isinstance(node.value, complex)
+        if not (is_special or is_imaginary) and found.issuperset(ast.iter_child_nodes(node)):
+            found.add(node)
+    return found
 
-    @staticmethod
-    def _is_real_number(node: ast.expr) -> bool:
-        return not any(
-            (isinstance(part, ast.Name) and part.id in (*_LADDERS, "dag", INFINITE))
-            or (isinstance(part, ast.Constant) and isinstance(part.value, complex))
-            for part in ast.walk(node)
-        )
+
+class _Reader:
+    def __init__(self, modes: tuple[str, ...], tree: ast.expr) -> None:
+        self._lowering = dict(zip((mode.lower() for mode in modes), fock.annihilators(len(modes)), strict=True))
+        self._real_numbers = _real_numbers(tree)
 
     def _sum(self, node: ast.expr) -> Value:
         """In a loop, since a long sum is a deep tree."""
@@ -134,7 +153,7 @@ class _Reader:
         return total
 
     def value(self, node: ast.expr) -> Value:
-        if self._is_real_number(node):
+        if node in self._real_numbers:
             expression.constant_value(node)  # refuses what is no arithmetic
             if expression.holds_time(node):
                 return {ast.unparse(node): 1 + 0j}
@@ -179,7 +198,7 @@ def read_operator(text: str, modes: tuple[str, ...]) -> dict[str, np.ndarray]:
     tree = expression.syntax_tree(_MODE.sub(quoted, source), MAX_OPERATIONS, "0.5*n(a) + cdag(a)*c(b)")
     try:
         with np.errstate(all="ignore"):
-            value = _product(_Reader(modes).value(tree), {CONSTANT: np.eye(1 << len(modes), dtype=complex)})
+            value = _product(_Reader(modes, tree).value(tree), {CONSTANT: np.eye(1 << len(modes), dtype=complex)})
     except RecursionError:
         raise InputError("is nested too deeply") from None
     except KeyError as error:
