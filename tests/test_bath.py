@@ -77,6 +77,39 @@ def test_the_whole_lorentzian():
     assert np.abs(found.sum(0)[:, 0] - 100 * np.exp((3j - 200) * TIMES)).max() < 1e-7
 
 
+@pytest.mark.parametrize("beta", [0.05, 3, np.inf])
+@pytest.mark.parametrize("s", [0.1, 0.5, 1, 3, 10])
+@pytest.mark.parametrize("heat", [False, True])
+def test_an_ohmic_band_against_its_series(s, beta, heat):
+    """With n = Σ e^{−kβω}, each term is a gamma function. The end of the series is summed as an integral."""
+    power, k = s + 1 + heat, np.arange(1, 20001)
+    factor, z = 0.5 * 0.3 * 2.5 ** (1 - s) * math.gamma(power), 1 / 2.5 + 1j * TIMES
+    thermal = 0 * z
+    if np.isfinite(beta):
+        rest = (z + beta * (k[-1] + 0.5)) ** (1 - power) / (beta * (power - 1))
+        thermal = factor * (np.sum((z[:, None] + beta * k) ** -power, 1) + rest)
+    expected = np.array([factor * z**-power + thermal, thermal])
+    found = correlations(iw.OhmicLead(alpha=0.3, cutoff=2.5, s=s, beta=beta, channels="n(a)"), TIMES, np.zeros(1), heat)
+    assert np.abs(found[..., 0] - expected).max() < 1e-7 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("beta", [0.5, 50, np.inf])
+def test_the_heat_function_of_a_lorentzian(beta):
+    """Its tails fall as 1/ω, so it exists only for t > 0."""
+
+    def carried(w):
+        return (w - 0.7) * 9 / ((w - 2) ** 2 + 9)
+
+    def filled(w):
+        return float(w < 0.7) if np.isinf(beta) else expit(beta * (0.7 - w))
+
+    times, sides = TIMES[2:], ([-np.inf, -100, 0, 0.7 - 1e-12], [0.7 + 1e-12, 2, 100, np.inf])
+    found = correlations(iw.LorentzianLead(gamma=1, width=3, center=2, beta=beta, mu=0.7), times, np.zeros(1), True)
+    weights = lambda w: carried(w) * (1 - filled(w)), lambda w: carried(w) * filled(w)
+    expected = [[sum(transform(weight, side, t) for side in sides) for t in times] for weight in weights]
+    assert np.abs(found[..., 0] - expected).max() < 1e-7
+
+
 def test_a_band_from_a_callable():
     lead = iw.TableLead.from_function(lambda w: np.sqrt(max(4 - w * w, 0)), -2, 2, beta=3)
     found = correlations(lead, TIMES[1:], np.zeros(1)).sum(0)[:, 0]

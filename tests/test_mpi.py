@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from impurities import IMPURITIES, general_job
 from support import DRIVEN, STATIC, finish, job_of, start
 
 import inchworm_hpc as iw
@@ -25,6 +26,7 @@ JOBS = {
     "driven": job_of(DRIVEN, runs=2, t_max=0.6),
     "less work than ranks": job_of(STATIC, max_order=2, runs=1, t_max=0.05, samples=1),
     "order 1": job_of(DRIVEN, max_order=1),
+    "general": general_job(IMPURITIES["vibration beside fermions"], max_order=3, runs=2, t_max=0.4),
     "finite-step": job_of(DRIVEN, method="finite-step", max_order=2, runs=2, dt=0.2),
     "bare": job_of(STATIC, method="bare", runs=2, dt=0.6, samples=150000),
 }
@@ -198,4 +200,4 @@ def test_launch_the_mpi_tests(ranks):
     status, out, err = finish(
         start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
     )
-    assert status == 0 and out.count("24 passed") == ranks, out + err
+    assert status == 0 and out.count("26 passed") == ranks, out + err
