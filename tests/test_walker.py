@@ -15,6 +15,7 @@ import inchworm_hpc as iw
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import Store
 from inchworm_hpc.diagrams.sums import self_energy_tape
+from inchworm_hpc.methods import sampler
 from inchworm_hpc.model.expression import evaluate
 from inchworm_hpc.model.job import MAX_LAGS
 from inchworm_hpc.sampling import simd, walker
@@ -206,3 +207,19 @@ def test_a_sample_that_is_too_large_or_no_number_fails_aloud(value, monkeypatch,
     with pytest.raises(iw.InchwormError, match="ran away"):
         iw.green_functions(path, samples=999)
     assert iw.load_result(path).green is None
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e9])
+def test_the_walker_itself_reports_such_a_sample(value):
+    """The sums alone need not show it: integers wrap around, so two overflows can add up to a modest number."""
+    model = MadeUp("pairing", (2,), 12)
+    model.tables.sheets[-1, 6, 3] = value
+    assert not model.walk(8, 0, 8 * len(model.strata.table))[1]
+
+
+def test_a_reported_sample_ends_the_run_even_if_the_sums_look_sound(monkeypatch):
+    job = general_job(IMPURITIES["pairing"], runs=2, t_max=0.3)
+    iw.solve(job)
+    monkeypatch.setattr(sampler, "walk", lambda *arguments: not walker.walk(*arguments))
+    with pytest.raises(iw.InchwormError, match="ran away"):
+        iw.solve(job)
