@@ -5,12 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.fourier import transform
 from inchworm_hpc.errors import InputError, position_of
-from inchworm_hpc.model.bath import gauss_panels
 
 log = logging.getLogger("inchworm_hpc")
 COMPONENTS = ("lesser", "greater", "retarded")
@@ -52,6 +51,7 @@ class GreenFunctions:
     pairs: np.ndarray = field(repr=False)  #: [pair, (a, b)]: the diagonal, then all else that need not vanish
     initial_states: list[str]
     samples: int
+    interaction: np.ndarray | None = field(default=None, repr=False)  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
 
     def runs(
@@ -85,7 +85,7 @@ class GreenFunctions:
         mode: str | int | None = None,
         initial: int | str = 0,
         time: float | None = None,
-        window: str = "hann",
+        window: str | None = None,
     ) -> Spectrum:
         """The spectral function at an observation time, by default the last, from all its lags."""
         if time is None:
@@ -99,15 +99,12 @@ class GreenFunctions:
         lags = self.lags[~np.isnan(retarded[0])]
         if len(lags) < 2:
             raise InputError("a spectrum needs an observation time after 0")
+        window = window or ("none" if self.times[index] == np.inf else "hann")
         taper, width = list(WINDOWS.values())[position_of(window, list(WINDOWS), "window")]
         omega = np.linspace(-1, 1, 601) * 0.75 / lags[1] if omega is None else np.array(omega, float, ndmin=1)
         if not np.all(np.abs(omega) <= np.pi / lags[1]):
             raise InputError(f"the time step resolves frequencies up to {np.pi / lags[1]:.4g} only")
-        tau, weights = gauss_panels(lags[:-1], lags[1:], 4)
-        weighted = (
-            scipy.interpolate.CubicSpline(lags, retarded[:, : len(lags)], axis=1)(tau) * weights * taper(tau / lags[-1])
-        )
-        runs = np.array([-(weighted * np.exp(1j * value * tau)).sum(1).imag / np.pi for value in omega]).T
+        runs = -transform(lags, retarded[:, : len(lags)], omega, taper).imag / np.pi
         return Spectrum(
             omega=omega,
             mean=statistics.mean(runs),
@@ -138,7 +135,7 @@ def outdated_warnings(green: GreenFunctions) -> list[str]:
 
 def time_index(green: GreenFunctions, time: float | None) -> int:
     """The position of an observation time; the last for None."""
-    if time is None:
+    if time is None or time == green.times[-1]:
         return len(green.times) - 1
     index = int(np.abs(green.times - time).argmin())
     if not abs(green.times[index] - time) <= 1e-9 * green.times[-1]:

@@ -20,7 +20,7 @@ _POINTS_PER_STEP = 8
 
 def over_the_run(drive: Drive, job: Job) -> np.ndarray:
     """A drive's values at even times from 0 to t_max, several to a step."""
-    return values_at(drive, np.linspace(0, job.solver.t_max, _POINTS_PER_STEP * job.solver.steps + 1))
+    return values_at(drive, np.linspace(0, job.solver.duration, _POINTS_PER_STEP * job.solver.steps + 1))
 
 
 def _height(lead: Lead) -> float:
@@ -34,7 +34,7 @@ def _height(lead: Lead) -> float:
 
 def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
     """Both rates of one lead, at its strongest coupling."""
-    coupling = outline(lead.coupling, job.solver.t_max).peak * channel_size(job, lead)
+    coupling = outline(lead.coupling, job.solver.duration).peak * channel_size(job, lead)
     _, weight = bath.scales(lead)
     rabi = 2 * coupling * float(np.sqrt(weight))
     if not rabi:
@@ -52,7 +52,7 @@ def exchange_rate(job: Job, leads: Iterable[Lead]) -> float:
     rates = np.array([_golden_rule_and_rabi(lead, job) for lead in leads]).reshape(-1, 2)
     summed = rates.min(axis=1).sum()
     joint_rabi = np.linalg.norm(rates[:, 1])
-    return float(min(summed, joint_rabi)) or 1 / job.solver.t_max
+    return float(min(summed, joint_rabi)) or 1 / job.solver.duration
 
 
 def heat_quantum(job: Job) -> float:

@@ -9,9 +9,10 @@ from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
+from inchworm_hpc.analysis.steady import SteadyState, steady_state_of, steady_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.columns import column_names, current_columns, heat_columns
-from inchworm_hpc.model.dot import STATES, initial_labels, is_anderson
+from inchworm_hpc.model.dot import STATES, STEADY, initial_labels, is_anderson
 from inchworm_hpc.model.energies import eigenvalue_range
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
@@ -28,7 +29,7 @@ def error_text(error: float) -> str:
 def _observable_ranges(job: Job) -> dict[str, tuple[float, float]]:
     """The least and the largest value that each can have."""
     observables = impurity_of(job).observables
-    return {name: eigenvalue_range(operator, job.solver.t_max) for name, operator in observables.items()}
+    return {name: eigenvalue_range(operator, job.solver.duration) for name, operator in observables.items()}
 
 
 def column_scales(job: Job) -> np.ndarray:
@@ -54,15 +55,18 @@ class Result:
     green: GreenFunctions | None = None
     version: str = __version__
     cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that the curves themselves do not show
+    preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
 
     def __post_init__(self) -> None:
-        if self.green:  # a result that was extended has outrun its Green's functions
+        if self.green and not self.job.solver.is_steady:  # a result that was extended has outrun its Green's functions
             reached = float(self.steps_done.min() * self.job.solver.dt)
             object.__setattr__(self, "green", replace(self.green, result_time=reached))
 
     @property
     def times(self) -> np.ndarray:
-        """The grid times that at least one run has reached."""
+        """The grid times that at least one run has reached. A steady state has the one time inf."""
+        if self.job.solver.is_steady:
+            return np.array([np.inf])
         return np.array([float(f"{n * self.job.solver.dt:.14g}") for n in range(self.curves.shape[1])])
 
     @property
@@ -71,12 +75,19 @@ class Result:
 
     @property
     def initial_states(self) -> list[str]:
-        return initial_labels(self.job.model)
+        return [STEADY] if self.job.solver.is_steady else initial_labels(self.job.model)
 
     @property
     def complete(self) -> bool:
         """Whether every run has reached t_max."""
+        if self.job.solver.is_steady:
+            return bool(np.all(self.diagnostics["progress"] == 1))
         return bool(np.all(self.steps_done == self.job.solver.steps))
+
+    @property
+    def steady(self) -> SteadyState | None:
+        """How the steady state was found. None for a finite t_max."""
+        return steady_state_of(self) if self.job.solver.is_steady else None
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
         """[run, time]: a column in every run. "trace" is that of ρ."""
@@ -99,12 +110,21 @@ class Result:
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves."""
         found = [*self.cautions, *(message for _, message in range_violations(self))]
+        if self.job.solver.is_steady:
+            found += steady_warnings(self)
         if (time := time_of_lost_sign(self)) is not None:
             found.append(
                 f"a run's average sign is lost in its noise at t = {time:g}: "
                 "from there on, neither the values nor their errors can be trusted"
             )
         return found
+
+
+def reached(result: Result) -> str:
+    """How far the slowest run has come, in words."""
+    if result.job.solver.is_steady:
+        return f"{result.diagnostics['progress'].min():.0%} of the steps to the steady state"
+    return f"t = {result.steps_done.min() * result.job.solver.dt:g}"
 
 
 def traces(result: Result) -> np.ndarray:

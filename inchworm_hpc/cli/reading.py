@@ -81,7 +81,7 @@ def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Sp
         omega = np.linspace(low, high, int(points))
     green = _green(result, arguments)
     time = float(green.times[-1]) if arguments.time is None else arguments.time
-    window = arguments.window or "hann"
+    window = arguments.window
     return {mode: green.spectrum(omega, mode=mode, initial=initial, time=time, window=window) for mode in green.modes}
 
 

@@ -12,6 +12,8 @@ from inchworm_hpc.model.bath import gauss_panels
 from inchworm_hpc.model.time_operator import TimeOperator
 from inchworm_hpc.sampling.tables import FINE
 
+#: A drive has jumped after this share of a step.
+JUST_AFTER = 1e-6
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -65,13 +67,26 @@ def _from_the_start(hamiltonian: TimeOperator, dt: float, steps: int) -> np.ndar
     return np.array(found)
 
 
+def _jump(hamiltonian: TimeOperator, dt: float) -> np.ndarray:
+    """Of H, where its drives begin."""
+    before, after = hamiltonian.at(hamiltonian.delay + dt * np.array([0, JUST_AFTER]))
+    return after - before
+
+
 def turns(hamiltonian: TimeOperator, layout: Layout, dt: float, steps: int) -> np.ndarray:
-    """[row, AHEAD + back, slot of G]: U(row, row − back). Where that leaves the grid, the value means nothing."""
+    """[row, AHEAD + back, slot of G]: U(row, row − back). Where that leaves the grid, the value means nothing.
+
+    If H jumps by ΔH where its drives begin, every propagator has a kink there. A sum over the grid then misses Δt²/12
+    times the change of slope, by the Euler-Maclaurin formula. Turning that one node on by ΔH Δt/12 puts it back, in all
+    integrals at once. The row itself is then no result.
+    """
     _, rows, columns = (values[: layout.g_size] for values in layout.elements)
     found = np.zeros((steps + 1, AHEAD + STENCIL, layout.g_size), complex)
     for block in np.unique(layout.slots[0, rows] != NONE, axis=0):
         states, slots = np.flatnonzero(block), np.flatnonzero(block[rows])
         evolution = _from_the_start(hamiltonian.within(states), dt, steps)
+        if origin := round(hamiltonian.delay / dt):
+            evolution[origin] = _exponential(_jump(hamiltonian.within(states), dt), dt / 12) @ evolution[origin]
         i, j = np.searchsorted(states, rows[slots]), np.searchsorted(states, columns[slots])
         for back in range(-AHEAD, STENCIL):
             found[:, AHEAD + back, slots] = (evolution @ _adjoint(np.roll(evolution, back, 0)))[:, i, j]

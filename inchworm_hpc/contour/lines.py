@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from inchworm_hpc.contour.channels import Channels, Measure, Tip
-from inchworm_hpc.contour.evolution import running_integral
+from inchworm_hpc.contour.evolution import JUST_AFTER, running_integral
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.diagrams.tape import records
 from inchworm_hpc.model import bath
@@ -26,10 +26,10 @@ _ROUNDING = 1e-12
 _Parts = dict[int, np.ndarray]
 
 
-def _functions(lead: Lead, measure: Measure, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """F as [whether it ends in an O, a, b], at the lags starts[a] + offsets[b]. Constant drives are folded in."""
-    greater, lesser = bath.correlations(lead, starts, offsets, heat=measure is Measure.HEAT)
-    turn = np.exp(-1j * lead.voltage * np.add.outer(starts, offsets)) if is_constant(lead.voltage) else 1
+def _functions(lead: Lead, measure: Measure, lags: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """F as [whether it ends in an O, ...], from C> and C< at these lags. Constant drives are folded in."""
+    greater, lesser = correlations
+    turn = np.exp(-1j * lead.voltage * lags) if is_constant(lead.voltage) else 1
     strength = lead.coupling**2 if is_constant(lead.coupling) else 1
     taking = strength * greater * turn
     giving = strength * np.conj(lesser * turn) * (1 if measure is Measure.NOTHING else -1)
@@ -43,18 +43,28 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 def is_symmetric(lead: Lead, measures: list[Measure], dt: float, memory: int) -> bool:
     """Whether the lead has the same lines in both directions. It is judged by itself, however weak it is."""
     lags = np.append(0, np.geomspace(dt / FINE, dt * memory, 128))
-    functions = (_functions(lead, measure, lags, np.zeros(1)) for measure in measures)
-    return is_constant(lead.voltage) and all(_same(*both) for both in functions)
+
+    def is_even(measure: Measure) -> bool:
+        correlations = bath.correlations(lead, lags, np.zeros(1), heat=measure is Measure.HEAT)[..., 0]
+        return _same(*_functions(lead, measure, lags, correlations))
+
+    return is_constant(lead.voltage) and all(map(is_even, measures))
 
 
-def _drive(lead: Lead, dt: float, steps: int) -> np.ndarray:
-    """coupling × exp(−i ∫ voltage dt) on the fine grid, short of whichever is constant."""
-    times = np.arange(FINE * steps + 1) * (dt / FINE)
-    drive = np.ones(times.size, complex)
+def _drive(lead: Lead, dt: float, steps: int, origin: int) -> np.ndarray:
+    """coupling × exp(−i ∫ voltage dt) on the fine grid, short of whichever is constant. t = 0 is the row `origin`."""
+    times = np.arange(-FINE * origin, FINE * (steps - origin) + 1) * (dt / FINE)
+    drive, around_zero = np.ones(times.size, complex), dt * np.array([0, JUST_AFTER])
     if not is_constant(lead.voltage):
-        drive *= np.exp(-1j * running_integral(lambda points: values_at(lead.voltage, points), times))
+        phase = running_integral(lambda points: values_at(lead.voltage, np.maximum(points, 0)), times)
+        if origin:  # as in evolution.turns
+            phase[FINE * origin] += np.diff(values_at(lead.voltage, around_zero))[0] * dt / 12
+        drive *= np.exp(-1j * phase)
     if not is_constant(lead.coupling):
-        drive *= values_at(lead.coupling, times)
+        coupling = values_at(lead.coupling, np.maximum(times, 0))
+        if origin:  # a sum over the grid needs the middle of a jump
+            coupling[FINE * origin] = values_at(lead.coupling, around_zero).mean()
+        drive *= coupling
     return drive
 
 
@@ -67,12 +77,17 @@ class Bath:
     drives: np.ndarray  #: [tip, 2, fine time]: u, scaled to a largest size of 1, with its square in F instead
 
 
-def tabulate(job: Job, tips: list[Tip], dt: float, steps: int, memory: int) -> Bath:
+def tabulate(job: Job, tips: list[Tip], dt: float, steps: int, memory: int, origin: int = 0) -> Bath:
     nodes, weights = bath.gauss_panels(np.array([0, 1 / 64, 1 / 8]), np.array([1 / 64, 1 / 8, 1]), 16)
     starts = dt * np.arange(memory + STENCIL)
     offsets = dt * np.concatenate([np.arange(FINE) / FINE, nodes])
-    values = np.array([_functions(job.leads[tip.lead], tip.measure, starts, offsets) for tip in tips])
-    drives = np.array([_drive(lead, dt, steps) for lead in job.leads])[[tip.lead for tip in tips]]
+
+    def functions(lead: Lead, measure: Measure) -> np.ndarray:
+        correlations = bath.correlations_on_steps(lead, dt, len(starts), offsets, heat=measure is Measure.HEAT)
+        return _functions(lead, measure, np.add.outer(starts, offsets), correlations)
+
+    values = np.array([functions(job.leads[tip.lead], tip.measure) for tip in tips])
+    drives = np.array([_drive(lead, dt, steps, origin) for lead in job.leads])[[tip.lead for tip in tips]]
     sizes = np.abs(drives).max(1)
     values *= (sizes**2)[:, None, None, None]
     drives /= np.where(sizes, sizes, 1)[:, None]

@@ -9,11 +9,11 @@ multiplied by the weights of quadrature.py. Σ_K comes from the bra branch, so i
 
 import numpy as np
 
-from inchworm_hpc.contour.quadrature import STENCIL
+from inchworm_hpc.contour.quadrature import STENCIL, Weights
 from inchworm_hpc.contour.scheme import FUNCTIONS, SAMPLED, Propagators, Scheme, new_lags, row_of, terms_of
 from inchworm_hpc.jit import helper, inlined, lean_kernel, reordered
 
-_LOW, _HIGH = 0, 1
+LOW, HIGH = 0, 1
 
 
 @inlined
@@ -31,7 +31,7 @@ def _dot_with_conjugate(left: np.ndarray, right: np.ndarray, count: int) -> comp
 
 
 @helper
-def _slow_factors(
+def slow_factors(
     scheme: Scheme, run: Propagators, sampled: np.ndarray, slot: int, row: int, top: int, tips: range
 ) -> None:
     """scratch.factors: one element of Σ, short of its known functions."""
@@ -54,7 +54,7 @@ def _slow_factors(
 
 
 @helper
-def _weigh_interior(scheme: Scheme, tips: range, top: int, from_bra: bool) -> None:
+def weigh_interior(scheme: Scheme, tips: range, top: int, from_bra: bool) -> None:
     """scratch.interior."""
     out, factors = scheme.scratch.interior, scheme.scratch.factors
     for back in range(top + 1):
@@ -65,31 +65,32 @@ def _weigh_interior(scheme: Scheme, tips: range, top: int, from_bra: bool) -> No
 
 
 @helper
-def _weigh_ends(scheme: Scheme, tips: range, low: int, high: int, from_bra: bool, out: np.ndarray) -> None:
-    """What the interior weights miss at the nodes low + n, as out[_LOW, n], and high − n, as out[_HIGH, n]."""
-    weights, factors = scheme.weights, scheme.scratch.factors
+def weigh_ends(
+    weights: Weights, factors: np.ndarray, tips: range, low: int, high: int, from_bra: bool, out: np.ndarray
+) -> None:
+    """What the interior weights miss at the nodes low + n, as out[LOW, n], and high − n, as out[HIGH, n]."""
     for n in range(STENCIL):
-        out[_LOW, n] = out[_HIGH, n] = 0
+        out[LOW, n] = out[HIGH, n] = 0
     for function in range(FUNCTIONS * tips.start, FUNCTIONS * tips.stop):
         for n in range(min(STENCIL, high - low + 1)):
             if high - low < STENCIL - 1:
                 missing = weights.short[function, low, high - low, n] - weights.interior[function, low + n]
-                out[_LOW, n] += _on_branch(missing, from_bra) * factors[function, low + n]
+                out[LOW, n] += _on_branch(missing, from_bra) * factors[function, low + n]
             else:
-                out[_LOW, n] += _on_branch(weights.lower[function, low, n], from_bra) * factors[function, low + n]
-                out[_HIGH, n] += _on_branch(weights.upper[function, high, n], from_bra) * factors[function, high - n]
+                out[LOW, n] += _on_branch(weights.lower[function, low, n], from_bra) * factors[function, low + n]
+                out[HIGH, n] += _on_branch(weights.upper[function, high, n], from_bra) * factors[function, high - n]
 
 
 @helper
-def _weigh_whole(scheme: Scheme, tips: range, top: int) -> None:
+def weigh_whole(scheme: Scheme, tips: range, top: int) -> None:
     """scratch.whole, from scratch.interior."""
     whole, ends = scheme.scratch.whole, scheme.scratch.ends[0]
-    _weigh_ends(scheme, tips, 0, top, False, ends)
+    weigh_ends(scheme.weights, scheme.scratch.factors, tips, 0, top, False, ends)
     for back in range(top + 1):
         whole[back] = scheme.scratch.interior[back]
     for n in range(min(STENCIL, top + 1)):
-        whole[n] += ends[_LOW, n]
-        whole[top - n] += ends[_HIGH, n]
+        whole[n] += ends[LOW, n]
+        whole[top - n] += ends[HIGH, n]
 
 
 @helper
@@ -113,8 +114,8 @@ def _sigma_g_times_g(
     for lag in lags:
         ends, missing = scheme.scratch.ends[lag], 0j
         for n in range(min(STENCIL, lag + 1)):
-            missing += ends[_LOW, n] * row_of(run, term["right"], row - n)[lag - n]
-            missing += ends[_HIGH, n] * row_of(run, term["right"], row - lag + n)[n]
+            missing += ends[LOW, n] * row_of(run, term["right"], row - n)[lag - n]
+            missing += ends[HIGH, n] * row_of(run, term["right"], row - lag + n)[n]
         total[lag] += term["weight"] * missing
 
 
@@ -139,7 +140,7 @@ def _sigma_k_times_g_adjoint(
         g, ends = row_of(run, transpose["slot"], row - lag), scheme.scratch.ends[lag]
         integral = _dot_with_conjugate(sigma[lag:], g, top - lag + 1)
         for n in range(min(STENCIL, top - lag + 1)):
-            integral += ends[_LOW, n] * np.conj(g[n]) + ends[_HIGH, n] * np.conj(g[top - lag - n])
+            integral += ends[LOW, n] * np.conj(g[n]) + ends[HIGH, n] * np.conj(g[top - lag - n])
         total[lag] += term["weight"] * transpose["sign"] * integral
 
 
@@ -158,21 +159,21 @@ def add_memory_integrals(
     k_lags = range(lag_range[0], min(lag_range[1], top + 1))
     g_lags = range(max(new_lags(scheme, run, 0, row)[0], k_lags.start), k_lags.stop)
     for slot in range(g_slots):
-        _slow_factors(scheme, run, sampled, slot, row, top, tips)
-        _weigh_interior(scheme, tips, top, False)
-        _weigh_whole(scheme, tips, top)
+        slow_factors(scheme, run, sampled, slot, row, top, tips)
+        weigh_interior(scheme, tips, top, False)
+        weigh_whole(scheme, tips, top)
         for lag in g_lags:
-            _weigh_ends(scheme, tips, 0, lag, False, scheme.scratch.ends[lag])
+            weigh_ends(scheme.weights, scheme.scratch.factors, tips, 0, lag, False, scheme.scratch.ends[lag])
         for term in terms_of(scheme.g_times_x, slot):
             if term["target"] >= g_slots:
                 _sigma_g_times_k(scheme, run, term, row, top, k_lags, out[term["target"]])
             elif g_lags.start < g_lags.stop:
                 _sigma_g_times_g(scheme, run, term, row, g_lags, out[term["target"]])
     for slot in range(g_slots, len(out)):
-        _slow_factors(scheme, run, sampled, slot, row, top, tips)
-        _weigh_interior(scheme, tips, top, True)
+        slow_factors(scheme, run, sampled, slot, row, top, tips)
+        weigh_interior(scheme, tips, top, True)
         for lag in k_lags:
-            _weigh_ends(scheme, tips, lag, top, True, scheme.scratch.ends[lag])
+            weigh_ends(scheme.weights, scheme.scratch.factors, tips, lag, top, True, scheme.scratch.ends[lag])
         for term in terms_of(scheme.x_times_g, slot):
             _sigma_k_times_g_adjoint(scheme, run, term, row, top, k_lags, out[term["target"]])
 

@@ -1,6 +1,6 @@
 """A job put on its time grid: all that the methods need to know."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from inchworm_hpc.contour.lines import Bath, SampledLines, sampled_lines, tabula
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.structure import Structure, structure_of
 from inchworm_hpc.diagrams.rules import NONE, Rules
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.drive import values_at
+from inchworm_hpc.model.job import Job, drives
 from inchworm_hpc.model.time_operator import TimeOperator
 
 #: The first rows are also solved on a grid this much finer.
@@ -34,6 +35,7 @@ class Problem(Structure):
     grid: Grid
     opening: Grid  #: the first rows, refined
     lines: SampledLines
+    has_jump: bool  #: whether H or a lead jumps at t = 0, after a steady state
 
     @property
     def rules(self) -> Rules:
@@ -60,18 +62,28 @@ def _from_lowest_level(structure: Structure) -> TimeOperator:
     return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
 
 
+def _has_jump(job: Job) -> bool:
+    """Beside a jump, a drive changes no more over a short time than over a thousandth of it."""
+    times = job.solver.dt * evolution.JUST_AFTER * np.array([0, 1, 1000])
+    courses = (values_at(drive, times) for _, drive in drives(job))
+    return any(abs(just_after - start) > abs(later - just_after) for start, just_after, later in courses)
+
+
 def discretise(job: Job) -> Problem:
     structure, solver = structure_of(job), job.solver
     hamiltonian, layout = _from_lowest_level(structure), structure.layout
 
-    def grid(dt: float, steps: int, memory: int) -> Grid:
-        bath = tabulate(job, structure.tips, dt, steps, memory)
-        return Grid(dt, steps, memory, bath, evolution.turns(hamiltonian, layout, dt, steps))
+    def grid(dt: float, steps: int, memory: int, origin: int = 0) -> Grid:
+        bath = tabulate(job, structure.tips, dt, origin + steps, memory, origin)
+        turns = evolution.turns(replace(hamiltonian, delay=origin * dt), layout, dt, origin + steps)
+        return Grid(dt, origin + steps, memory, bath, turns)
 
-    whole, fine_steps = grid(solver.dt, solver.steps, structure.memory), REFINEMENT * min(STENCIL - 1, solver.steps)
+    whole = grid(solver.dt, solver.steps, structure.memory, structure.origin)
+    fine_steps = REFINEMENT * min(STENCIL - 1, solver.steps)
     return Problem(
         **{field.name: getattr(structure, field.name) for field in fields(structure)},
         hamiltonian=hamiltonian,
+        has_jump=bool(structure.origin) and _has_jump(job),
         grid=whole,
         opening=grid(solver.dt / REFINEMENT, fine_steps, fine_steps),
         lines=sampled_lines(whole.bath, structure.channels, structure.tips, solver.dt),

@@ -48,6 +48,6 @@ class Readout:
         """The "curves" as [initial, column], and any "trace", from rho[slot] and currents[flow, initial]."""
         terms = self._coefficients[:, row, None] * (self._weights * rho).sum(-1).real
         trace, *columns = np.add.reduceat(terms, self._first_terms) + 0.0
-        columns += list(np.zeros((len(self._flows), len(trace))) if currents is None else currents)
+        columns += list(np.zeros((len(self._flows), 1)) * trace + 0.0 if currents is None else currents)
         curves = np.reshape(columns, (len(columns), len(trace))).T
         return {"curves": curves, "trace": trace} if self._records_trace else {"curves": curves}

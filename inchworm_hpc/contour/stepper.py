@@ -12,13 +12,13 @@ from inchworm_hpc.jit import helper, inlined, lean_kernel
 
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
 #: [length]: the weights of the latest nodes of a path. Short ones are integrated whole, and long ones by a last step.
-_RULES = np.array([*(step_weights(length + 1, 0, length) for length in range(STENCIL)), step_weights(STENCIL, 0, 1)])
+RULES = np.array([*(step_weights(length + 1, 0, length) for length in range(STENCIL)), step_weights(STENCIL, 0, 1)])
 #: What the trapezoid rule misses on a column's first step, from its first four nodes.
-_FIRST_STEP = step_weights(4, 0, 1) - _RULES[1]
+FIRST_STEP = step_weights(4, 0, 1) - RULES[1]
 
 
 @inlined
-def _reach(length: int) -> int:
+def reach_of(length: int) -> int:
     """How far back along a path of this length the known value is taken."""
     return length if length <= START else 1
 
@@ -26,26 +26,26 @@ def _reach(length: int) -> int:
 @inlined
 def _along_column(scheme: Scheme, run: Propagators, term: np.record, row: int, lag: int) -> complex:
     """One term of X(row, lag) = U X(earlier) + ∫ U D."""
-    turns, slopes, reach = scheme.turns[:, :, term["left"]], run.slopes[term["right"]], _reach(lag)
+    turns, slopes, reach = scheme.turns[:, :, term["left"]], run.slopes[term["right"]], reach_of(lag)
     integral = 0j
     for back in range(min(lag, START) + 1):
         turned = turns[row, AHEAD + back] * slopes[(row - back) % STENCIL, lag - back]
-        integral += _RULES[min(lag, STENCIL), back] * turned
+        integral += RULES[min(lag, STENCIL), back] * turned
     if lag == 1 and row > START:  # the defect changes slowly along the diagonal, so an older column gives it
         for n in range(4):
-            integral += _FIRST_STEP[n] * turns[row - 2, AHEAD + 1 - n] * slopes[(row - 3 + n) % STENCIL, n]
+            integral += FIRST_STEP[n] * turns[row - 2, AHEAD + 1 - n] * slopes[(row - 3 + n) % STENCIL, n]
     earlier = row_of(run, term["right"], row - reach)[lag - reach]
     return term["weight"] * (turns[row, AHEAD + reach] * earlier + scheme.dt * integral)
 
 
 @inlined
-def _adjoint(scheme: Scheme, values: np.ndarray, slot: int) -> complex:
+def adjoint_of(scheme: Scheme, values: np.ndarray, slot: int) -> complex:
     transpose = scheme.transposes[slot]
     return transpose["sign"] * np.conj(values[transpose["slot"]])
 
 
 @helper
-def _add_turned(scheme: Scheme, g_slots: int, turn: np.ndarray, matrix: np.ndarray, total: np.ndarray) -> None:
+def add_turned(scheme: Scheme, g_slots: int, turn: np.ndarray, matrix: np.ndarray, total: np.ndarray) -> None:
     """total += U matrix U†, in the slots of K. A level's population does not turn, not even by rounding."""
     half = scheme.scratch.matrices[0]
     for slot in range(g_slots, len(total)):
@@ -56,7 +56,7 @@ def _add_turned(scheme: Scheme, g_slots: int, turn: np.ndarray, matrix: np.ndarr
             half[term["target"]] += term["weight"] * turn[term["left"]] * matrix[term["right"]]
     for term in scheme.x_times_g.items:
         if term["target"] >= g_slots and not scheme.is_level[term["target"]]:
-            total[term["target"]] += term["weight"] * half[term["left"]] * _adjoint(scheme, turn, term["right"])
+            total[term["target"]] += term["weight"] * half[term["left"]] * adjoint_of(scheme, turn, term["right"])
 
 
 @helper
@@ -66,11 +66,11 @@ def _along_diagonal(scheme: Scheme, run: Propagators, row: int) -> None:
     for slot in range(g_slots, len(rho)):
         rho[slot] = 0
     for back in range(min(row, START) + 1):
-        slopes, weight = run.slopes[:, (row - back) % STENCIL, 0], scheme.dt * _RULES[min(row, STENCIL), back]
+        slopes, weight = run.slopes[:, (row - back) % STENCIL, 0], scheme.dt * RULES[min(row, STENCIL), back]
         for slot in range(g_slots, len(rho)):
-            part[slot] = weight * (slopes[slot] + _adjoint(scheme, slopes, slot))
-            part[slot] += row_of(run, slot, row - back)[0] if back == _reach(row) else 0
-        _add_turned(scheme, g_slots, scheme.turns[row, AHEAD + back], part, rho)
+            part[slot] = weight * (slopes[slot] + adjoint_of(scheme, slopes, slot))
+            part[slot] += row_of(run, slot, row - back)[0] if back == reach_of(row) else 0
+        add_turned(scheme, g_slots, scheme.turns[row, AHEAD + back], part, rho)
     for slot in range(g_slots, len(rho)):
         row_of(run, slot, row)[0] += rho[slot]
 

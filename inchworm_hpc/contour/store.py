@@ -22,9 +22,15 @@ def bath_tables(problem: Problem) -> Tables:
     return Tables(problem.lines.tables, curves, sheets, problem.layout.transposes)
 
 
+def first_turns(problem: Problem) -> np.ndarray:
+    """[slot]: over the first steps, an element turns with the energy of its column."""
+    energies = np.diag(problem.hamiltonian.at(np.array([problem.dt / 2]))[0]).real
+    return np.exp(-1j * problem.dt * energies[problem.layout.elements[2]])
+
+
 def _shapes(structure: Structure) -> list[tuple[tuple[int, ...], type]]:
     """The shapes and types of one run's g, k, curves and sheets."""
-    layout, steps, memory = structure.layout, structure.solver.steps, structure.memory
+    layout, steps, memory = structure.layout, structure.origin + structure.steps, structure.memory
     on_curves = layout.g_size * structure.invariant
     curves, sheets = table_shapes(on_curves, layout.size - on_curves, steps, memory)
     g = (layout.g_size, 1 if structure.invariant else steps + 1, memory + 1)
@@ -64,12 +70,17 @@ class Store:
         self.g, self.k, curves, sheets = (zeros((runs, *shape), dtype) for shape, dtype in _shapes(problem))
         bath = bath_tables(problem)
         self.tables = [bath._replace(curves=curves[n], sheets=sheets[n]) for n in range(runs)]
-        # Over the first steps, an element turns with the energy of its column.
-        energies = np.diag(problem.hamiltonian.at(np.array([problem.dt / 2]))[0]).real
-        self._turns = np.exp(-1j * problem.dt * energies[problem.layout.elements[2]])
+        self._turns = first_turns(problem)
         for n in own:
             self.g[n, :, 0, 0], self.k[n, :, 0, 0] = np.split(problem.start, [self._g_slots])
             self.publish(n, 0)
+
+    def fill(self, n: int, rows: int, values: np.ndarray) -> None:
+        """Make so many rows those of a steady state, whose G and K are values[slot, lag]."""
+        known = self._known(rows - 1)
+        self.g[n, :, :rows], self.k[n, :, :rows] = np.split(values[:, None] * known, [self._g_slots])
+        for row in range(rows):
+            self.publish(n, row)
 
     def g_row(self, row: int) -> np.ndarray:
         """A view of G in this row, as [run, slot, lag]. With a constant H all rows are one."""
@@ -92,15 +103,15 @@ class Store:
         return np.tri(done + 1, min(done, self._problem.memory) + 1, dtype=bool)
 
     def pack(self, n: int, done: int) -> State:
-        """Rows 0..done end to end, each with its lags from 0. A constant H needs only the last row of G."""
-        known, layout = self._known(done), self._problem.layout
+        """The rows up to step `done` end to end, each from lag 0. A constant H needs only the last row of G."""
+        known, layout = self._known(self._problem.origin + done), self._problem.layout
         rows, lags = known.shape
         g = self.g[n, :, 0, :lags] if self._problem.invariant else self.g[n, :, :rows, :lags][:, known]
         k = self.k[n, :, :rows, :lags][:, known]
         return {"g": g, "k": k, "slots": layout.slots.astype(np.int32), "signs": layout.signs.astype(np.int8)}
 
     def unpack(self, n: int, done: int, state: State) -> None:
-        known, layout = self._known(done), self._problem.layout
+        known, layout = self._known(self._problem.origin + done), self._problem.layout
         rows, lags = known.shape
         g = in_layout(layout, state, "g", slice(self._g_slots))
         if self._problem.invariant:

@@ -36,6 +36,8 @@ def green_table(green: GreenFunctions, initial: int, time: float | None) -> Tabl
                 yield f"{name}_re", mean.real, error.real
                 yield f"{name}_im", mean.imag, error.imag
 
+    if green.times[-1] == np.inf:
+        return {"lag": green.lags[lags], **_with_errors(columns())}
     digits = 13 - int(np.floor(np.log10(green.times[-1] or 1)))
     earlier = np.round(green.times[rows] - green.lags[lags], digits) + 0.0
     return {"t": green.times[rows], "t_prime": earlier, **_with_errors(columns())}

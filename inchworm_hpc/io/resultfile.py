@@ -17,7 +17,7 @@ from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result, acceptance_rates, traces
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import replacing
-from inchworm_hpc.model.dot import STATES, initial_labels, mode_names
+from inchworm_hpc.model.dot import STATES, STEADY, initial_labels, mode_names
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.resolution import resolution_warnings
 
@@ -39,6 +39,7 @@ class Checkpoint:
     states: Iterable[Arrays]  #: each run's propagators, which are held one at a time
     preparation: Arrays = field(default_factory=dict)  #: what the method computes before its first row
     trial: "Checkpoint | None" = None  #: the trial for a target error, until it has chosen the samples
+    origin: "Checkpoint | None" = None  #: the steady state that the job starts from
 
 
 class _QuietFile:
@@ -104,7 +105,7 @@ def _write_summary(file: h5py.Group, result: Result) -> None:
     _put(file, "streams", result.streams, "run, (seed, number)")
     diagnostics = file.create_group("diagnostics")
     for name, values in result.diagnostics.items():
-        _put(diagnostics, name, values, _DIAGNOSTIC_AXES[name])
+        _put(diagnostics, name, values, _DIAGNOSTIC_AXES.get(name, "run, time, ..."))
     if "move_counts" in result.diagnostics:
         _put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
     if result.green:
@@ -113,6 +114,8 @@ def _write_summary(file: h5py.Group, result: Result) -> None:
         _put(green, "times", result.green.times, "time")
         _put(green, "lags", result.green.lags, "lag")
         _put(green, "values", result.green.values, "run, time, initial, pair, (lesser, greater), lag")
+        if result.green.interaction is not None:
+            _put(green, "interaction", result.green.interaction, "run, time, initial, pair, (lesser, greater), lag")
         _put(green, "pairs", result.green.pairs, "pair, (mode a, mode b)")
 
 
@@ -124,8 +127,9 @@ def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: _QuietFile) ->
         if disk.error:
             return
         _put_all(states.create_group(str(run)), state)
-    if checkpoint.trial:
-        _write_group(group.create_group("trial"), checkpoint.trial, disk)
+    for name, part in (("trial", checkpoint.trial), ("origin", checkpoint.origin)):
+        if part:
+            _write_group(group.create_group(name), part, disk)
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
@@ -198,7 +202,8 @@ def _read_result(group: h5py.Group) -> Result:
             **{name: _get(group["green"][name]) for name in ("times", "lags", "values")},
             modes=mode_names(job.model),
             pairs=np.array([[0, 0], [1, 1]]) if _is_format_1(group) else _get(group["green"]["pairs"]),
-            initial_states=initial_labels(job.model),
+            initial_states=[STEADY] if job.solver.is_steady else initial_labels(job.model),
+            interaction=_get(group["green"]["interaction"]) if "interaction" in group["green"] else None,
             samples=int(group["green"].attrs["samples"]),
         )
     cautions = resolution_warnings(job) if _is_format_1(group) else map(bytes.decode, _get(group["cautions"]))
@@ -210,6 +215,7 @@ def _read_result(group: h5py.Group) -> Result:
         green=green,
         version=str(_verified(group.attrs["package_version"], group)),
         cautions=tuple(cautions),
+        preparation=_get_all(group["preparation"]) if job.solver.is_steady else {},
     )
 
 
@@ -234,17 +240,23 @@ class Stored:
         with _opened(self.path) as file:
             return {} if _is_format_1(file) else _get_all(file[self.group]["preparation"])
 
-    def trial(self) -> "Stored | None":
+    def _part(self, name: str) -> "Stored | None":
         with _opened(self.path) as file:
-            return Stored(self.path, "trial") if "trial" in file[self.group] else None
+            return Stored(self.path, f"{self.group}{name}/") if name in file[self.group] else None
+
+    def trial(self) -> "Stored | None":
+        return self._part("trial")
+
+    def origin(self) -> "Stored | None":
+        return self._part("origin")
 
     def checkpoint(self) -> Checkpoint:
         """All of it. The states are read as they are used."""
         with _opened(self.path) as file:
             runs = len(file[self.group]["state"])
-        trial = self.trial()
+        trial, origin = (part.checkpoint() if part else None for part in (self.trial(), self.origin()))
         states = map(self.state, range(runs))
-        return Checkpoint(self.result(), states, self.preparation(), trial.checkpoint() if trial else None)
+        return Checkpoint(self.result(), states, self.preparation(), trial, origin)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -31,10 +31,20 @@ def stepping_seconds(structure: Structure, row: int) -> float:
 
 
 class Differential(Method):
-    """Arrays of one row have a first axis `place`, for the active runs. Without tapes this is order 1."""
+    """Arrays of one row have a first axis `place`, for the active runs. Without tapes this is order 1.
+
+    If the job starts from a steady state, `origin` has that state's records, and its runs fill the rows before t = 0.
+    Rows then count from the first of those, and steps from t = 0.
+    """
 
     def __init__(
-        self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes, started: Started | None = None
+        self,
+        problem: Problem,
+        team: Team,
+        runs: Sequence[int],
+        tapes: Tapes,
+        origin: State | None = None,
+        started: Started | None = None,
     ) -> None:
         super().__init__(problem, team, runs)
         layout, lags, node = problem.layout, problem.memory + 1, team.node
@@ -50,9 +60,25 @@ class Differential(Method):
         self._runs = [Propagators(*arrays) for arrays in zip(self.store.g, self.store.k, slopes, strict=True)]
         # An extended job has a new plan, and must not meet the same points again.
         self._keys = [stream_key(problem.solver.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
+        self._origin = origin
+        for n in node.owned(range(len(runs))) if origin else ():
+            self._begin_from({name: values[runs[n], 0] for name, values in (origin or {}).items()}, n)
         node.barrier()
 
-    def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
+    def _begin_from(self, steady: State, n: int) -> None:
+        layout = self.problem.layout
+        self.store.fill(n, self.problem.origin, in_layout(layout, steady, "propagators"))
+        self._runs[n].slopes[:] = in_layout(layout, steady, "slopes")[:, None]
+        for name, values in self.records.items():
+            values[n, 0] = steady[name]
+
+    def advance(self, step: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
+        """The row of t = 0 after a steady state is computed too, since it takes the correction for a jump."""
+        origin = self.problem.origin
+        rows = [origin, origin + 1] if origin and step == 1 else [origin + step]
+        return all(self._advance_row(row, active, stop) for row in rows)
+
+    def _advance_row(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
         with self.team.clock("stepping"):
             self._predict(row, active)
             sigma = self._sample(row, active, stop)
@@ -120,7 +146,8 @@ class Differential(Method):
             stepper.correct(self._scheme, self._runs[n], row, slopes[place])
             if final:
                 self.store.publish(n, row)
-                self.record(n, row, self.store.row(n, row, 1)[:, 0], currents)
+            if final and row > self.problem.origin:
+                self.record(n, row - self.problem.origin, self.store.row(n, row, 1)[:, 0], currents)
         self.team.node.barrier()
 
     def _currents(self, row: int, n: int, sigma: np.ndarray) -> np.ndarray:
@@ -128,19 +155,21 @@ class Differential(Method):
         currents = self.problem.readout.currents(self.store.row(n, row, 1)[:, 0], slope_of)
         return currents + self._started.current_defects[row] if row <= START else currents
 
-    def ran_away(self, row: int, active: Sequence[int]) -> bool:
+    def ran_away(self, step: int, active: Sequence[int]) -> bool:
+        row = self.problem.origin + step
         return not np.all(np.abs(self.store.k[list(active), :, row, : self._lags(row)]) < RUNAWAY)
 
-    def effort(self, row: int) -> float:
+    def effort(self, step: int) -> float:
+        row = self.problem.origin + step
         return stepping_seconds(self.problem, row) + (self.sampler.plan.seconds(row) if self.sampler else 0)
 
     def prepare(self, stop: Callable[[], bool] = bool) -> bool:
         """Train the walkers on the noiseless solution of order 1."""
-        solver = self.problem.solver
+        solver, origin = self.problem.solver, self.problem.origin
         if self.sampler or not len(self._strata.table):
             return True
         if self._preparation is None:
-            key, rows = stream_key(solver.seed, Purpose.PILOT), np.arange(1, solver.steps + 1)
+            key, rows = stream_key(solver.seed, Purpose.PILOT), np.arange(max(origin, 1), origin + solver.steps + 1)
             pilot = Pilot(self.team, self._strata, key, rows, solver.samples * self.problem.pairs)
             self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
             self._saved_preparation = {}
@@ -149,7 +178,7 @@ class Differential(Method):
         return self.sampler is not None
 
     def _first_order(self, team: Team) -> "Differential":
-        return Differential(self.problem, team, [0], {}, self._started)
+        return Differential(self.problem, team, [0], {}, self._origin, self._started)
 
     def survey(self, rows: np.ndarray) -> Survey:
         return self_energy_survey(self.problem, self.store.g[0], self.store.k[0], rows)
@@ -161,12 +190,13 @@ class Differential(Method):
         self._saved_preparation = state
 
     def pack(self, n: int, done: int) -> State:
-        slopes = self._runs[n].slopes[..., : self._lags(done)].copy()
-        slopes[:, (done + 1) % STENCIL] = 0  # the oldest row is not needed, and a stopped step overwrites it
-        return self.store.pack(n, done) | {"slopes": slopes, "sigma_g": self._sigma_g[n, ..., : self._lags(done)]}
+        row = self.problem.origin + done
+        slopes = self._runs[n].slopes[..., : self._lags(row)].copy()
+        slopes[:, (row + 1) % STENCIL] = 0  # the oldest row is not needed, and a stopped step overwrites it
+        return self.store.pack(n, done) | {"slopes": slopes, "sigma_g": self._sigma_g[n, ..., : self._lags(row)]}
 
     def unpack(self, n: int, done: int, state: State) -> None:
-        layout, lags = self.problem.layout, self._lags(done)
+        layout, lags = self.problem.layout, self._lags(self.problem.origin + done)
         self.store.unpack(n, done, state)
         self._runs[n].slopes[..., :lags] = in_layout(layout, state, "slopes")
         self._sigma_g[n, ..., :lags] = in_layout(layout, state, "sigma_g", slice(layout.g_size))

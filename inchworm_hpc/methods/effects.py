@@ -7,6 +7,8 @@ from inchworm_hpc.sampling.pilot import Survey
 
 #: The least effect that the pilot grants any value of Σ, so that all propagators stay usable.
 _LEAST_EFFECT = 0.01
+#: A Green's function joins each K to the G of other states, so a short-lived state's Σ matters at long lags too.
+_SPECTRAL_EFFECT = 4.0
 
 
 def partner_sizes(problem: Problem, sizes: np.ndarray) -> np.ndarray:
@@ -35,4 +37,14 @@ def self_energy_survey(problem: Problem, g: np.ndarray, k: np.ndarray, rows: np.
     for visit, lag in enumerate(np.minimum(rows, problem.memory)):
         later = np.pad(np.abs(k[:, lag:, lag]), ((len(g), 0), (0, 0)))
         fixed[visit] = (partner_sizes(problem, later) + _LEAST_EFFECT).sum(-1)
-    return Survey(rows, problem.steps, problem.memory, by_sum(problem, effect), by_sum(problem, fixed))
+    return Survey(rows, problem.grid.steps, problem.memory, by_sum(problem, effect), by_sum(problem, fixed))
+
+
+def steady_survey(problem: Problem, values: np.ndarray, rows: np.ndarray) -> Survey:
+    """The same for a steady state's G and K, as values[slot, lag]. Σ at each lag enters the balance once."""
+    sizes, g_slots = np.abs(values), problem.layout.g_size
+    effect = partner_sizes(problem, sizes) + _LEAST_EFFECT
+    effect[:g_slots] += _SPECTRAL_EFFECT * sizes[g_slots:].max(0)
+    effect[g_slots:] += _SPECTRAL_EFFECT * sizes[:g_slots].max(0)
+    at_all_lags = by_sum(problem, np.repeat(effect[None], len(rows), 0))
+    return Survey(rows, problem.memory, problem.memory, at_all_lags, by_sum(problem, effect[:, rows].T))

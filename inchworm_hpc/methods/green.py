@@ -5,11 +5,12 @@ of two propagators, and the higher orders are sampled like the self-energy.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from inchworm_hpc.contour.probes import Probes
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.store import Store
 from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
@@ -18,19 +19,27 @@ from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import Tapes, green_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.tables import Tables
 from inchworm_hpc.sampling.workspace import Front
 
 
-def first_order(problem: Problem, propagators: np.ndarray) -> np.ndarray:
+class Source(NamedTuple):
+    """The finished propagators of the runs."""
+
+    tables: Sequence[Tables]
+    row: Callable[[int, int, int], np.ndarray]  #: of (run, row, lags): G and K as [slot, lag]
+
+
+def first_order(problem: Problem, probes: Probes, propagators: np.ndarray) -> np.ndarray:
     """[initial, pair, (lesser, greater), lag], from G and K as [slot, lag].
 
     G<_ab = i Tr(c_a K c†_b G†) and G>_ab = −i Tr(c_a G c†_b K†).
     """
-    layout, lowering, pairs = problem.layout, problem.impurity.annihilators, problem.mode_pairs
+    layout, lowering, pairs = problem.layout, probes.operators, probes.pairs
     values = np.zeros((len(layout.slots) - 1, len(pairs), 2, propagators.shape[1]), complex)
     for pair, (a, b) in enumerate(pairs):
         (i, k), (j, m) = np.nonzero(lowering[a]), np.nonzero(lowering[b])
-        elements = np.outer(lowering[a][i, k], lowering[b][j, m])
+        elements = np.outer(lowering[a][i, k], lowering[b][j, m].conj())
         for initial, greater in np.ndindex(len(values), 2):
             inner_kind, outer_kind = (0, initial + 1) if greater else (initial + 1, 0)
             inner, outer = (inner_kind, *np.ix_(k, m)), (outer_kind, *np.ix_(i, j))
@@ -43,7 +52,8 @@ def first_order(problem: Problem, propagators: np.ndarray) -> np.ndarray:
 
 def sample_green(
     problem: Problem,
-    store: Store,
+    probes: Probes,
+    source: Source,
     team: Team,
     streams: Sequence[Sequence[int]],
     rows: np.ndarray,
@@ -63,7 +73,7 @@ def sample_green(
             raise abandoned(reason)
 
     reach = np.minimum(rows, problem.memory)
-    shape = (len(problem.impurity.densities), len(problem.mode_pairs), 2)
+    shape = (len(problem.impurity.densities), len(probes.pairs), 2)
     values = np.full((len(streams), len(rows), *shape, reach.max() + 1), complex(np.nan, np.nan))
     sampler, later, strata = None, rows[rows > 0], green_strata(tapes)
     if len(strata.table) and later.size:
@@ -72,23 +82,38 @@ def sample_green(
         survey = Survey(visits, int(rows.max()), problem.memory, effect, effect[..., 0].copy())
         key = stream_key(streams[0][0], Purpose.PILOT, 1)
         pilot = Pilot(team, strata, key, later, samples * float((reach + 1).sum()))
-        pilot.train(store.tables[0], survey, stopper)
+        pilot.train(source.tables[0], survey, stopper)
         leave_if_stopped()
         sampler = Sampler(team, pilot)
     keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     report(0.0, 0.0)
     for n, (row, top) in enumerate(zip(rows.tolist(), reach.tolist(), strict=True)):
-        found = np.array([first_order(problem, store.row(run, row, top + 1)) for run in range(len(streams))])
+        found = np.array([first_order(problem, probes, source.row(run, row, top + 1)) for run in range(len(streams))])
         if sampler and row:
-            sampled = sampler.sample(Front(row, int(rows.max()), top), store.tables, keys, stopper)
+            sampled = sampler.sample(Front(row, int(rows.max()), top), source.tables, keys, stopper)
             if sampled is not None:
                 found += 1j * sampled.reshape(found.shape)
         leave_if_stopped()
         if not np.isfinite(found).all():
             raise InchwormError(
-                f"the diagrams of the Green's functions ran away at t = {row * problem.dt:g}: "
+                f"the Green's functions ran away at t = {problem.solver.time_of(row - problem.origin):g}: "
                 "take more samples or an earlier time"
             )
         values[:, n, ..., : top + 1] = found
-        report(float((reach[: n + 1] + 1).sum() / (reach + 1).sum()), row * problem.dt)
+        report(float((reach[: n + 1] + 1).sum() / (reach + 1).sum()), problem.solver.time_of(row - problem.origin))
     return values
+
+
+def without_kink_correction(values: np.ndarray, steps: np.ndarray) -> None:
+    """Mend the values[run, time, ..., lag] at t′ = 0 of a job that starts from a steady state.
+
+    That node has been turned on, to make sums over a jump right: see evolution.turns. Its fourth difference is then
+    −18 times what was added to it. At the ends of the lags, the neighbours on one side are extrapolated instead.
+    """
+    lags = values.shape[-1]
+    for time, step in enumerate(steps.tolist()):
+        own = values[:, time]
+        if 2 <= step < lags - 2:
+            own[..., step] += own[..., step - 2 : step + 3] @ np.array([1, -4, 6, -4, 1]) / 18
+        elif 0 < step < lags:
+            own[..., step] = own[..., step + np.arange(1, 5) * (1 if step < 2 else -1)] @ np.array([4, -6, 4, -1])

@@ -23,15 +23,30 @@ class Method(abc.ABC):
         #: What is known at each time, as name → [n, row, ...]. These arrays are shared within the node.
         self.records: State = {}
         for name, first in self.first_records(problem).items():
-            self.records[name] = team.node.zeros((len(runs), problem.steps + 1, *first.shape), first.dtype)
+            self.records[name] = team.node.zeros((len(runs), self.recorded_rows(problem), *first.shape), first.dtype)
             self.records[name][team.node.owned(range(len(runs))), 0] = first
         #: The time configurations that this team has evaluated.
         self.samples_drawn = 0
 
     @classmethod
+    def last_row(cls, structure: Structure) -> int:
+        return structure.steps
+
+    @classmethod
+    def recorded_rows(cls, structure: Structure) -> int:
+        """The length of the records of a finished run."""
+        return structure.steps + 1
+
+    @classmethod
+    def rows_done(cls, structure: Structure, records: State) -> int:
+        """By the run that has these records."""
+        return len(records["curves"]) - 1
+
+    @classmethod
     def first_records(cls, structure: Structure) -> State:
         """A run's records at t = 0."""
-        return structure.readout.records(0, structure.start)
+        is_known = not (structure.origin or structure.solver.is_steady)
+        return structure.readout.records(0, structure.start if is_known else structure.start * np.nan, None)
 
     def record(self, n: int, row: int, rho: np.ndarray, currents: np.ndarray | None = None) -> None:
         """Store what follows from rho[slot], and currents[flow, initial]."""
@@ -70,12 +85,6 @@ class Method(abc.ABC):
 
     def unpack(self, n: int, done: int, state: State) -> None:  # noqa: B027
         """The reverse of `pack`, on the rank that writes this run."""
-
-
-def curve_bytes(structure: Structure) -> int:
-    """The records of all runs, which every rank gets."""
-    one_row = sum(values.nbytes for values in Method.first_records(structure).values())
-    return structure.solver.runs * (structure.solver.steps + 1) * one_row
 
 
 def distinct_runs(solver: Solver) -> int:

@@ -67,9 +67,10 @@ class Pilot:
         new, self._untrained = self._untrained[trained > 0], self._untrained[trained == 0]
         self._maps[new], self._moments[new] = maps[new], moments[new]
 
-    def plan(self) -> pilot.Plan:
+    def plan(self, samples: float | None = None) -> pilot.Plan:
         assert self.survey is not None and self.finished
-        return pilot.Plan(self.strata, self.survey, self._maps, self._moments, self.rows, self._samples, self._costs)
+        samples = self._samples if samples is None else samples
+        return pilot.Plan(self.strata, self.survey, self._maps, self._moments, self.rows, samples, self._costs)
 
     def pack(self) -> State:
         state = {"fingerprint": self._fingerprint}
@@ -92,38 +93,47 @@ class Pilot:
 class Sampler:
     """Draws the samples that a finished pilot has planned."""
 
-    def __init__(self, team: Team, trained: Pilot) -> None:
+    def __init__(self, team: Team, trained: Pilot, samples: float | None = None) -> None:
         assert trained.survey is not None
         self._team, self.strata, self._space = team, trained.strata, make_workspace(trained.strata.programs.registers)
         self._sum_count = trained.survey.effect.shape[1]
         with team.clock("pilot"):
-            self.plan = trained.plan()
+            self.plan = trained.plan(samples)
 
     def samples(self, row: int) -> int:
         """The time configurations of one run in this row."""
         return LANES * int(self.plan.quota(row).ends[-1])
 
     def sample(
-        self, front: Front, tables: Sequence[Tables], keys: Sequence[np.uint64], stop: Callable[[], bool]
+        self,
+        front: Front,
+        tables: Sequence[Tables],
+        keys: Sequence[np.uint64],
+        stop: Callable[[], bool],
+        first_lag: int = 0,
+        shares: range = range(1),
     ) -> np.ndarray | None:
-        """The sums of these runs, as [run, sum, lag] on every rank, or None if stopped.
+        """The sums of these runs, as [run, sum, lag − first_lag] on every rank, or None if stopped.
 
+        A row that is sampled again and again takes its planned samples once for each of the `shares`.
         All of a run's sums are nan if one of them, or one sample, has left the range of the integers.
         """
-        quota = self.plan.quota(front.row)
-        blocks, block_at = int(quota.ends[-1]), self.plan.levelling(front.row)
+        quota = self.plan.quota(front.row, shares)
+        blocks, block_at = int(quota.ends[-1]), self.plan.levelling(front.row, shares)
         # One buffer for the reduction: after its sums, each run has a count of faults.
-        buffer = np.zeros((len(tables), self._sum_count + 1, front.reach + 1, 2), np.int64)
+        buffer = np.zeros((len(tables), self._sum_count + 1, front.reach + 1 - first_lag, 2), np.int64)
         sums, faults = buffer[:, :-1], buffer[:, -1, 0, 0]
 
         def work(chunk: range) -> None:
             with self._team.clock("sampling"):
                 for n, first, last in by_item(range(block_at(chunk.start), block_at(chunk.stop)), blocks):
                     faults[n] += not walk(
-                        self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n]
+                        self.strata, quota, tables[n], front, keys[n], first, last, self._space, sums[n], first_lag
                     )
 
-        if not self._team.distribute(len(tables) * blocks, self.plan.seconds(front.row) / blocks, work, stop):
+        if not self._team.distribute(
+            len(tables) * blocks, self.plan.seconds(front.row) * len(shares) / blocks, work, stop
+        ):
             return None
         self._team.add_up(buffer)
         values = as_complex(sums)

@@ -16,14 +16,15 @@ from inchworm_hpc.contour.structure import Structure
 from inchworm_hpc.methods.bare import Bare
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.finite_step import FiniteStep
-from inchworm_hpc.methods.method import Method, curve_bytes, distinct_runs
+from inchworm_hpc.methods.method import Method, distinct_runs
+from inchworm_hpc.methods.steady import Steady, steady_bytes
 from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.strata import Tapes
 
-METHODS: dict[str, type[Method]] = {"differential": Differential, "finite-step": FiniteStep, "bare": Bare}
+_TRANSIENT: dict[str, type[Method]] = {"differential": Differential, "finite-step": FiniteStep, "bare": Bare}
 
 Progress = Callable[[float, float], None]
 Value = TypeVar("Value")
@@ -37,6 +38,20 @@ class Snapshot(NamedTuple):
     preparation: Callable[[], State]
 
 
+def method_for(structure: Structure) -> type[Method]:
+    return Steady if structure.solver.is_steady else _TRANSIENT[structure.solver.method]
+
+
+def run_bytes(structure: Structure) -> int:
+    return steady_bytes(structure) if structure.solver.is_steady else propagator_bytes(structure)
+
+
+def curve_bytes(structure: Structure) -> int:
+    """The records of all runs, which every rank gets."""
+    one_row = sum(values.nbytes for values in first_records(structure).values())
+    return structure.solver.runs * method_for(structure).recorded_rows(structure) * one_row
+
+
 def row_bytes(structure: Structure, runs: int) -> float:
     """What each rank holds of the row in hand: its Σ as integers and as numbers, the pilot's weights, and U."""
     layout, lags = structure.layout, structure.memory + 1
@@ -47,7 +62,7 @@ def row_bytes(structure: Structure, runs: int) -> float:
 
 def memory_need(structure: Structure, runs: int) -> Need:
     """For a group with this many runs. The pilot takes one more, and one at a time is saved or restored."""
-    one_run = propagator_bytes(structure)
+    one_run = run_bytes(structure)
     return Need(
         shared=(runs + 1) * one_run, private=curve_bytes(structure) + row_bytes(structure, runs), transit=one_run
     )
@@ -67,7 +82,14 @@ def form_groups(structure: Structure, world: Team, groups: int | None = None) ->
 
 def first_records(structure: Structure) -> State:
     """A run's records, up to t = 0."""
-    return {name: values[None] for name, values in METHODS[structure.solver.method].first_records(structure).items()}
+    return {name: values[None] for name, values in method_for(structure).first_records(structure).items()}
+
+
+def _method(problem: Problem, team: Team, runs: range, tapes: Tapes, origin: State | None) -> Method:
+    kind = method_for(problem)
+    if kind is Differential:
+        return Differential(problem, team, runs, tapes, origin)
+    return Steady(problem, team, runs, tapes) if kind is Steady else kind(problem, team, runs)
 
 
 class _Saver:
@@ -91,11 +113,13 @@ class _Saver:
 class Wavefront:
     """All methods are collective over `world`."""
 
-    def __init__(self, problem: Problem, tapes: Tapes, world: Team, groups: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, tapes: Tapes, world: Team, groups: int | None = None, origin: State | None = None
+    ) -> None:
+        """`origin` has the records of all runs of the steady state, for a job that starts from one."""
         self._solver, self._world = problem.solver, world
         self._team, self._runs, self._colours = form_groups(problem, world, groups)
-        kind, arguments = METHODS[problem.solver.method], (problem, self._team, self._runs)
-        self.method = Differential(*arguments, tapes) if kind is Differential else kind(*arguments)
+        self.method = _method(problem, self._team, self._runs, tapes, origin)
         self._done = np.zeros(len(self._runs), np.int64)
         #: Why the sweep ended early: see Stopper.reason.
         self.stopped_by = 0
@@ -111,7 +135,7 @@ class Wavefront:
         """
         node = self._team.node
         for n, run in enumerate(self._runs):
-            self._done[n] = len(records[run]["curves"]) - 1 if run < len(records) else 0
+            self._done[n] = self.method.rows_done(self.method.problem, records[run]) if run < len(records) else 0
 
         def take_run(run: int, state: State) -> None:
             n = self._runs.index(run)
@@ -136,20 +160,20 @@ class Wavefront:
         """Go on to t_max, or until a stop or a runaway. `save` is collective, and is called on the way."""
         world, solver = self._world, self._solver
         starts = np.concatenate(world.gather(self._done if self._team.rank == 0 else self._done[:0]))
-        rows = range(int(starts.min()) + 1, solver.steps + 1)
+        rows = range(int(starts.min()) + 1, self.method.last_row(self.method.problem) + 1)
         saver = _Saver(save, save_seconds, stopper)
         if not self._prepare(stopper, saver):
             return
         efforts = np.cumsum([self.method.effort(row) * np.count_nonzero(starts < row) for row in rows])
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
-        report(0.0, int(starts.min()) * solver.dt)
+        report(0.0, solver.time_of(int(starts.min())))
         for row, effort in zip(rows, efforts, strict=True):
             runaway_row = self._advance(row, stopper)
             self.stopped_by, due, self.runaway_row = world.largest(stopper.reason(), saver.due(), runaway_row)
             if self.stopped_by or self.runaway_row:
                 return
-            report(float(effort / efforts[-1]), row * solver.dt)
-            if due and row < solver.steps:
+            report(float(effort / efforts[-1]), solver.time_of(row))
+            if due and row < rows[-1]:
                 saver.save()
 
     def _prepare(self, stopper: Stopper, saver: _Saver) -> bool:

@@ -6,13 +6,16 @@ half plane, where e^{−iωt} decays. For bosons, 1 + n and n take the places of
 """
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.polynomial.legendre import leggauss
 
 from inchworm_hpc.model.leads import Lead, LevelsLead, LorentzianLead, OhmicLead, TableLead
+from inchworm_hpc.model.waves import sum_of_waves
 
 #: The largest (band width) × (time) that is accepted. The number of nodes grows with it.
 MAX_PHASE = 1e6
 _PHASE_PER_PANEL = 20.0
+_DIRECT_STEPS = 64
 
 
 def gauss_panels(left: np.ndarray, right: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -93,6 +96,28 @@ def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray, heat: bool
         coarse = np.exp(-1j * np.outer(starts, omega[part]))
         fine = np.exp(-1j * np.outer(omega[part], offsets))
         values += coarse @ (fine * weights[:, part, None])
+    return values
+
+
+def correlations_on_steps(lead: Lead, dt: float, steps: int, offsets: np.ndarray, heat: bool = False) -> np.ndarray:
+    """`correlations` for the starts 0, dt, ..., (steps − 1) dt and offsets within a step, in near linear time.
+
+    Beyond the first steps the functions are smooth, and a few Chebyshev points of each step give all its offsets.
+    """
+    first, (low, high) = min(steps, _DIRECT_STEPS), lead._support()
+    points = 12 + int(2 * max(-low, high) * dt)
+    if steps < 8 * _DIRECT_STEPS or points > len(offsets):
+        return correlations(lead, dt * np.arange(steps), offsets, heat)
+    omega, weights = waves(lead, steps * dt)
+    weights = weights * (omega - lead.mu) if heat else weights
+    nodes = chebyshev.chebpts1(points)
+    shifts = np.exp(-1j * np.outer((nodes + 1) / 2 * dt, omega))
+    at_nodes = np.array([[sum_of_waves(omega * dt, own * shift, steps) for shift in shifts] for own in weights])
+    spread = chebyshev.chebvander(2 * offsets / dt - 1, points - 1) @ np.linalg.inv(
+        chebyshev.chebvander(nodes, points - 1)
+    )
+    values = at_nodes.swapaxes(1, 2) @ spread.T
+    values[:, :first] = correlations(lead, dt * np.arange(first), offsets, heat)
     return values
 
 

@@ -14,6 +14,7 @@ from inchworm_hpc.model.schema import KeyProblem, Section, word
 #: The states and modes of the Anderson model. State number k has n_up = k & 1 and n_down = k >> 1.
 STATES = ("empty", "up", "down", "double")
 SPINS = ("up", "down")
+STEADY = "steady"
 MAX_MODES = 8
 MAX_INITIAL_STATES = 16
 
@@ -44,6 +45,8 @@ def _initial_state(value: Any) -> Initial:
 
 
 def _initial_states(value: Any) -> Initial | tuple[Initial, ...]:
+    if isinstance(value, str) and value.strip().lower() == STEADY:
+        return STEADY
     if is_matrix(value) or not isinstance(value, list | tuple):
         return _initial_state(value)
     if not 1 <= len(value) <= MAX_INITIAL_STATES:
@@ -82,7 +85,7 @@ class Model(Section):
     field: Drive = Field(default=0.0)
     modes: Annotated[Any, _optional(_modes)] = Field(default=None)
     hamiltonian: Annotated[Any, _optional(as_hamiltonian)] = Field(default=None)
-    initial: Annotated[Any, AfterValidator(_initial_states)]
+    initial: Annotated[Any, _optional(_initial_states)] = Field(default=None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -104,13 +107,17 @@ def is_anderson(model: Model) -> bool:
     return model.hamiltonian is None
 
 
+def starts_steady(model: Model) -> bool:
+    return model.initial == STEADY
+
+
 def mode_names(model: Model) -> tuple[str, ...]:
     """There are none if the model is given by matrices alone."""
     return SPINS if is_anderson(model) else model.modes or ()
 
 
 def initial_list(model: Model) -> tuple[Initial, ...]:
-    return model.initial if isinstance(model.initial, tuple) else (model.initial,)
+    return model.initial if isinstance(model.initial, tuple) else (model.initial or STEADY,)
 
 
 def initial_labels(model: Model) -> list[str]:

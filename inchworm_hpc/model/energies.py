@@ -65,7 +65,7 @@ def impurity_frequency(job: Job) -> float:
         causes += list(hamiltonian.matrices)
     # One sum with unrelated phases has the elements of them all.
     any_cause = sum(np.exp(1j * n) * cause / (np.abs(cause).max() or 1) for n, cause in enumerate(causes))
-    levels, vectors = np.linalg.eigh(_telling_values(hamiltonian, job.solver.t_max))
+    levels, vectors = np.linalg.eigh(_telling_values(hamiltonian, job.solver.duration))
     possible = np.abs(vectors.conj().swapaxes(1, 2) @ any_cause @ vectors) > _FAINT
     gaps = np.abs(levels[:, :, None] - levels[:, None, :])
     return float(max((gaps * possible).max(), gaps.max() / 2))

@@ -12,14 +12,14 @@ _PRICE_OF_A_ROUND_STEP = 1.3
 
 def common_steps(solver: Solver) -> int:
     """The steps in the longest time that divides both t_max and the memory cutoff. Any allowed dt divides it."""
-    cutoff_steps = round((solver.memory_cutoff or solver.t_max) / solver.dt)
+    cutoff_steps = round((solver.memory_cutoff or solver.duration) / solver.dt)
     return math.gcd(solver.steps, cutoff_steps)
 
 
 def _most_parts(solver: Solver) -> int:
     """The most steps into which the limits let that common time be cut."""
     common = common_steps(solver)
-    cutoff_steps = round((solver.memory_cutoff or solver.t_max) / solver.dt)
+    cutoff_steps = round((solver.memory_cutoff or solver.duration) / solver.dt)
     most = MAX_STEPS * common // max(solver.steps, cutoff_steps)
     if solver.method == "bare":
         return most
@@ -33,7 +33,7 @@ def _significant_digits(number: float) -> int:
 
 def allowed_step(solver: Solver, largest: float) -> float:
     """A step of at most `largest` that the solver's other keys allow; or else the finest that they allow."""
-    common_time = solver.t_max * common_steps(solver) / solver.steps
+    common_time = solver.duration * common_steps(solver) / solver.steps
     most = _most_parts(solver)
     fewest = math.ceil(min(common_time / largest, most))
     choices = range(fewest, min(int(_PRICE_OF_A_ROUND_STEP * fewest), most) + 1)

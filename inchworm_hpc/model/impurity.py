@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.model import fock, soundness
-from inchworm_hpc.model.dot import SPINS, STATES, Initial, Model, initial_list, is_anderson, mode_names
-from inchworm_hpc.model.drive import Drive, is_constant
+from inchworm_hpc.model import bath, fock, soundness
+from inchworm_hpc.model.dot import SPINS, STATES, STEADY, Initial, Model, initial_list, is_anderson, mode_names
+from inchworm_hpc.model.drive import Drive, is_constant, values_at
 from inchworm_hpc.model.leads import Lead
 from inchworm_hpc.model.operator_data import Matrix
 from inchworm_hpc.model.operator_text import CONSTANT, INFINITE, read_operator
 from inchworm_hpc.model.remembering import remembered
 from inchworm_hpc.model.schema import LARGEST, KeyProblem
 from inchworm_hpc.model.time_operator import TimeOperator
+from inchworm_hpc.model.uniqueness import steady_sector
 
 if TYPE_CHECKING:
     from inchworm_hpc.model.job import Job
@@ -45,7 +46,7 @@ class Impurity:
     parity: np.ndarray  #: [state]
     annihilators: np.ndarray  #: [mode, state, state]
     hamiltonian: TimeOperator
-    densities: np.ndarray  #: [initial, state, state]: ρ(0)
+    densities: np.ndarray  #: [initial, state, state]: ρ(0), or for a steady state the even mixture of its states
     channels: list[np.ndarray]  #: for each lead, [channel, state, state]
     observables: dict[str, TimeOperator]  #: by column
 
@@ -150,6 +151,11 @@ def _channels(leads: Sequence[Lead], space: _Space) -> Iterator[tuple[int, str, 
             yield n, key, space.constant(key, data, ": give the lead a `coupling` or a `voltage`")
 
 
+def _is_coupled(lead: Lead) -> bool:
+    """At t = 0."""
+    return bool(values_at(lead.coupling, np.zeros(1))[0] and bath.scales(lead)[1])
+
+
 def _finite_states(terms: list[_Term], size: int) -> np.ndarray:
     removed = np.zeros(size, bool)
     for key, drive, matrix in terms:
@@ -181,7 +187,7 @@ def impurity_of(job: "Job") -> Impurity:
         even = [matrix for (_, _, matrix), fermi in zip(channels, is_fermi, strict=True) if not fermi]
         parity = soundness.inferred_parity([*even, *(matrix for _, _, matrix in terms)], odd)
     kept = _finite_states(terms, space.size)
-    within, times = np.ix_(kept, kept), np.linspace(0, job.solver.t_max, 7 * job.solver.steps + 1)
+    within, times = np.ix_(kept, kept), np.linspace(0, job.solver.duration, 7 * job.solver.steps + 1)
 
     by_lead: list[list[np.ndarray]] = [[] for _ in job.leads]
     for (lead, key, matrix), fermi in zip(channels, is_fermi, strict=True):
@@ -192,7 +198,16 @@ def impurity_of(job: "Job") -> Impurity:
     densities = []
     for state in initial_list(job.model):
         with _blaming("model.initial"):
-            densities.append(soundness.initial_state(space.density("model.initial", state), parity, kept))
+            if state != STEADY:
+                densities.append(soundness.initial_state(space.density("model.initial", state), parity, kept))
+    hamiltonian = _time_operator("model.hamiltonian", terms, parity, times).within(kept)
+    if job.solver.is_steady or not densities:
+        coupled = [matrix for lead, own in zip(job.leads, by_lead, strict=True) if _is_coupled(lead) for matrix in own]
+        with _blaming("solver.t_max" if job.solver.is_steady else "model.initial"):
+            if len(densities) > 1:
+                raise InputError("a steady state has no use for a list of initial states")
+            initial = densities[0] if densities else None
+            densities = [steady_sector(hamiltonian.at(np.zeros(1))[0], coupled, parity[kept], initial)]
     if not (space.modes or job.observables):
         raise KeyProblem("observables", "this section is required, since the model has no modes")
     observables = {}
@@ -208,7 +223,7 @@ def impurity_of(job: "Job") -> Impurity:
         occupations=occupations[kept],
         parity=parity[kept],
         annihilators=np.array([matrix[within] for matrix in fock.annihilators(len(space.modes))]),
-        hamiltonian=_time_operator("model.hamiltonian", terms, parity, times).within(kept),
+        hamiltonian=hamiltonian,
         densities=np.array(densities),
         channels=[np.array(matrices) for matrices in by_lead],
         observables=observables,

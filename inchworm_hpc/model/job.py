@@ -1,6 +1,7 @@
 """A job: the model, the leads and the solver's settings, checked as a whole."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -12,12 +13,12 @@ from inchworm_hpc.model import drive
 from inchworm_hpc.model.bath import MAX_PHASE
 from inchworm_hpc.model.columns import refuse_clashes
 from inchworm_hpc.model.difference import differing_keys, drive_change
-from inchworm_hpc.model.dot import STATES, Model, initial_list, is_anderson
+from inchworm_hpc.model.dot import STATES, Model, initial_list, is_anderson, starts_steady
 from inchworm_hpc.model.drive import Drive, is_constant
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
 from inchworm_hpc.model.operator_data import as_operator
-from inchworm_hpc.model.schema import Count, KeyProblem, Positive, Section, printable, word
+from inchworm_hpc.model.schema import Count, KeyProblem, Number, Positive, Section, printable, word
 
 MAX_ORDER = {"differential": 6, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
@@ -56,7 +57,7 @@ class Solver(Section):
     """The method, the grid and the statistics."""
 
     method: Annotated[str, BeforeValidator(lambda value: word(value, tuple(MAX_ORDER)))] = "differential"
-    t_max: Positive
+    t_max: Annotated[Number, Field(gt=0)]
     dt: Positive
     max_order: Annotated[Count, Field(ge=1)] | None = None
     samples: Annotated[Count, Field(ge=1, le=MAX_SAMPLES)] = 1024
@@ -68,7 +69,10 @@ class Solver(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        whole_steps("t_max", self.t_max, self.dt)
+        if not self.is_steady:
+            whole_steps("t_max", self.t_max, self.dt)
+        elif self.method != "differential":
+            raise KeyProblem("t_max", "a steady state needs the differential method")
         if self.max_order is None and self.method != "bare":
             raise KeyProblem("max_order", f"this key is required by the {self.method} method")
         if (self.max_order or 0) > MAX_ORDER[self.method]:
@@ -78,10 +82,10 @@ class Solver(Section):
                 raise KeyProblem("memory_cutoff", "works with the differential method only")
             if whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
                 raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
-        lags = round(min(self.t_max, self.memory_cutoff or self.t_max) / self.dt)
+        lags = round(min(self.duration, self.memory_cutoff or self.duration) / self.dt)
         if self.method != "bare" and lags > MAX_LAGS:
             excess = f"takes {lags:,} steps of dt = {self.dt:.12g}, and the limit"
-            if lags < self.steps:
+            if lags < self.steps or self.is_steady:
                 raise KeyProblem("memory_cutoff", f"{excess} is {MAX_LAGS:,}")
             raise KeyProblem("t_max", f"{excess} with full memory is {MAX_LAGS:,}")
         if self.target_error is not None and self.runs < 2:
@@ -89,9 +93,23 @@ class Solver(Section):
         return self
 
     @property
+    def is_steady(self) -> bool:
+        """Whether t_max is inf."""
+        return self.t_max == math.inf
+
+    @property
+    def duration(self) -> float:
+        """t_max; or for a steady state its memory, which is the shortest possible until one is chosen."""
+        return (self.memory_cutoff or MIN_MEMORY_STEPS * self.dt) if self.is_steady else self.t_max
+
+    @property
     def steps(self) -> int:
-        """The number of time steps."""
-        return round(self.t_max / self.dt)
+        """The number of time steps in the duration."""
+        return round(self.duration / self.dt)
+
+    def time_of(self, row: int) -> float:
+        """The time that a row of the wavefront stands for."""
+        return math.inf if self.is_steady else row * self.dt
 
 
 class Checkpoint(Section):
@@ -127,13 +145,14 @@ class Job(Section):
         refuse_clashes(self)
         for index, lead in enumerate(leads):
             low, high = lead._support()
-            phase = (high - low) * self.solver.t_max
+            phase = (high - low) * self.solver.duration
             if not isinstance(lead, LevelsLead) and phase > MAX_PHASE:
                 product = f"its band spans {high - low:.6g}, so span × duration is {np.ceil(phase):,.10g}"
                 raise KeyProblem(f"leads.{index}", f"{product}, and the limit is {MAX_PHASE:,.0f}")
         if self.solver.method != "differential" and (beyond := _beyond_the_paper(self)):
             method = f"the {self.solver.method} method solves only the paper's model"
             raise KeyProblem("solver.method", f"{method}, without {beyond}: use the differential method")
+        _refuse_unsteady(self)
         impurity_of(self)  # refuses unsound operators
         return self
 
@@ -164,6 +183,30 @@ class Job(Section):
         for key, value in settings.items():
             set_key(data, key, value)
         return Job(**data)
+
+
+def is_about_steady_state(job: Job) -> bool:
+    """Whether it asks for a steady state, or starts from one."""
+    return job.solver.is_steady or starts_steady(job.model)
+
+
+def _refuse_unsteady(job: Job) -> None:
+    if job.model.initial is None and not job.solver.is_steady:
+        raise KeyProblem("model.initial", "this key is required")
+    for index, lead in enumerate(job.leads if is_about_steady_state(job) else ()):
+        if isinstance(lead, LevelsLead):
+            reason = "discrete levels never forget, so there is no steady state: give the lead a continuous band"
+            raise KeyProblem(f"leads.{index}.band", reason)
+    if not job.solver.is_steady:
+        return
+    observables = impurity_of(job).observables.values()
+    for key, value in (
+        *drives(job),
+        *(pair for each in observables for pair in zip(each.keys, each.drives, strict=True)),
+    ):
+        if not is_constant(value):
+            remedy = 'give a finite t_max, with initial = "steady" to start from the steady state'
+            raise KeyProblem(key, f"depends on time, so there is no steady state: {remedy}")
 
 
 def as_data(job: Job) -> dict[str, Any]:
@@ -236,7 +279,7 @@ def first_difference(old: Job, new: Job, ignore: tuple[str, ...]) -> str | None:
         return f"observables ({list(old.observables)!r:.40} against {list(new.observables)!r:.40})"
     if difference := next(differing_keys("", old_data, new_data, {*ignore, *old_drives}), None):
         return difference
-    t_max = min(old.solver.t_max, new.solver.t_max)
+    t_max = min(old.solver.duration, new.solver.duration)
     new_drives = dict(drives(new))
     for key, old_drive in old_drives.items():
         if key not in new_drives:

@@ -15,7 +15,7 @@ from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
 from inchworm_hpc.model.energies import channel_size, impurity_frequency, term_size
 from inchworm_hpc.model.grid import DIGITS, allowed_step, common_steps
 from inchworm_hpc.model.impurity import impurity_of
-from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Job, Solver, drives
+from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Job, Solver, drives, is_about_steady_state
 from inchworm_hpc.model.memory import share_beyond
 from inchworm_hpc.model.outline import Outline, outline
 
@@ -69,8 +69,8 @@ class _Variation:
 
     def _grid(self, solver: Solver, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """The times at which the method meets the drive, and the values that count there."""
-        cells = round(solver.t_max / dt) * (FINE_POINTS if solver.method == "bare" else 1)
-        grid = np.linspace(0, solver.t_max, cells + 1)
+        cells = round(solver.duration / dt) * (FINE_POINTS if solver.method == "bare" else 1)
+        grid = np.linspace(0, solver.duration, cells + 1)
         # An energy is integrated, so its value at a single instant does not count. A coupling's does.
         return grid, self.shape.at(grid) if self.lead_rate is None else values_at(self.drive, grid)
 
@@ -95,7 +95,7 @@ _Demand = _Frequency | _Variation
 
 def _demands(job: Job) -> list[_Demand]:
     """Everything that limits the step."""
-    t_max = job.solver.t_max
+    t_max = job.solver.duration
     keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
     demands: list[_Demand] = [_Frequency(f"the dot's energies ({keys})", impurity_frequency(job))]
     total_weight, lead_rates = 0.0, {}
@@ -125,7 +125,7 @@ def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
         return max(demand.excess(solver, dt) for demand in demands)
 
     dt = solver.dt
-    if largest_excess(dt) > 1 and largest_excess(allowed_step(solver, solver.t_max / MAX_STEPS)) > 1:
+    if largest_excess(dt) > 1 and largest_excess(allowed_step(solver, solver.duration / MAX_STEPS)) > 1:
         return None
     while (excess := largest_excess(dt)) > 1:
         # A drive's excess can vanish at once when the step comes to fit it, so no more than halve.
@@ -172,7 +172,7 @@ def _cutoff_advice(job: Job, lags: int) -> str:
         lags = math.ceil(lags / common_steps(solver)) * common_steps(solver)
     if lags > MAX_LAGS:
         return f"no allowed solver.memory_cutoff is long enough, since it takes {lags:,} steps of dt = {solver.dt:g}"
-    advice = f"raise solver.memory_cutoff to {lags * solver.t_max / solver.steps:.{DIGITS}g}"
+    advice = f"raise solver.memory_cutoff to {lags * solver.duration / solver.steps:.{DIGITS}g}"
     if lags == solver.steps:
         advice += ", which keeps all memory"
     return f"{advice}, or check with `inchworm converge`"
@@ -181,8 +181,8 @@ def _cutoff_advice(job: Job, lags: int) -> str:
 def memory_warnings(job: Job) -> list[str]:
     """One message for each lead whose bath function is still large anywhere between the memory cutoff and t_max."""
     solver = job.solver
-    kept = round((solver.memory_cutoff or solver.t_max) / solver.dt)
-    if kept >= solver.steps:
+    kept = round((solver.memory_cutoff or solver.duration) / solver.dt)
+    if kept >= solver.steps or is_about_steady_state(job):  # the solution itself then tells
         return []
     coupled = [lead for lead in job.leads if lead.coupling != 0]
     shares = {lead.name: share_beyond(lead, solver.dt, solver.steps) for lead in coupled}

@@ -20,6 +20,7 @@ class TimeOperator:
     keys: tuple[str, ...]  #: what messages call each term
     drives: tuple[Drive, ...]
     matrices: np.ndarray  #: [term, state, state]
+    delay: float = 0.0  #: the drives begin at this time, and keep their first values before it
 
     @property
     def size(self) -> int:
@@ -31,7 +32,7 @@ class TimeOperator:
 
     def coefficients(self, times: np.ndarray) -> np.ndarray:
         """[term, time]."""
-        return np.array([values_at(drive, times) for drive in self.drives])
+        return np.array([values_at(drive, np.maximum(times - self.delay, 0)) for drive in self.drives])
 
     def combined(self, coefficients: np.ndarray) -> np.ndarray:
         """[n, state, state], from coefficients[term, n]."""
@@ -60,4 +61,4 @@ class TimeOperator:
 
     def shifted(self, energy: float) -> "TimeOperator":
         matrices = np.concatenate([self.matrices, [np.eye(self.size)]])
-        return TimeOperator((*self.keys, "shift"), (*self.drives, float(energy)), matrices)
+        return TimeOperator((*self.keys, "shift"), (*self.drives, float(energy)), matrices, self.delay)

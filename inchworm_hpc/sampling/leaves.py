@@ -5,7 +5,7 @@ Of two vertices, the young one is the later in real time. The tables hold each f
 
 import numpy as np
 
-from inchworm_hpc.diagrams.rules import LINE, G
+from inchworm_hpc.diagrams.rules import LINE
 from inchworm_hpc.jit import inlined
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.programs import Programs
@@ -112,7 +112,7 @@ def look_up(programs: Programs, stratum: np.record, tables: Tables, front: Front
         young, old = simd.load(space.ages, young_vertex + 1), simd.load(space.ages, old_vertex + 1)
         if span["shape"] == LINE:
             _lines(tables.lines, span, programs.sources, front.row, young, old, old_vertex < stratum["bra"], space)
-        elif span["shape"] == G and len(tables.curves):
+        elif programs.sources[span["first"]] < len(tables.curves):
             _curves(tables, span, programs.sources, young, old, forward, space)
         else:
             _sheets(tables, span, programs.sources, front, young, old, forward, space)

@@ -31,6 +31,8 @@ _LOG_DENSITY = np.hstack(
         -np.log(-np.expm1(-_TAIL * np.log1p(_CENTRES / _SCALE))),
     ]
 )
+#: Over more steps than this, the lightest tail would give rare samples huge weights, which a pilot seldom meets.
+_LONG_MEMORY = 256
 #: The likeliest map is a little narrower than the one of least variance.
 _WIDENING = 1.1
 #: The pilot measures second moments. These are the measured factors by which the variance lies below them,
@@ -130,7 +132,9 @@ def train(
         for member in members:
             _survey(strata, member, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
         if round_ < _ROUNDS and histogram.any():
-            best = np.argmax(histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T, axis=1)
+            likelihood = histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T
+            likelihood[:, (_TAIL[:, 0] > 1) & (survey.memory > _LONG_MEMORY)] = -np.inf
+            best = np.argmax(likelihood, axis=1)
             maps[:] = np.hstack([_SCALE[best] * _WIDENING, _TAIL[best]])
 
 
@@ -178,6 +182,8 @@ class Plan:
             need[:, index] = np.interp(rows, survey.rows[seen], spread)
         active = ~(fixed & (rows > survey.memory)[:, None])
         need = (need + 0.02 * need.mean() + 1e-300) * active
+        #: What a sample of the mean cost would do for the variance, relative to those of a like plan.
+        self.need = float(need.sum())
         blocks = np.maximum(np.rint(need * (samples / LANES / max(need.sum(), 1e-300))), active).astype(np.int64)
         self._rows = {int(row): n for n, row in enumerate(rows)}
         self._ends, self._used, self._maps = np.cumsum(blocks, 1), np.cumsum(blocks, 0) - blocks, maps
@@ -190,12 +196,14 @@ class Plan:
     def _elapsed(self, row: int) -> np.ndarray:
         return np.append(0, np.cumsum(np.diff(self.quota(row).ends, prepend=0) * self._costs))
 
-    def levelling(self, row: int) -> Callable[[int], int]:
+    def levelling(self, row: int, shares: range = range(1)) -> Callable[[int], int]:
         """Turns units of equal cost into blocks, for runs laid end to end. A run has as many units as blocks."""
-        ends, elapsed = np.append(0.0, self.quota(row).ends), self._elapsed(row)
+        ends, elapsed = np.append(0.0, self.quota(row, shares).ends), self._elapsed(row)
         blocks, units = int(ends[-1]), elapsed * (ends[-1] / elapsed[-1])
         return lambda unit: unit - unit % blocks + int(np.interp(unit % blocks, units, ends))
 
-    def quota(self, row: int) -> Quota:
+    def quota(self, row: int, shares: range = range(1)) -> Quota:
+        """The row's blocks, once for each of the shares. Every share has points of its own."""
         n = self._rows[row]
-        return Quota(self._ends[n], self._used[n], self._maps)
+        skipped = shares.start * np.diff(self._ends[n], prepend=0) if shares.start else 0
+        return Quota(self._ends[n] * len(shares), self._used[n] + skipped, self._maps)

@@ -41,6 +41,7 @@ class Purpose(enum.IntEnum):
     GREEN = 2
     CHAIN = 3
     TARGET = 4
+    STEADY = 5
 
 
 def stream_key(seed: int, purpose: Purpose, *item: int) -> np.uint64:

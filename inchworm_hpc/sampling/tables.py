@@ -5,6 +5,7 @@ Functions of two times are read by cubic interpolation in (row, lag). So that th
 a row continues for GHOSTS lags past t₂ = 0, and the first rows continue to row 3.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,13 @@ FINE = 32
 GHOSTS = 6
 #: Smaller values are stored as zero, since products of them would be slow subnormal numbers.
 _NEGLIGIBLE = 1e-12
+#: [fine point, node]: the Lagrange weights of nodes 0 to 5.
+_SIX_POINT_WEIGHTS = np.array(
+    [
+        [math.prod((x - other) / (node - other) for other in range(6) if other != node) for node in range(6)]
+        for x in (np.arange(6 * FINE) / FINE).tolist()
+    ]
+)
 
 #: A line is the sum of its parts, first..stop−1. Without driven leads, line n has the one part n.
 PARTS = np.dtype([("first", "i4"), ("stop", "i4")])
@@ -38,7 +46,7 @@ class Tables(NamedTuple):
     """What the walkers of one run read. The slots of the propagators run through `curves` and then `sheets`."""
 
     lines: Lines
-    curves: np.ndarray  #: [slot, fine lag]: G, if H is constant; else no rows
+    curves: np.ndarray  #: [slot, fine lag]: G if H is constant, and in a steady state K too
     sheets: np.ndarray  #: [slot, row, lag]
     transposes: np.ndarray  #: [slot], of TRANSPOSE
 
@@ -86,7 +94,12 @@ def _publish_curve(curve: np.ndarray, values: np.ndarray, row: int, turn: comple
     count = min(row + 1, 6)
     for point in range(FINE * max(row - 5, 0), FINE * row + 2):
         first = max(0, min(point // FINE - 2, row + 1 - count))
-        value = _polynomial(values, first, count, turn if count < 4 else 1 + 0j, point / FINE)
+        if count < 6:
+            value = _polynomial(values, first, count, turn if count < 4 else 1 + 0j, point / FINE)
+        else:
+            value = 0j
+            for node in range(6):
+                value += _SIX_POINT_WEIGHTS[point - FINE * first, node] * values[first + node]
         curve[point] = value if abs(value.real) + abs(value.imag) > _NEGLIGIBLE else 0
 
 
@@ -102,6 +115,15 @@ def publish_curves(curves: np.ndarray, propagators: np.ndarray, row: int, turns:
     """For propagators[slot, 0, lag]."""
     for slot in range(len(curves)):
         _publish_curve(curves[slot], propagators[slot, 0], row, turns[slot])
+
+
+def whole_curves(values: np.ndarray) -> np.ndarray:
+    """values[slot, lag] on the fine grid, each point from the polynomial through the six nearest lags."""
+    windows = np.lib.stride_tricks.sliding_window_view(values, 6, axis=1)
+    weights = _SIX_POINT_WEIGHTS.T
+    first, last = windows[:, 0] @ weights[:, : 2 * FINE], windows[:, -1] @ weights[:, 3 * FINE :]
+    inner = windows.reshape(-1, 6) @ weights[:, 2 * FINE : 3 * FINE]
+    return single_precision(np.hstack([first, inner.reshape(len(values), -1), last]))
 
 
 @inlined

@@ -86,9 +86,11 @@ def walk(
     stop: int,
     space: Workspace,
     sums: np.ndarray,
+    first_lag: int,
 ) -> bool:
-    """Add blocks first..stop−1 to sums[sum, lag, (re, im)]. Returns False if a sample was too large, or nan.
+    """Add blocks first..stop−1 to sums[sum, lag − first_lag, (re, im)].
 
+    Returns False if a sample was too large, or nan.
     When all are in, this is FIXED_POINT times Σ over the size of its last line, or times G/i.
     """
     programs, faults = strata.programs, simd.floats(0)
@@ -101,7 +103,10 @@ def walk(
         stream, share = mix(key, stratum["leader"]), FIXED_POINT / (LANES * (end - begin))
         for block in range(max(begin, first), min(end, stop)):
             evaluate_block(strata, index, maps, tables, front, stream, quota.used[index] + block - begin, space)
-            weight, places = simd.load(space.weights, 0) * share, simd.integers(simd.load(space.lags, 0)) * 2
+            weight, places = (
+                simd.load(space.weights, 0) * share,
+                simd.integers(simd.load(space.lags, 0) - first_lag) * 2,
+            )
             for n in range(first_output, stop_output):
                 output = programs.outputs[n]
                 real = simd.load(space.registers, 2 * output["register"]) * (weight * output["scale"])

@@ -1,12 +1,14 @@
 """Between a wavefront and its file: restoring the one, making its Result, and saving it on the way."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
+from inchworm_hpc.analysis.steady import steady_warnings
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.contour.structure import structure_of
@@ -15,6 +17,7 @@ from inchworm_hpc.io.resultfile import Checkpoint, Stored
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront, first_records
 from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
 from inchworm_hpc.workflow.tapes import self_energy_tapes
@@ -66,6 +69,30 @@ def timings_with_launch(earlier: dict[str, float], world: Team, samples: int = 0
     return {name: value + earlier.get(name, 0) for name, value in totals.items()} | {"ranks": world.size}
 
 
+def _reach_origin(
+    start: Result,
+    world: Team,
+    stopper: Stopper,
+    stored: Stored | None,
+    write: Callable[[Checkpoint], None] | None,
+    groups: int | None,
+) -> tuple[Result, int]:
+    """Collective. The steady state that a job starts from, which is saved within the job's own checkpoint."""
+    job, stored_origin = origin_job(start.job), world.on_root(stored.origin) if stored else None
+    earlier = world.on_root(stored_origin.result) if stored_origin else None
+    if earlier and earlier.complete and earlier.job.solver.runs == job.solver.runs:
+        return earlier, 0
+
+    def write_within(origin: Checkpoint) -> None:
+        assert write
+        kept, missing = stored.checkpoint() if stored else unstarted(start), itertools.repeat(State())
+        states = itertools.islice(itertools.chain(kept.states, missing), distinct_runs(job.solver))
+        write(Checkpoint(start, states, kept.preparation, origin=origin))
+
+    first = world.on_root(lambda: starting_point(job, earlier=earlier))
+    return carry_on(first, world, stopper, stored=stored_origin, write=write_within if write else None, groups=groups)
+
+
 def carry_on(
     start: Result,
     world: Team,
@@ -80,25 +107,38 @@ def carry_on(
 
     Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
     """
-    job, team = start.job, world.split(0)
+    job, origin = start.job, None
+    if structure_of(job).origin:
+        origin, reason = _reach_origin(start, world, stopper, stored, write, groups)
+        if not origin.complete:
+            return start, reason
+    team = world.split(0)
     problem = stopper.interruptibly(lambda: discretise(job), team)
-    wavefront = Wavefront(problem, self_energy_tapes(problem, team, stopper), team, groups)
+    steady = {"curves": origin.curves, **origin.diagnostics} if origin else None
+    wavefront = Wavefront(problem, self_energy_tapes(problem, team, stopper), team, groups, steady)
+    if start.preparation:
+        wavefront.method.unpack_preparation(start.preparation)
     if stored:
 
         def state_of(run: int) -> State:
             stopper.check()
             return stored.state(run)
 
-        wavefront.restore(_records_of(start), state_of, stored.preparation)
+        wavefront.restore(_records_of(start), state_of, lambda: stored.preparation() or start.preparation)
+
+    cautions = tuple(dict.fromkeys([*start.cautions, *(steady_warnings(origin) if origin else ())]))
 
     def save() -> Result:
         timings = timings_with_launch(start.timings, team, wavefront.samples_drawn())
 
         def finish(snapshot: Snapshot) -> Result:
             result = _result_of(job, snapshot.records, timings)
-            result = dataclasses.replace(result, cautions=start.cautions, green=start.green)
+            result = dataclasses.replace(result, cautions=cautions, green=start.green)
+            if job.solver.is_steady:
+                result = dataclasses.replace(result, preparation=snapshot.preparation())
             if write:
-                write(Checkpoint(result, snapshot.states, snapshot.preparation()))
+                finished = Checkpoint(origin, [{}] * distinct_runs(job.solver), origin.preparation) if origin else None
+                write(Checkpoint(result, snapshot.states, snapshot.preparation(), origin=finished))
             return result
 
         return wavefront.with_snapshot(finish)
@@ -107,6 +147,8 @@ def carry_on(
     result = save()
     team.close()
     if wavefront.runaway_row:
+        if job.solver.is_steady:
+            raise InchwormError("the steady state ran away: lower solver.dt, or raise solver.samples")
         raise InchwormError(
             f"the populations ran away at t = {wavefront.runaway_row * job.solver.dt:g}: lower solver.dt, or raise "
             "solver.samples" + (". The earlier times are saved" if write else "")

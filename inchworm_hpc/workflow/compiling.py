@@ -3,30 +3,53 @@
 import contextlib
 import logging
 import socket
+from typing import Any
+
+import numpy as np
 
 from inchworm_hpc import jit
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.diagrams.sums import self_energy_tape
 from inchworm_hpc.methods.wavefront import Wavefront
-from inchworm_hpc.model.job import Job, Model, Solver
-from inchworm_hpc.model.leads import LevelsLead
+from inchworm_hpc.model.job import Job, Model, Solver, is_about_steady_state
+from inchworm_hpc.model.leads import SemicircleLead
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.strata import self_energy_keys
+from inchworm_hpc.workflow.memory import with_memory
 
 log = logging.getLogger("inchworm_hpc")
 
 
-def _compile(method: str) -> None:
-    """Solve a job of one step, which calls all the method's kernels."""
-    lead = LevelsLead(energies=(0.0,), couplings=(1.0,), beta=1.0)
-    solver = Solver(method=method, t_max=0.1, dt=0.1, max_order=2, samples=16, runs=1)
-    job = Job(model=Model(U=0, epsilon=0, initial="up"), leads=(lead,), solver=solver)
+def kernels_for(job: Job) -> str:
+    """The name of the set of kernels that a job needs."""
+    return "steady" if is_about_steady_state(job) else job.solver.method
+
+
+def _one_sweep(job: Job) -> bool:
     problem = discretise(job)
-    tapes = {key: self_energy_tape(problem.rules, *key) for key in self_energy_keys(2)}
+    tapes = {key: self_energy_tape(problem.rules, *key) for key in self_energy_keys(2) if job.solver.max_order == 2}
     wavefront = Wavefront(problem, tapes, Team())
     wavefront.sweep(Stopper())
-    if (marker := jit.ready_marker(method)) and not wavefront.stopped_by:
+    return not wavefront.stopped_by
+
+
+def _compile(method: str) -> None:
+    """Solve the smallest jobs, which call all the kernels of a set."""
+    model, lead = Model(U=0, epsilon=0, initial="up"), SemicircleLead(gamma=1, half_width=1, beta=1)
+    solver: dict[str, Any] = {
+        "method": "differential" if method == "steady" else method,
+        "dt": 0.1,
+        "samples": 1,
+        "runs": 1,
+    }
+    sizes = [(0.1, 2), (np.inf, 2), (np.inf, 1)] if method == "steady" else [(0.1, 2)]
+    jobs = [
+        Job(model=model, leads=(lead,), solver=Solver(t_max=t_max, max_order=order, **solver)) for t_max, order in sizes
+    ]
+    if method == "steady":
+        with_memory(jobs[-1].with_settings({"solver.memory_cutoff": 1.2}))
+    if all(map(_one_sweep, jobs)) and (marker := jit.ready_marker(method)):
         with contextlib.suppress(OSError):
             marker.touch()
 

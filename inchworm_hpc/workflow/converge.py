@@ -11,7 +11,8 @@ from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.model.job import MAX_ORDER, Job
 from inchworm_hpc.parallel.team import Team, open_team
-from inchworm_hpc.workflow.solve import compile_once, sweep, with_target_samples
+from inchworm_hpc.workflow.compiling import compile_once, kernels_for
+from inchworm_hpc.workflow.solve import sweep, with_chosen_memory, with_target_samples
 
 log = logging.getLogger("inchworm_hpc")
 #: Fewer runs give error bars too uncertain for a verdict.
@@ -80,7 +81,8 @@ def converge(job: Job, tolerance: float = 0.01, *, comm: Any = None) -> Converge
     with open_team(comm) as world:
         job = world.on_root(lambda: job)
         _variants(job, world)  # refuses at once what cannot be solved
-        compile_once(job.solver.method, world)
+        compile_once(kernels_for(job), world)
+        job = with_chosen_memory(job, world)
         results, failures = _solve_all(with_target_samples(job, world), world)
         report = judge(results, tolerance, failures)
         if world.rank == 0:

@@ -9,22 +9,24 @@ import numpy as np
 
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.contour.probes import probes_of
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import State, Store, propagator_bytes
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.resultfile import Stored, write_checkpoint
-from inchworm_hpc.methods.green import sample_green
-from inchworm_hpc.methods.method import curve_bytes, distinct_runs
-from inchworm_hpc.methods.wavefront import Progress
+from inchworm_hpc.methods.green import Source, sample_green, without_kink_correction
+from inchworm_hpc.methods.method import distinct_runs
+from inchworm_hpc.methods.wavefront import Progress, curve_bytes
 from inchworm_hpc.model.dot import mode_names
-from inchworm_hpc.model.job import MAX_SAMPLES, whole_steps
+from inchworm_hpc.model.job import MAX_SAMPLES, Job, whole_steps
 from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
-from inchworm_hpc.workflow.compiling import compile_once
+from inchworm_hpc.workflow.compiling import compile_once, kernels_for
 from inchworm_hpc.workflow.solve import root_claim
+from inchworm_hpc.workflow.steady_green import steady_green
 from inchworm_hpc.workflow.tapes import green_tapes
 
 Times = float | Sequence[float] | Literal["all"] | None
@@ -32,11 +34,18 @@ Times = float | Sequence[float] | Literal["all"] | None
 _LEAST_SAMPLES = 2**23
 
 
-def _rows(result: Result, times: Times) -> np.ndarray:
+def _refuse_unfit(result: Result, times: Times) -> None:
     if result.job.solver.method == "bare":
         raise InputError("the bare method stores no propagators, so it gives no Green's functions")
     if not mode_names(result.job.model):
         raise InputError("Green's functions are those of modes, and this model has none")
+    if result.job.solver.is_steady and not (times is None or isinstance(times, str) or np.all(np.isinf(times))):
+        raise InputError("time: a steady state is the same at all times, so leave it out")
+    if structure_of(result.job).origin and not result.steps_done.min():
+        raise InputError("the job has not left its steady state yet: resume it first")
+
+
+def _rows(result: Result, times: Times) -> np.ndarray:
     last, dt = int(result.steps_done.min()), result.job.solver.dt
     if times is None or isinstance(times, str):
         return np.arange(0 if times else last, last + 1)
@@ -67,8 +76,48 @@ def _store(stored: Stored, green: GreenFunctions) -> None:
     write_checkpoint(stored.path, dataclasses.replace(checkpoint, result=result))
 
 
+def _transient_green(
+    stored: Stored, result: Result, times: Times, samples: int | None, world: Team, stopper: Stopper, report: Progress
+) -> GreenFunctions:
+    job, steps, runs = result.job, _rows(result, times), distinct_runs(result.job.solver)
+    structure = structure_of(job)
+    # The row of t = 0 after a steady state is no result, and the one before it has the same state.
+    rows = structure.origin + steps - (bool(structure.origin) & (steps == 0))
+    lags = np.minimum(rows, structure.memory) + 1
+    value_bytes = (
+        32.0 * len(structure.mode_pairs) * job.solver.runs * len(result.initial_states) * len(rows) * lags.max()
+    )
+    one_run = propagator_bytes(structure)
+    need = Need(shared=runs * one_run, private=value_bytes + curve_bytes(structure), transit=one_run)
+    world.choose_node(need.shared)
+    require_memory(world, need, world.node)
+    problem, probes = stopper.interruptibly(lambda: discretise(job), world), probes_of(structure)
+    tapes = green_tapes(problem, probes, world, stopper)
+    store = Store(problem, runs, world.node.zeros, world.node.owned(range(runs)))
+    _restore(store, stored, result, world, stopper)
+    samples = samples or _usual_samples(job) // int(lags.sum()) + 1
+    source, streams = Source(store.tables, store.row), result.streams[:runs].tolist()
+    values = sample_green(problem, probes, source, world, streams, rows, tapes, samples, report, stopper)
+    if problem.has_jump:
+        without_kink_correction(values, steps)
+    return GreenFunctions(
+        times=result.times[steps],
+        lags=np.array([float(f"{n * job.solver.dt:.14g}") for n in range(values.shape[-1])]),
+        values=values if runs == job.solver.runs else np.repeat(values, job.solver.runs, 0),
+        modes=structure.impurity.modes,
+        pairs=structure.mode_pairs,
+        initial_states=result.initial_states,
+        samples=samples,
+    )
+
+
+def _usual_samples(job: Job) -> int:
+    """For one run."""
+    return max(job.solver.samples * structure_of(job).pairs, _LEAST_SAMPLES)
+
+
 def green_functions(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Result,
     times: Times = None,
     *,
     samples: int | None = None,
@@ -78,46 +127,34 @@ def green_functions(
 ) -> GreenFunctions:
     """Compute Green's functions from the propagators of a result file, and store them in it.
 
+    A steady state may also be given as a Result. They are then only returned.
+
     `times` is one or more observation times, "all" for the two-time grid, or None for the last time.
     `samples` counts for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
     """
-    file = behind_link(path)
     if isinstance(times, str) and times != "all":
         raise InputError(f"time: must be a number or 'all', not {times!r}")
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:
         raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:.0e}")
-    with open_team(comm) as world, root_claim(world, file, may_exist=True):
-        stored, stopper = Stored(file), Stopper()
-        result = world.on_root(stored.result)
-        job, rows, runs = result.job, _rows(result, times), distinct_runs(result.job.solver)
-        if result.green and not overwrite:
-            raise InputError(f"{file} has Green's functions already: ask to --overwrite them")
-        structure = structure_of(job)
-        lags = np.minimum(rows, structure.memory) + 1
-        value_bytes = (
-            32.0 * len(structure.mode_pairs) * job.solver.runs * len(result.initial_states) * len(rows) * lags.max()
+    if isinstance(path, Result) and not path.job.solver.is_steady:
+        raise InputError(
+            "the propagators of a finite t_max are kept in its file only: give solve an output, and use that"
         )
-        one_run = propagator_bytes(structure)
-        need = Need(shared=runs * one_run, private=value_bytes + curve_bytes(structure), transit=one_run)
-        world.choose_node(need.shared)
-        require_memory(world, need, world.node)
-        compile_once("differential", world, stopper)
-        problem = stopper.interruptibly(lambda: discretise(job), world)
-        tapes = green_tapes(problem, world, stopper)
-        store = Store(problem, runs, world.node.zeros, world.node.owned(range(runs)))
-        _restore(store, stored, result, world, stopper)
-        samples = samples or max(job.solver.samples * structure.pairs, _LEAST_SAMPLES) // int(lags.sum()) + 1
+    stored = None if isinstance(path, Result) else Stored(behind_link(path))
+    with open_team(comm) as world, root_claim(world, stored.path if stored else None, may_exist=True):
+        stopper = Stopper()
+        result = path if isinstance(path, Result) else world.on_root(Stored(behind_link(path)).result)
+        _refuse_unfit(result, times)
+        if stored and result.green and not overwrite:
+            raise InputError(f"{stored.path} has Green's functions already: ask to --overwrite them")
         report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
-        streams = result.streams[:runs].tolist()
-        values = sample_green(problem, store, world, streams, rows, tapes, samples, report, stopper)
-        green = GreenFunctions(
-            times=result.times[rows],
-            lags=result.times[: values.shape[-1]],
-            values=values if runs == job.solver.runs else np.repeat(values, job.solver.runs, 0),
-            modes=structure.impurity.modes,
-            pairs=structure.mode_pairs,
-            initial_states=result.initial_states,
-            samples=samples,
-        )
-        world.on_root(lambda: _store(stored, green))
+        if stored and not result.job.solver.is_steady:
+            _rows(result, times)  # refuses at once
+            compile_once("differential", world, stopper)
+            green = _transient_green(stored, result, times, samples, world, stopper, report)
+        else:
+            compile_once(kernels_for(result.job), world, stopper)
+            green = steady_green(result, samples, _usual_samples(result.job), world, stopper, report)
+        if stored:
+            world.on_root(lambda: _store(stored, green))
         return green

@@ -9,19 +9,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.result import Result, reached
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import Checkpoint, Stored, load_result, write_checkpoint
 from inchworm_hpc.methods.wavefront import Progress, form_groups
-from inchworm_hpc.model.job import Job, first_difference
+from inchworm_hpc.model.job import Job, first_difference, is_about_steady_state
 from inchworm_hpc.model.resolution import resolution_warnings
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, catching_signals, describe
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.checkpoints import carry_on, starting_point, timings_with_launch, unstarted
-from inchworm_hpc.workflow.compiling import compile_once
+from inchworm_hpc.workflow.compiling import compile_once, kernels_for
+from inchworm_hpc.workflow.memory import with_memory
 from inchworm_hpc.workflow.target import needs_trial, trial_job, with_samples_from
+from inchworm_hpc.workflow.warm_start import warm_preparation
 
 log = logging.getLogger("inchworm_hpc")
 
@@ -35,22 +37,40 @@ def root_claim(world: Team, path: Path | None, may_exist: bool) -> Iterator[None
         yield
 
 
-def _cautions(job: Job, earlier: Result | None = None) -> tuple[str, ...]:
-    """The job's warnings, and those of an earlier result that did not follow from its own job."""
-    found = resolution_warnings(job)
+def _settled(job: Job, earlier: Result | None, warm: Result | None) -> tuple[Job, tuple[str, ...]]:
+    """The job with the memory that a steady state needs, and its warnings.
+
+    Those of an earlier result stay, unless they followed from its own job.
+    """
+    found: list[str] = []
+    if is_about_steady_state(job) and not earlier:
+        job, found = with_memory(job, warm.job.solver.steps if warm else 0)
+    own = resolution_warnings(job)
+    found += own
     if earlier:
-        outdated = found if earlier.job == job else resolution_warnings(earlier.job)
-        found = found + [message for message in earlier.cautions if message not in outdated]
-    return tuple(dict.fromkeys(found))
+        outdated = own if earlier.job == job else resolution_warnings(earlier.job)
+        found += [message for message in earlier.cautions if message not in outdated]
+    return job, tuple(dict.fromkeys(found))
 
 
-def _start(job: Job, earlier: Result | None, world: Team, stopper: Stopper) -> Result:
+def _start(job: Job, earlier: Result | None, world: Team, stopper: Stopper, warm: Result | None = None) -> Result:
     """The result that a launch starts from, with its warnings."""
+    unsettled = job, earlier.cautions if earlier else ()
     try:
-        cautions = stopper.interruptibly(lambda: _cautions(job, earlier) if world.rank == 0 else (), world)
+        job, cautions = stopper.interruptibly(
+            lambda: _settled(job, earlier, warm) if world.rank == 0 else unsettled, world
+        )
     except Abandoned:  # the next stage meets the same stop, so nothing is computed without its warnings
-        cautions = earlier.cautions if earlier else ()
-    return world.on_root(lambda: starting_point(job, cautions, earlier))
+        job, cautions = unsettled
+    start = world.on_root(lambda: starting_point(job, cautions, earlier))
+    return dataclasses.replace(start, preparation=warm_preparation(warm, start.job)) if warm and not earlier else start
+
+
+def with_chosen_memory(job: Job, world: Team, stopper: Stopper | None = None) -> Job:
+    """Collective. The job with a memory for its steady state, if it needs one and has none."""
+    if not is_about_steady_state(job) or job.solver.memory_cutoff is not None:
+        return job
+    return _start(job, None, world, stopper or Stopper()).job
 
 
 def sweep(job: Job, world: Team, stopper: Stopper | None = None) -> Result:
@@ -76,6 +96,10 @@ def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
         return job, None
     earlier = load_result(path)
     old, new = earlier.job.solver, job.solver
+    if old.is_steady != new.is_steady:
+        raise InputError(f"cannot resume {path}: solver.t_max is {old.t_max:g} there, and {new.t_max:g} in the job")
+    if is_about_steady_state(job) and new.memory_cutoff is None:
+        job = job.with_settings({"solver.memory_cutoff": old.memory_cutoff})
     if len(set(earlier.streams[:, 0])) > 1:
         raise InputError(f"cannot resume {path}: it is merged. Resume its parts, and merge them again")
     if new.target_error is not None and new.target_error == old.target_error:
@@ -85,7 +109,9 @@ def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
     for key, before, now in (("t_max", old.t_max, new.t_max), ("runs", old.runs, new.runs)):
         if now < before:
             raise InputError(f"cannot resume {path}: solver.{key} may grow, but not fall from {before:g} to {now:g}")
-    log.info("resuming %s: %d runs have reached t = %g", path, old.runs, earlier.steps_done.min() * old.dt)
+    if is_about_steady_state(job) and old.memory_cutoff is None:
+        return job, None  # it was stopped before it had a memory
+    log.info("resuming %s: %d runs have reached %s", path, old.runs, reached(earlier))
     return job, earlier
 
 
@@ -103,7 +129,7 @@ class _Launch:
         """The result, and why it stopped."""
         world, stopper = self._world, self._stopper
         try:
-            compile_once(self._start.job.solver.method, world, stopper)
+            compile_once(kernels_for(self._start.job), world, stopper)
             if self._trial_pending:
                 self._choose_samples()
             write = partial(write_checkpoint, self._path) if self._path else None
@@ -148,7 +174,7 @@ class _Launch:
         self._stored = Stored(self._path) if self._path else None
         if not trial.complete:
             if world.rank == 0:
-                log.info("the trial for solver.target_error has reached t = %g", trial.times[-1])
+                log.info("the trial for solver.target_error has reached %s", reached(trial))
             raise abandoned(reason)
         chosen = world.on_root(lambda: with_samples_from(trial, self._start.job))
         self._start, self._trial_pending = dataclasses.replace(self._start, job=chosen), False
@@ -171,17 +197,21 @@ def solve(
     walltime: float | None = None,
     groups: int | None = None,
     progress: Progress | None = None,
+    start: Result | None = None,
 ) -> Result:
     """Solve a job, on one process or on all ranks of the mpi4py communicator `comm`, which all get the result.
 
     With an `output` file, checkpoints go there too, and SIGUSR1, SIGTERM, SIGINT or SIGHUP stops the job with a
     result that is not `complete`, as does the end of `walltime`, in seconds. `resume` goes on from that file, or
     extends it. `groups` overrides the number of groups of ranks that share out the runs. Rank 0 calls
-    progress(fraction of the work, time reached) after each step.
+    progress(fraction of the work, time reached) after each step. A steady state may `start` from that of a similar job,
+    whose K, memory and pilot it then takes over.
     """
     path = None if output is None else behind_link(output)
     if resume and (overwrite or path is None):
         raise InputError("resume needs an output file, and cannot be combined with overwrite")
+    if start is not None and not (job.solver.is_steady and start.job.solver.is_steady and start.complete):
+        raise InputError("start must be a finished steady state, for a job with t_max = inf")
     if groups is not None and groups < 1:
         raise InputError("groups must be 1 or more")
     with (
@@ -195,10 +225,10 @@ def solve(
             _warn(world, earlier.warnings())
             return earlier
         form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
-        start = _start(job, earlier, world, stopper)
-        _warn(world, start.cautions)
-        result, reason = _Launch(start, path, earlier is not None, world, stopper).run(groups, progress)
+        first = _start(job, earlier, world, stopper, start)
+        _warn(world, first.cautions)
+        result, reason = _Launch(first, path, earlier is not None, world, stopper).run(groups, progress)
         if not result.complete:
-            _warn(world, [f"stopped by {describe(reason)} at t = {result.times[-1]:g}"])
-        _warn(world, [message for message in result.warnings() if message not in start.cautions])
+            _warn(world, [f"stopped by {describe(reason)} at {reached(result)}"])
+        _warn(world, [message for message in result.warnings() if message not in first.cautions])
         return result

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from inchworm_hpc.contour.probes import Probes
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.diagrams.sums import green_tape, self_energy_tape
 from inchworm_hpc.diagrams.sweep import MAX_TERMS, TooManyTerms
@@ -50,8 +51,8 @@ def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:
     return _built(partial(self_energy_tape, rules), rules, keys, world, stopper)
 
 
-def green_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:
+def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper) -> Tapes:
     """Collective. A stop raises Abandoned."""
-    rules, modes = problem.rules, (problem.impurity.annihilators, problem.mode_pairs)
+    rules, modes = problem.rules, (probes.operators, probes.pairs)
     keys = [key for order in _sampled_orders(problem) for key in green_keys(order)]
     return _built(partial(green_tape, rules, *modes), (*rules, *modes), keys, world, stopper)

@@ -1,0 +1,55 @@
+"""How a steady state was found, and the reasons to distrust it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.rates import exchange_rate
+
+if TYPE_CHECKING:
+    from inchworm_hpc.analysis.result import Result
+
+#: The iteration has not settled if its last change of K is above this.
+_UNSETTLED = 1e-3
+#: κ may leave its noise by this share of the job's rate.
+_GROWTH, _NOISE_ERRORS = 1e-3, 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteadyState:
+    memory: float  #: the longest lag of the self-energy
+    iterations: int  #: the most that a run took to its fixed point, before the averaging. Order 1 needs none
+    growth_rate: float  #: κ, at which the trace would grow. It is 0 for an exact solution
+    growth_rate_error: float
+
+
+def steady_state_of(result: "Result") -> SteadyState:
+    rates = result.diagnostics["growth_rate"]
+    return SteadyState(
+        memory=result.job.solver.duration,
+        iterations=int(result.diagnostics["iterations"].max()),
+        growth_rate=float(statistics.mean(rates)[0]),
+        growth_rate_error=float(statistics.standard_error(rates)[0]),
+    )
+
+
+def steady_warnings(result: "Result") -> list[str]:
+    if not result.complete:
+        return []
+    found, state, job = [], steady_state_of(result), result.job
+    if (change := result.diagnostics["last_change"].max()) > _UNSETTLED:
+        found.append(
+            f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
+            "raise solver.samples. Something may relax too slowly to be found"
+        )
+    noise = (
+        10 * _GROWTH * exchange_rate(job, job.leads) if np.isnan(state.growth_rate_error) else state.growth_rate_error
+    )
+    if abs(state.growth_rate) > _NOISE_ERRORS * noise + _GROWTH * exchange_rate(job, job.leads):
+        found.append(
+            f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise: "
+            "lower solver.dt, or raise solver.memory_cutoff"
+        )
+    return found

@@ -1,0 +1,128 @@
+"""The sampled orders of a steady state: Σ_G lag by lag, and Σ_K at all lags at once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from inchworm_hpc.contour.equilibration import first_order_state
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.scheme import Scheme
+from inchworm_hpc.contour.store import State, bath_tables, in_layout
+from inchworm_hpc.methods.effects import steady_survey
+from inchworm_hpc.methods.fixed_point import ALL_SHARES
+from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
+from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.strata import Tapes, self_energy_strata
+from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.tables import Tables, whole_curves
+from inchworm_hpc.sampling.workspace import Front
+
+_PARTS = ("g", "k")
+
+
+class SteadySampling:
+    """Collective over the team, except for `pack` and `unpack`. Σ has a first axis for the runs that are asked for."""
+
+    def __init__(self, problem: Problem, scheme: Scheme, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
+        self._problem, self._scheme, self._team = problem, scheme, team
+        self._samples = problem.solver.samples * problem.pairs
+        bosons, key = not problem.channels.fermionic.all(), stream_key(0, Purpose.PILOT, 2)
+        self._pilots = {}
+        for part, rows in zip(_PARTS, (np.arange(1, problem.memory + 1), np.array([problem.memory])), strict=True):
+            own = {name: tape for name, tape in tapes.items() if (name[1] > 0) == (part == "k")}
+            self._pilots[part] = Pilot(team, self_energy_strata(own, True, bosons), key, rows, self._samples / 2)
+        self._keys = {
+            part: [stream_key(problem.solver.seed, Purpose.STEADY, run, number) for run in runs]
+            for number, part in enumerate(_PARTS)
+        }
+        self._samplers: dict[str, Sampler] = {}
+        self._saved: State | None = {}
+        self._guide: np.ndarray | None = None
+        self._count = 0
+        #: What K starts from: ρ at order 1 as [slot], or an earlier solution's K as [slot, lag].
+        self.guess = np.zeros(0)
+
+    def prepare(self, stop: Callable[[], bool]) -> bool:
+        """Train the walkers on the noiseless solution of order 1. Returns False if stopped."""
+        if self._saved is not None:
+            self._take_up(self._team.node.on_root(lambda: self._saved or {}))
+        for pilot in self._pilots.values():
+            if not pilot.finished:
+                guide = self._first_order()
+                tables = bath_tables(self._problem)._replace(curves=whole_curves(guide))
+                pilot.train(tables, steady_survey(self._problem, guide, survey_rows(pilot.rows)), stop)
+                if not pilot.finished:
+                    return False
+        if not self.guess.size:
+            self.guess = self._first_order()[:, 0]
+        if not self._samplers:
+            needs = {part: pilot.plan().need for part, pilot in self._pilots.items()}
+            samples = {part: self._samples * need / sum(needs.values()) for part, need in needs.items()}
+            samples["k"] /= ALL_SHARES
+            self._samplers = {part: Sampler(self._team, pilot, samples[part]) for part, pilot in self._pilots.items()}
+        return True
+
+    def _first_order(self) -> np.ndarray:
+        if self._guide is None:
+            self._guide = np.nan_to_num(
+                self._team.on_root(lambda: first_order_state(self._problem, self._scheme).values)
+            )
+        return self._guide
+
+    def _take_up(self, saved: State) -> None:
+        self._saved, layout, lags = None, self._problem.layout, self._problem.memory + 1
+        for part, pilot in self._pilots.items():
+            pilot.unpack({name[2:]: values for name, values in saved.items() if name.startswith(f"{part}_")})
+        if "guess" in saved:
+            guess = in_layout(layout, saved, "guess")
+            self.guess = np.pad(guess, ((0, 0), (0, lags)))[:, :lags] if guess.ndim > 1 else guess
+
+    def pack(self) -> State:
+        if self._saved is not None:
+            return self._saved
+        state = {
+            f"{part}_{name}": values for part, pilot in self._pilots.items() for name, values in pilot.pack().items()
+        }
+        layout = self._problem.layout
+        return state | {"guess": self.guess, "slots": layout.slots, "signs": layout.signs} if self.guess.size else state
+
+    def unpack(self, state: State) -> None:
+        self._saved = state
+
+    def take_count(self) -> int:
+        """The time configurations since the last call."""
+        count, self._count = self._count, 0
+        return count
+
+    def _in_units(self, sums: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        by_tip = sums.reshape(len(sums), len(problem.tips), problem.layout.size, -1)
+        return by_tip * problem.lines.tip_sizes[:, None, None]
+
+    def sigma_g(
+        self, lag: int, runs: Sequence[int], tables: Sequence[Tables], stop: Callable[[], bool]
+    ) -> np.ndarray | None:
+        """[run, tip, slot] at one lag, or None if stopped."""
+        sampler, keys = self._samplers["g"], self._keys["g"]
+        own = [tables[n] for n in runs], [keys[n] for n in runs]
+        sums = sampler.sample(Front(lag, lag, lag), *own, stop, first_lag=lag)
+        self._count += len(runs) * sampler.samples(lag)
+        return None if sums is None else self._in_units(sums)[..., 0]
+
+    def sigma_k(
+        self, first: int, shares: int, runs: Sequence[int], tables: Sequence[Tables], stop: Callable[[], bool]
+    ) -> np.ndarray | None:
+        """[run, tip, slot, lag] from so many shares of the points, beginning with share number `first`."""
+        sampler, keys, memory = self._samplers["k"], self._keys["k"], self._problem.memory
+        own = [tables[n] for n in runs], [keys[n] for n in runs]
+        sums = sampler.sample(Front(memory, memory, memory), *own, stop, shares=range(first, first + shares))
+        self._count += len(runs) * shares * sampler.samples(memory)
+        return None if sums is None else self._in_units(sums)
+
+    def seconds_of_g(self, lag: int) -> float:
+        """A rough figure for one run."""
+        return self._samplers["g"].plan.seconds(lag)
+
+    def seconds_of_k(self) -> float:
+        """A rough figure for one share of one run."""
+        return self._samplers["k"].plan.seconds(self._problem.memory)

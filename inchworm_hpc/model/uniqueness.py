@@ -1,0 +1,60 @@
+"""Whether an impurity has one steady state, whatever it starts from.
+
+It has several if some operator commutes with H and with every channel, as a conserved spin or the projector on a dark
+state does. The states then fall into sectors that nothing joins. Each eigenvector of a generic Hermitian combination
+of these operators lies within one sector, which reveals them in any basis.
+"""
+
+import numpy as np
+
+from inchworm_hpc.errors import InputError
+
+#: A matrix element below this share of its operator's largest joins nothing.
+_FAINT = 1e-7
+_PRODUCTS = 12
+
+
+def _sectors(operators: list[np.ndarray]) -> tuple[list[np.ndarray], bool]:
+    """The projector on each sector, and whether some of them are copies of each other."""
+    random = np.random.default_rng(0)
+
+    def combination() -> np.ndarray:
+        amounts = random.normal(size=(len(operators), 2)) @ [1, 1j]
+        total = np.einsum("n,nij->ij", amounts, np.array(operators))
+        return total + total.conj().T
+
+    generic = combination()
+    for _ in range(_PRODUCTS):  # a sum alone keeps degeneracies, as that of spin matrices does
+        product = np.exp(2j * np.pi * random.random()) * (combination() @ generic)
+        parts = generic, product + product.conj().T, combination()
+        generic = np.sum([part / np.abs(part).max() for part in parts], 0)
+    levels, vectors = np.linalg.eigh(generic)
+    joined = np.eye(len(levels), dtype=bool)
+    for operator in operators:
+        elements = np.abs(vectors.conj().T @ operator @ vectors) > _FAINT
+        joined |= elements | elements.T
+    for _ in range(len(levels).bit_length()):
+        joined = joined.astype(np.float32) @ joined > 0
+    has_copies = bool(np.any(np.diff(levels) < 1e-11 * np.abs(levels).max()))
+    return [vectors[:, states] @ vectors[:, states].conj().T for states in np.unique(joined, axis=0)], has_copies
+
+
+def steady_sector(
+    hamiltonian: np.ndarray, channels: list[np.ndarray], parity: np.ndarray, initial: np.ndarray | None
+) -> np.ndarray:
+    """The even mixture of the states that the steady state lives in: all, or the sector that holds `initial`."""
+    if not channels:
+        raise InputError("no lead is coupled, so there is no steady state")
+    size = len(parity)
+    operators = [hamiltonian - np.trace(hamiltonian) / size * np.eye(size), np.diag(1.0 - 2 * parity), *channels]
+    projectors, has_copies = _sectors([matrix / np.abs(matrix).max() for matrix in operators if matrix.any()])
+    if len(projectors) == 1 and not has_copies:
+        return np.eye(size, dtype=complex) / size
+    for projector in projectors if initial is not None and not has_copies else ():
+        if np.trace(projector @ initial).real > 1 - 1e-9:
+            return np.where(np.abs(projector) > 1e-12, projector, 0) / np.trace(projector).real
+    raise InputError(
+        "there is no unique steady state: the leads and H leave something conserved, such as a spin, a particle number "
+        "or a dark state. Add a channel that changes it, or propagate from model.initial to a finite t_max. With "
+        "t_max = inf, a model.initial in which it has one definite value also settles the matter"
+    )

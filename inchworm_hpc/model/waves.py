@@ -1,0 +1,38 @@
+"""Sums of many waves at many even times, in a time that grows with the sum of their numbers and not the product."""
+
+import math
+
+import numpy as np
+import scipy
+
+#: With four bins for each time, the series in `_by_fft` is exact to rounding after these terms.
+_BINS_PER_TIME, _TERMS = 4, 16
+
+
+def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Each real phase is that of the nearest bin of an FFT plus a remainder, whose exponential is a series."""
+    size = scipy.fft.next_fast_len(_BINS_PER_TIME * count)
+    positions = phases * size / (2 * np.pi)
+    remainders, bins = positions - np.round(positions), (np.round(positions) % size).astype(int)
+    exponent = -2j * np.pi * np.arange(count) / size
+    total, factor = np.zeros(count, complex), np.ones(count, complex)
+    for power in range(1, _TERMS + 1):
+        binned = np.bincount(bins, weights.real, size) + 1j * np.bincount(bins, weights.imag, size)
+        total += factor * scipy.fft.fft(binned)[:count]
+        weights = weights * remainders
+        factor *= exponent / power
+    return total
+
+
+def _directly(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """For the few complex phases of a Lorentzian's tails, with k split as block + offset."""
+    offsets = np.arange(math.isqrt(count) + 1)
+    blocks = offsets * offsets.size
+    terms = (weights * np.exp(-1j * np.outer(blocks, phases))) @ np.exp(-1j * np.outer(phases, offsets))
+    return terms.ravel()[:count]
+
+
+def sum_of_waves(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Σ_n weights[n] exp(−i k phases[n]) for k < count."""
+    real = phases.imag == 0
+    return _by_fft(phases[real].real, weights[real], count) + _directly(phases[~real], weights[~real], count)
