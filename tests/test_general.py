@@ -112,6 +112,9 @@ def as_matrices(data):
 
 
 WITHOUT_MODES = {name: IMPURITIES[name] for name in ("three modes", "pairing", "vibration beside fermions")} | {
+    "two sectors in superposition": system(
+        "ab", "n(a)*n(b) + 0.3*n(b)", "cdag(a) + cdag(b)", fermions("bath", 0.3, 0.5, ["c(a)"]), hop=HOP
+    ),
     "no fermions": system("ab", HOP, "cdag(a)", bosons("bath", 1.0, 0.4, ["n(a)"], heat=True), flow=FLOW),
 }
 

@@ -75,6 +75,9 @@ EXTENDED = {
     "nothing changes": IMPURITIES["ring with a flux"],
     "a symmetry breaks": system("ab", f"n(a)*n(b) + {FLOW} + {LATE}*n(a)", BOTH, LEAD, hop=HOP, flow=FLOW),
     "blocks join": system("ab", f"n(a)*n(b) + {LATE}*{HOP}", "cdag(a)", LEAD, flow=FLOW),
+    "lower states come within reach": system(
+        "ab", f"n(a) - 2*n(b) + {LATE}*{HOP}", "cdag(a)", LEAD | {"channels": ["c(a)"]}
+    ),
     "a bias sets in": system("a", "0*n(a)", {"empty": 0.5, "cdag(a)": 0.5}, fermions("bath", 0, 0.6, voltage=LATE)),
 }
 

@@ -71,7 +71,7 @@ def test_zero_temperature(word, tmp_path):
         ("t_max = 10.0", "t_max = 5000.05", "t_max", "100,001 steps"),
         ("t_max = 10.0", "t_max = 2000.05", "t_max", "40,001 steps"),
         ("t_max = 10.0", "t_max = 4000\nmemory_cutoff = 2000.05", "memory_cutoff", "40,001 steps"),
-        ("t_max = 10.0", "t_max = inf", "t_max", "must be finite, and below 1e+30 in size (got inf)"),
+        ("dt = 0.05", "dt = inf", "dt", "must be finite, and below 1e+30 in size (got inf)"),
         ("gamma = 1.0", "gamma = 1e40", "gamma", "below 1e+30 in size (got 1e+40)"),
         ("cutoff = 10.0", "cutoff = 49996.5", "leads.0", "1,000,002"),
         ('"up"', "{ up = 0.5, down = 0.500002 }", "initial", "1.000002"),

@@ -9,8 +9,9 @@ from inchworm_hpc.contour.channels import Measure
 from inchworm_hpc.contour.lines import Bath, SampledLines, sampled_lines, tabulate
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.structure import Structure, structure_of
-from inchworm_hpc.diagrams.rules import NONE, Rules
+from inchworm_hpc.diagrams.rules import Rules
 from inchworm_hpc.model.drive import values_at
+from inchworm_hpc.model.energies import reachable
 from inchworm_hpc.model.job import Job, drives
 from inchworm_hpc.model.time_operator import TimeOperator
 
@@ -56,9 +57,12 @@ class Problem(Structure):
 
 
 def _from_lowest_level(structure: Structure) -> TimeOperator:
-    """The propagators of the states that matter most then change most slowly."""
+    """The propagators of the states that matter most then change most slowly.
+
+    The shift is in the phases that a checkpoint stores, so it must not depend on t_max, as the layout may.
+    """
     hamiltonian = structure.impurity.hamiltonian
-    reached = np.flatnonzero((structure.layout.slots[1:] != NONE).any((0, 1)))
+    reached = reachable(structure.impurity)
     return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
 
 

@@ -44,7 +44,8 @@ def eigenvalue_range(operator: TimeOperator, t_max: float) -> tuple[float, float
     return float(eigenvalues.min()), float(eigenvalues.max())
 
 
-def _reachable(impurity: Impurity) -> np.ndarray:
+def reachable(impurity: Impurity) -> np.ndarray:
+    """The states that any term of H or any channel leads to from ρ(0), whatever the drives do."""
     joined = support(np.concatenate([impurity.hamiltonian.matrices, *impurity.channels]))
     reached = np.diag(support(impurity.densities))
     for _ in range(len(reached)):
@@ -58,7 +59,7 @@ def impurity_frequency(job: Job) -> float:
     The propagators turn with the levels themselves, which is easier to follow.
     """
     impurity = impurity_of(job)
-    states = _reachable(impurity)
+    states = reachable(impurity)
     hamiltonian = impurity.hamiltonian.within(states)
     causes = [matrix[np.ix_(states, states)] for matrix in np.concatenate([*impurity.channels, impurity.densities])]
     if not hamiltonian.is_constant:

@@ -185,7 +185,9 @@ def impurity_of(job: "Job") -> Impurity:
     if not space.modes:
         odd = [matrix for (_, _, matrix), fermi in zip(channels, is_fermi, strict=True) if fermi]
         even = [matrix for (_, _, matrix), fermi in zip(channels, is_fermi, strict=True) if not fermi]
-        parity = soundness.inferred_parity([*even, *(matrix for _, _, matrix in terms)], odd)
+        given = [space.density("model.initial", state) for state in initial_list(job.model)]
+        given += [space.constant(f"observables.{name}", data) for name, data in job.observables.items()]
+        parity = soundness.inferred_parity([*even, *(matrix for _, _, matrix in terms)], odd, given)
     kept = _finite_states(terms, space.size)
     within, times = np.ix_(kept, kept), np.linspace(0, job.solver.duration, 7 * job.solver.steps + 1)
 

@@ -24,8 +24,11 @@ def _keeps(parity: np.ndarray) -> np.ndarray:
     return parity[:, None] == parity
 
 
-def inferred_parity(even: list[np.ndarray], odd: list[np.ndarray]) -> np.ndarray:
-    """For states that have no modes: a parity that the `odd` matrices change and the others keep, if there is one."""
+def inferred_parity(even: list[np.ndarray], odd: list[np.ndarray], given: list[np.ndarray]) -> np.ndarray:
+    """For states that have no modes: a parity that the `odd` matrices change and the others keep, if there is one.
+
+    Where these leave it open, the `given` states and observables decide.
+    """
     size = len(even[0])
 
     def joined(matrices: list[np.ndarray]) -> np.ndarray:
@@ -33,10 +36,11 @@ def inferred_parity(even: list[np.ndarray], odd: list[np.ndarray]) -> np.ndarray
         return elements | elements.T
 
     parity, changes = np.full(size, -1), joined(odd)
-    neighbours = joined(even) | changes
-    for root in range(size):
-        waiting = [root] if parity[root] < 0 else []
-        parity[waiting] = 0
+    neighbours, alike = joined(even) | changes, joined(given)
+    while np.any(parity < 0):
+        links = np.argwhere(alike & (parity < 0)[:, None] & (parity >= 0))
+        root, own_parity = (links[0, 0], parity[links[0, 1]]) if len(links) else (parity.argmin(), 0)
+        parity[root], waiting = own_parity, [root]
         while waiting:
             state = waiting.pop()
             found = np.flatnonzero(neighbours[state] & (parity < 0))

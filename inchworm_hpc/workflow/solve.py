@@ -57,6 +57,8 @@ def _start(job: Job, earlier: Result | None, world: Team, stopper: Stopper, warm
     """The result that a launch starts from, with its warnings."""
     unsettled = job, earlier.cautions if earlier else ()
     try:
+        if is_about_steady_state(job):  # choosing its memory takes kernels
+            compile_once(kernels_for(job), world, stopper)
         job, cautions = stopper.interruptibly(
             lambda: _settled(job, earlier, warm) if world.rank == 0 else unsettled, world
         )
