@@ -1,6 +1,6 @@
 """A job put on its time grid: all that the methods need to know."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Problem(Structure):
     opening: Grid  #: the first rows, refined
     lines: SampledLines
     has_jump: bool  #: whether H or a lead jumps at t = 0, after a steady state
+    jump_defects: np.ndarray = field(default_factory=lambda: np.zeros(0))  #: see workflow/jump.py
 
     @property
     def rules(self) -> Rules:
@@ -85,7 +86,7 @@ def discretise(job: Job) -> Problem:
     whole = grid(solver.dt, solver.steps, structure.memory, structure.origin)
     fine_steps = REFINEMENT * min(STENCIL - 1, solver.steps)
     return Problem(
-        **{field.name: getattr(structure, field.name) for field in fields(structure)},
+        **{part.name: getattr(structure, part.name) for part in fields(structure)},
         hamiltonian=hamiltonian,
         has_jump=bool(structure.origin) and _has_jump(job),
         grid=whole,

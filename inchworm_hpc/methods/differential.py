@@ -146,9 +146,14 @@ class Differential(Method):
             stepper.correct(self._scheme, self._runs[n], row, slopes[place])
             if final:
                 self.store.publish(n, row)
-            if final and row > self.problem.origin:
-                self.record(n, row - self.problem.origin, self.store.row(n, row, 1)[:, 0], currents)
+                self._record_row(n, row, currents)
         self.team.node.barrier()
+
+    def _record_row(self, n: int, row: int, currents: np.ndarray | None) -> None:
+        if (step := row - self.problem.origin) > 0:
+            self.record(n, step, self.store.row(n, row, 1)[:, 0], currents)
+            if step < len(self.problem.jump_defects):
+                self.records["curves"][n, step] += self.problem.jump_defects[step]
 
     def _currents(self, row: int, n: int, sigma: np.ndarray) -> np.ndarray:
         slope_of = partial(memory.diagonal_slope, self._scheme, self._runs[n], sigma, row)

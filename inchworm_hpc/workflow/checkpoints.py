@@ -9,7 +9,6 @@ import numpy as np
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.analysis.steady import steady_warnings
-from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InchwormError
@@ -20,6 +19,7 @@ from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
+from inchworm_hpc.workflow.jump import discretise_with_jump
 from inchworm_hpc.workflow.tapes import self_energy_tapes
 
 
@@ -113,7 +113,7 @@ def carry_on(
         if not origin.complete:
             return start, reason
     team = world.split(0)
-    problem = stopper.interruptibly(lambda: discretise(job), team)
+    problem = stopper.interruptibly(lambda: discretise_with_jump(job), team)
     steady = {"curves": origin.curves, **origin.diagnostics} if origin else None
     wavefront = Wavefront(problem, self_energy_tapes(problem, team, stopper), team, groups, steady)
     if start.preparation:
