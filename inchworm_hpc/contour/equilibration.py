@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inchworm_hpc.contour import march
+from inchworm_hpc.contour.channels import Measure
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.scheme import Propagators, Scheme
 from inchworm_hpc.contour.startup import started_scheme
@@ -34,6 +35,19 @@ def new_marches(problem: Problem, runs: int, zeros: Allocator) -> list[march.Mar
     return [march.March(Propagators(g, no_k, slopes), *rest) for g, slopes, *rest in arrays]
 
 
+def _with_energy_balanced(problem: Problem, currents: np.ndarray) -> np.ndarray:
+    """No energy builds up in a steady state. If every lead's heat is measured, the sum is therefore pure noise.
+
+    The leads share most of their noise, so taking that sum from them, by the size of their lines, removes it.
+    """
+    sizes = problem.lines.tip_sizes[[tip.measure is Measure.HEAT for tip in problem.tips]]
+    if len(sizes) < problem.leads or not sizes.any():
+        return currents
+    particles, heat = np.split(currents, [len(problem.potentials)])
+    energy = heat.sum(0) + problem.potentials @ particles
+    return np.concatenate([particles, heat - np.outer(sizes / sizes.sum(), energy)])
+
+
 def settled(
     problem: Problem,
     equations: StationaryEquations,
@@ -50,6 +64,7 @@ def settled(
         if not (change := float(np.abs(k - before).max())) > _SETTLED:
             break
     currents = problem.readout.currents(k[:, 0], lambda tip: equations.diagonal_slope(k, sampled, (tip, tip + 1)))
+    currents = _with_energy_balanced(problem, currents)
     g_slots, slopes = problem.layout.g_size, equations.slopes(k, sampled)
     values = np.concatenate([finished.run.g[:, 0], k[g_slots:]])
     slopes[:g_slots] = finished.slopes

@@ -11,9 +11,10 @@ from inchworm_hpc.contour.layout import Layout, find_layout
 from inchworm_hpc.contour.lines import is_symmetric
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.readout import Readout
-from inchworm_hpc.model.drive import is_constant
+from inchworm_hpc.model.drive import is_constant, values_at
 from inchworm_hpc.model.impurity import Impurity, impurity_of
 from inchworm_hpc.model.job import MIN_MEMORY_STEPS, Job, Solver, is_about_steady_state
+from inchworm_hpc.model.leads import Lead
 from inchworm_hpc.model.remembering import remembered
 from inchworm_hpc.model.time_operator import support
 from inchworm_hpc.sampling.tables import FINE
@@ -31,6 +32,7 @@ class Structure:
     impurity: Impurity
     channels: Channels
     leads: int
+    potentials: np.ndarray  #: [Fermi lead]: μ + the voltage at t = 0
     tips: list[Tip]
     layout: Layout
     readout: Readout
@@ -75,6 +77,10 @@ def _memory_steps(job: Job) -> int:
     return max(cutoff, MIN_MEMORY_STEPS) if is_about_steady_state(job) else min(solver.steps, cutoff)
 
 
+def _potential(lead: Lead) -> float:
+    return lead.mu + float(values_at(lead.voltage, np.zeros(1))[0])
+
+
 @remembered
 def structure_of(job: Job) -> Structure:
     solver, impurity, memory = job.solver, impurity_of(job), _memory_steps(job)
@@ -95,6 +101,7 @@ def structure_of(job: Job) -> Structure:
         impurity=impurity,
         channels=channels,
         leads=len(job.leads),
+        potentials=np.array([_potential(lead) for lead in job.leads if lead.statistics == "fermi"]),
         tips=tips,
         layout=layout,
         readout=Readout(impurity, layout, flows, len(job.leads), solver.dt * np.arange(solver.steps + 1)),

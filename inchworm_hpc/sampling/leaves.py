@@ -30,10 +30,10 @@ def _set_leaf(space: Workspace, span: np.record, leaf: int, real: Lanes, imagina
 def _driven_line(lines: Lines, line: int, now: int, young: Lanes, old: Lanes) -> tuple[Lanes, Lanes]:
     real = imaginary = simd.floats(0)
     for part in range(lines.parts[line]["first"], lines.parts[line]["stop"]):
-        drive = lines.drive_of[part] * lines.drives.shape[1] + FINE * now
+        drive = lines.drive_of[part] * lines.drives.shape[1]
         function_r, function_i = simd.gather(lines.functions, part * lines.functions.shape[1], nearest(old - young))
-        young_r, young_i = simd.gather(lines.drives, drive, 0 - nearest(young))
-        old_r, old_i = simd.gather(lines.drives, drive, 0 - nearest(old))
+        young_r, young_i = simd.gather(lines.drives, drive, FINE * now - nearest(young))
+        old_r, old_i = simd.gather(lines.drives, drive, FINE * now - nearest(old))
         drives_r, drives_i = _times(young_r, young_i, old_r, 0 - old_i)
         part_r, part_i = _times(function_r, function_i, drives_r, drives_i)
         real, imaginary = real + part_r, imaginary + part_i

@@ -181,9 +181,12 @@ def store(_context: Any, array: Any, _row: Any, vector: Any) -> Any:
 
 
 def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any, pointee: Any, shift: Any = None) -> list[Any]:
-    """For arguments (array, start, index, ...), the address of array.flat[start + index + shift] in each lane."""
+    """For arguments (array, start, index, ...), the address of array.flat[start + index + shift] in each lane.
+
+    The index must not be negative.
+    """
     start = values[1] if shift is None else builder.add(values[1], shift)
-    offsets = [builder.sext(builder.extract_element(values[2], _I32(lane)), _I64) for lane in range(LANES)]
+    offsets = [builder.zext(builder.extract_element(values[2], _I32(lane)), _I64) for lane in range(LANES)]
     return [_address(context, builder, kind, values[0], builder.add(start, offset), pointee) for offset in offsets]
 
 
@@ -200,21 +203,17 @@ def _transpose(builder: Any, records: list[Any]) -> list[Any]:
 
 @intrinsic
 def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
-    """The real and imaginary parts of array.flat[start + index], for a complex64 array."""
+    """The real and imaginary parts of array.flat[start + index], for a complex64 array and an index ≥ 0.
+
+    Each lane loads its own pair. On Zen 5 that is a quarter faster than the gather instruction.
+    """
     result = types.UniTuple(_FLOATS, 2)
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         double = ir.DoubleType()
-        wide, mask = ir.VectorType(_I64, LANES), ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
-        base = builder.ptrtoint(_address(context, builder, array, values[0], values[1], double), _I64)
-        addresses = builder.add(
-            _spread(builder, base), builder.mul(builder.sext(values[2], wide), _spread(builder, _I64(8)))
-        )
-        pointers = builder.inttoptr(addresses, ir.VectorType(double.as_pointer(), LANES))
-        nothing = ir.Constant(ir.VectorType(double, LANES), None)
-        packed = _call(
-            builder, f"llvm.masked.gather.v{LANES}f64.v{LANES}p0", nothing.type, pointers, _I32(4), mask, nothing
-        )
+        packed = ir.Constant(ir.VectorType(double, LANES), None)
+        for lane, address in enumerate(_lane_addresses(context, builder, array, values, double)):
+            packed = builder.insert_element(packed, builder.load(address, align=4), _I32(lane))
         both = builder.bitcast(packed, ir.VectorType(_F32, 2 * LANES))
         parts = [_shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
         return context.make_tuple(builder, result, parts)

@@ -145,7 +145,8 @@ def locate_patch(
 ) -> tuple[Lanes, Lanes]:
     """The 4 × 4 nodes around (now − age, lag), among the rows up to `known`.
 
-    Stores the weights of their rows. Gives their offset from row `now`, and the position among their lags.
+    Stores the weights of their rows. Gives their offset from the row `now` − the sheets' width, and the
+    position among their lags.
     """
     first = simd.floor(0 - age) - 1  # relative to now, to keep single precision late in a run
     first = simd.if_less(first, max(known - 3, 0) - now, first, max(known - 3, 0) - now)
@@ -153,7 +154,7 @@ def locate_patch(
     for n, weight in enumerate(cubic_weights(0 - age - first)):
         simd.store(row_weights, n, weight)
     left = simd.if_less(lag, 1, 0, simd.floor(lag) - 1)
-    return simd.integers(first) * sheets.shape[2] + simd.integers(left), lag - left
+    return simd.integers(first + sheets.shape[2]) * sheets.shape[2] + simd.integers(left), lag - left
 
 
 @inlined
@@ -162,7 +163,7 @@ def read_patch(
 ) -> tuple[Lanes, Lanes]:
     """A sheet's value at the place that `locate_patch` has found."""
     width = sheets.shape[2]
-    p = simd.gather_patch(sheets, (sheet * sheets.shape[1] + now) * width, offset, width, row_weights)
+    p = simd.gather_patch(sheets, (sheet * sheets.shape[1] + now - width) * width, offset, width, row_weights)
     a, b, c, d = cubic_weights(position)
     real = simd.fma(a, p[0], simd.fma(b, p[2], simd.fma(c, p[4], d * p[6])))
     return real, simd.fma(a, p[1], simd.fma(b, p[3], simd.fma(c, p[5], d * p[7])))
