@@ -26,4 +26,4 @@ def walk_arguments(method: Differential, strata: Strata, quota: Quota, row: int,
     problem, blocks = method.problem, blocks or range(quota.ends[-1])
     sums = np.zeros((len(problem.tips) * problem.layout.size, row + 1, 2), np.int64)
     tables, front, space = method.store.tables[0], Front(row, row, row), make_workspace(strata.programs.registers)
-    return strata, quota, tables, front, np.uint64(1), blocks.start, blocks.stop, space, sums
+    return strata, quota, tables, front, np.uint64(1), blocks.start, blocks.stop, space, sums, 0

@@ -21,7 +21,7 @@ LEAF = np.dtype(
         ("earlier", "i4"),  # the two vertices, in contour order; −1 is the start of the contour interval
         ("later", "i4"),
         ("shape", "i4"),  # LINE, G or K
-        ("source", "i4"),  # the line, or the propagator's slot
+        ("source", "u4"),  # the line, or the propagator's slot
     ]
 )
 

@@ -107,7 +107,7 @@ def look_up(programs: Programs, stratum: np.record, tables: Tables, front: Front
     for n in range(first, stop):
         span = programs.spans[n]
         earlier, later = span["earlier"], span["later"]
-        forward = stratum["rank"][later + 1] <= stratum["rank"][earlier + 1]  # contour and real time agree
+        forward = stratum["rank"][later + 1] <= stratum["rank"][np.uint8(earlier + 1)]  # contour and real time agree
         young_vertex, old_vertex = (later, earlier) if forward else (earlier, later)
         young, old = simd.load(space.ages, young_vertex + 1), simd.load(space.ages, old_vertex + 1)
         if span["shape"] == LINE:

@@ -8,19 +8,20 @@ import numpy as np
 from inchworm_hpc.diagrams.sweep import LEAF
 from inchworm_hpc.diagrams.tape import FIRST_LEAF, OUTPUT, STEP, TERM, Tape, records
 
+# Unsigned fields spare the kernels numba's test for a negative index.
 #: The leaves that lie between the same two vertices and have the same shape. They are looked up together.
 SPAN = np.dtype(
     [
-        ("earlier", "i4"),
-        ("later", "i4"),
-        ("shape", "i4"),
-        ("first", "i4"),  # their range in `sources`
-        ("stop", "i4"),
-        ("register", "i4"),  # of the first
+        ("earlier", "i1"),
+        ("later", "u1"),
+        ("shape", "u2"),
+        ("first", "u4"),  # their range in `sources`
+        ("stop", "u4"),
+        ("register", "u4"),  # of the first
     ]
 )
 #: A tape's range in each of the shared arrays.
-PROGRAM = np.dtype([(name, "i8", 2) for name in ("spans", "sources", "steps", "terms", "outputs")])
+PROGRAM = np.dtype([(name, "u4", 2) for name in ("spans", "sources", "steps", "terms", "outputs")])
 
 
 class Programs(NamedTuple):

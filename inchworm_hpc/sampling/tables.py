@@ -29,7 +29,7 @@ _SIX_POINT_WEIGHTS = np.array(
 #: A line is the sum of its parts, first..stop−1. Without driven leads, line n has the one part n.
 PARTS = np.dtype([("first", "i4"), ("stop", "i4")])
 #: Where a propagator's transposed element is stored: it is sign × that slot.
-TRANSPOSE = np.dtype([("slot", "i4"), ("sign", "f4")])
+TRANSPOSE = np.dtype([("slot", "u4"), ("sign", "f4")])
 
 
 class Lines(NamedTuple):

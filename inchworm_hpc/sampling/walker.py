@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.jit import helper, inlined, lean_kernel
+from inchworm_hpc.jit import inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.draws import draw_fixed, draw_free
 from inchworm_hpc.sampling.leaves import look_up
@@ -43,7 +43,7 @@ def _run_tape(programs: Programs, program: np.record, registers: np.ndarray) -> 
         simd.store(registers, 2 * np.int64(step["target"]) + 1, imaginary)
 
 
-@helper
+@inlined
 def evaluate_block(
     strata: Strata,
     index: int,
