@@ -133,6 +133,11 @@ def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
     return dt
 
 
+def is_resolved(job: Job) -> bool:
+    """Whether the job's step resolves all its bands, energies and drives."""
+    return all(demand.excess(job.solver, job.solver.dt) <= 1 for demand in _demands(job))
+
+
 def advised_step(job: Job) -> float | None:
     """A dt that the job accepts and that resolves everything. None if the job's own does, or if no allowed one does."""
     step = _resolving_step(job.solver, _demands(job))
