@@ -12,11 +12,15 @@ from inchworm_hpc._version import __version__
 if TYPE_CHECKING:
     from inchworm_hpc.analysis.convergence import Convergence
     from inchworm_hpc.analysis.fit import Fit, fit
+    from inchworm_hpc.analysis.frequencies import FrequencyFunction
     from inchworm_hpc.analysis.green import GreenFunctions, Spectrum
     from inchworm_hpc.analysis.result import Result
+    from inchworm_hpc.analysis.steady import SteadyState
+    from inchworm_hpc.analysis.sum_rules import SumRules
     from inchworm_hpc.errors import InchwormError, InputError
     from inchworm_hpc.io.jobfile import load_job
     from inchworm_hpc.io.resultfile import load_result
+    from inchworm_hpc.io.triqs import write_triqs
     from inchworm_hpc.model.dot import Model
     from inchworm_hpc.model.job import Job, Solver
     from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, OhmicLead, SemicircleLead, TableLead
@@ -29,11 +33,15 @@ if TYPE_CHECKING:
 _NAMES_BY_MODULE = {
     "analysis.convergence": ("Convergence",),
     "analysis.fit": ("Fit", "fit"),
+    "analysis.frequencies": ("FrequencyFunction",),
     "analysis.green": ("GreenFunctions", "Spectrum"),
     "analysis.result": ("Result",),
+    "analysis.steady": ("SteadyState",),
+    "analysis.sum_rules": ("SumRules",),
     "errors": ("InchwormError", "InputError"),
     "io.jobfile": ("load_job",),
     "io.resultfile": ("load_result",),
+    "io.triqs": ("write_triqs",),
     "model.dot": ("Model",),
     "model.job": ("Job", "Solver"),
     "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
@@ -48,6 +56,7 @@ __all__ = [
     "Convergence",
     "Fit",
     "FlatLead",
+    "FrequencyFunction",
     "GreenFunctions",
     "InchwormError",
     "InputError",
@@ -61,6 +70,8 @@ __all__ = [
     "SemicircleLead",
     "Solver",
     "Spectrum",
+    "SteadyState",
+    "SumRules",
     "TableLead",
     "__version__",
     "c",
@@ -74,6 +85,7 @@ __all__ = [
     "merge",
     "n",
     "solve",
+    "write_triqs",
 ]
 
 

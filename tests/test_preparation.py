@@ -164,6 +164,6 @@ def test_a_signal_does_not_wait_for_the_compiler(job, endless, tmp_path, monkeyp
 def test_a_signal_during_set_up_leaves_the_file_as_it_was(endless, tmp_path, monkeypatch):
     iw.solve(JOBS["static"], path := tmp_path / "r.h5")
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoints, "discretise", endless)
+    monkeypatch.setattr(checkpoints, "discretise_with_jump", endless)
     assert not iw.solve(JOBS["static"].with_settings({"solver.t_max": 0.3}), path, resume=True).complete
     assert path.read_bytes() == before

@@ -99,7 +99,7 @@ class MadeUp:
         quota = walker.Quota(blocks * np.arange(1, count + 1), np.zeros(count, np.int64), maps)
         sums = np.zeros((len(self.problem.tips) * self.problem.layout.size, self.row + 1, 2), np.int64)
         front, key = Front(self.row, self.row, self.row), np.uint64(5)
-        return sums, walker.walk(self.strata, quota, self.tables, front, key, first, stop, self.space, sums)
+        return sums, walker.walk(self.strata, quota, self.tables, front, key, first, stop, self.space, sums, 0)
 
 
 @pytest.mark.parametrize("name", ["ring with a flux", "driven spin valve", "pairing", "vibration beside fermions"])

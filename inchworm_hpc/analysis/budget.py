@@ -8,6 +8,7 @@ import numpy as np
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.result import Result, column_scales
+from inchworm_hpc.model.job import is_about_steady_state
 
 #: A part of the curves, as an index of [time, initial, column].
 Region = tuple[slice, slice, slice]
@@ -70,11 +71,14 @@ def kind_of(variant: str) -> str:
 
 
 class Budget:
-    """`results` has the "job", and of its variants any "order n", "half step", "double memory" and "long memory"."""
+    """`results` has the "job", and of its variants any "order n", "half step", "double memory" and "long memory".
 
-    def __init__(self, results: Mapping[str, Result]) -> None:
+    Their curves are compared, or else the given `runs`, which have the axes of `comparable_runs`.
+    """
+
+    def __init__(self, results: Mapping[str, Result], runs: Mapping[str, np.ndarray] | None = None) -> None:
         self._results, self._solver = results, results["job"].job.solver
-        self._runs = {name: comparable_runs(result, results["job"]) for name, result in results.items()}
+        self._runs = runs or {name: comparable_runs(result, results["job"]) for name, result in results.items()}
         self._orders = [name for name in results if kind_of(name) == "truncation"]
         self._ratio = self._ratio_of_orders()
 
@@ -116,7 +120,8 @@ class Budget:
 
     def _memory(self, variant: str, region: Region) -> Estimate:
         """A longer memory removes at least half of the error, and the full memory removes all of it."""
-        is_full = self._results[variant].job.solver.memory_cutoff == self._solver.t_max
+        longer = self._results[variant].job
+        is_full = longer.solver.memory_cutoff == self._solver.t_max and not is_about_steady_state(longer)
         return self._change("job", variant, region) * (1 if is_full else 2)
 
     def _last_changes(self, region: Region) -> list[Estimate]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from inchworm_hpc.analysis.budget import UNBOUNDED, Budget, Errors, Estimate, kind_of, total
 from inchworm_hpc.analysis.currents import relative_errors
+from inchworm_hpc.analysis.green_budget import comparable_greens, comparable_spectra
 from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
 from inchworm_hpc.model.grid import DIGITS
 from inchworm_hpc.model.job import MAX_ORDER, Job
@@ -27,6 +28,8 @@ class Convergence:
     advice: list[str]
     results: dict[str, Result] = field(repr=False)  #: "job", "order n", "half step", "double memory", "long memory"
     failures: dict[str, str] = field(repr=False)  #: why a variant is missing from the results
+    green_errors: dict[str, Estimate] | None = None  #: on request, the same for G< and G> at the last time
+    spectrum_errors: dict[str, Estimate] | None = None  #: and for each mode's spectrum, relative to its peak
 
     def warnings(self) -> list[str]:
         """Those of the job, and those that only the curves of a variant give."""
@@ -65,7 +68,9 @@ def _remedies(results: Mapping[str, Result]) -> dict[str, str]:
     solver = results["job"].job.solver
     remedies = {"time step": "lower solver.dt", "truncation": "raise solver.max_order"}
     if solver.max_order == MAX_ORDER[solver.method]:
-        remedies["truncation"] = "lower solver.t_max, since solver.max_order is at its limit"
+        remedies["truncation"] = "solver.max_order is at its limit" + (
+            "" if solver.is_steady else ", so lower solver.t_max"
+        )
     for name, result in results.items():
         variant = result.job.solver
         if kind_of(name) == "time step":
@@ -75,11 +80,13 @@ def _remedies(results: Mapping[str, Result]) -> dict[str, str]:
     return remedies
 
 
-def _advice(errors: Errors, tolerance: float, remedies: Mapping[str, str], current: str = "") -> dict[str, str]:
-    """By kind of error, what would bring the bounds within the tolerance. A `current` makes them relative ones."""
+def _advice(
+    errors: Errors, tolerance: float, remedies: Mapping[str, str], form: str = ".1e", unit: str = ""
+) -> dict[str, str]:
+    """By kind of error, what would bring the bounds within the tolerance. Amounts are written in this form and unit."""
 
     def amount(error: float) -> str:
-        return f"{error:.0%} of {current}" if current else f"{error:.1e}"
+        return f"{error:{form}}{unit}"
 
     if total(errors).bound <= tolerance:
         return {}
@@ -110,7 +117,15 @@ def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str
     blind_spots = _blind_spots(results, failures)
     advice = dict(blind_spots)
     demands = [_advice(errors, tolerance, remedies)]
-    demands += [_advice(kinds, RELATIVE_TOLERANCE, remedies, name) for name, kinds in currents.items() if kinds]
+    demands += [
+        _advice(kinds, RELATIVE_TOLERANCE, remedies, ".0%", f" of {name}") for name, kinds in currents.items() if kinds
+    ]
+    of_green = of_spectra = None
+    if job.green:
+        of_green = Budget(results, comparable_greens(results)).errors()
+        of_spectra = Budget(results, comparable_spectra(results)[1]).errors()
+        demands.append(_advice(of_spectra, tolerance, remedies, ".1%", " of a spectrum's peak"))
+        demands.append(_advice(of_green, tolerance, remedies, ".1e", " in a Green's function"))
     for demand in demands:
         for kind, text in demand.items():
             advice.setdefault(kind, text)
@@ -124,4 +139,6 @@ def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str
         advice=list(advice.values()),
         results=dict(results),
         failures=dict(failures),
+        green_errors=of_green and of_green | unknown,
+        spectrum_errors=of_spectra and of_spectra | unknown,
     )

@@ -74,10 +74,11 @@ def _relative_errors_in(budget: Budget, region: Region, zero: float, must_flow: 
 def relative_errors(job: Job, budget: Budget) -> dict[str, Errors | None]:
     """For each current, the worst over the initial states and both spans of time. None stands for no current."""
     poles = _poles_of_the_bias(job)
-    has_one_temperature = len({lead.beta for lead in _leads_at_the_end(job)}) <= 1
+    betas = {lead.beta for lead in _leads_at_the_end(job)}
+    has_one_temperature = len(betas) <= 1 and None not in betas  # None is a lead with an occupation of its own
     is_sustained = bool(poles) or not has_one_temperature or _is_driven_to_the_end(job)
     spans = [slice(None)]
-    if is_sustained:
+    if is_sustained and not job.solver.is_steady:
         spans.append(slice(int(_LATE * job.solver.steps), None))
 
     names, scales = column_names(job), column_scales(job)
@@ -93,7 +94,7 @@ def relative_errors(job: Job, budget: Budget) -> dict[str, Errors | None]:
         regions = [
             (span, slice(initial, initial + 1), slice(column, column + 1))
             for span in spans
-            for initial in range(len(initial_list(job.model)))
+            for initial in range(1 if job.solver.is_steady else len(initial_list(job.model)))
         ]
         errors = [_relative_errors_in(budget, region, zero, must_flow) for region in regions] if zero else []
         found[name] = max(filter(None, errors), key=lambda kinds: total(kinds).bound, default=None)

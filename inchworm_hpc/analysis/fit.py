@@ -195,6 +195,8 @@ def fit(
     `fix` holds any of A, B, gamma, C and phi at a value. With phi held, C may come out negative.
     An InchwormError says that the fit failed if the curve does not determine the rest.
     """
+    if result.steady:
+        raise InputError("a steady state has no curve to fit: that needs a finite solver.t_max")
     omega = drive_frequency(result.job) if omega is None else omega
     if not 0 <= omega < np.inf:
         raise InputError("omega must be a frequency of 0 or more")

@@ -1,5 +1,6 @@
-"""Green's functions with their error bars, and the spectral function."""
+"""Green's functions with their error bars, and what follows from them at real frequencies."""
 
+import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,7 +10,10 @@ from numpy.typing import ArrayLike
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.fourier import transform
+from inchworm_hpc.analysis.frequencies import FrequencyFunction, distribution_runs, self_energy_runs
+from inchworm_hpc.analysis.sum_rules import SumRules, spectral_flaws, spectral_peak, sum_rules
 from inchworm_hpc.errors import InputError, position_of
+from inchworm_hpc.model.equilibrium import Equilibrium
 
 log = logging.getLogger("inchworm_hpc")
 COMPONENTS = ("lesser", "greater", "retarded")
@@ -35,6 +39,7 @@ class Spectrum:
     window: str  #: w
     length: float  #: T
     resolution: float  #: the full width at half maximum of a sharp level
+    runs: np.ndarray = field(repr=False)  #: [run, ω]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +58,7 @@ class GreenFunctions:
     samples: int
     interaction: np.ndarray | None = field(default=None, repr=False)  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
+    equilibrium: Equilibrium | None = field(default=None, repr=False)  #: of a thermal steady state
 
     def runs(
         self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
@@ -92,18 +98,13 @@ class GreenFunctions:
             for message in outdated_warnings(self):
                 log.warning(message)
         index = time_index(self, time)
-        first, second = _pair_of(spin if mode is None else mode, self.modes)
-        if first != second:
-            raise InputError("a spectrum is that of one mode")
-        retarded = self.runs("retarded", first, initial)[:, index]
+        retarded = self.runs("retarded", _one_mode(spin if mode is None else mode, self.modes), initial)[:, index]
         lags = self.lags[~np.isnan(retarded[0])]
         if len(lags) < 2:
             raise InputError("a spectrum needs an observation time after 0")
         window = window or ("none" if self.times[index] == np.inf else "hann")
         taper, width = list(WINDOWS.values())[position_of(window, list(WINDOWS), "window")]
-        omega = np.linspace(-1, 1, 601) * 0.75 / lags[1] if omega is None else np.array(omega, float, ndmin=1)
-        if not np.all(np.abs(omega) <= np.pi / lags[1]):
-            raise InputError(f"the time step resolves frequencies up to {np.pi / lags[1]:.4g} only")
+        omega = _frequencies(self, omega)
         runs = -transform(lags, retarded[:, : len(lags)], omega, taper).imag / np.pi
         return Spectrum(
             omega=omega,
@@ -113,7 +114,123 @@ class GreenFunctions:
             window=window,
             length=float(lags[-1]),
             resolution=float(width / lags[-1]),
+            runs=runs,
         )
+
+    def retarded(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
+        """G^R(ω) = ∫ dτ e^{iωτ} G^R(τ) of a steady state."""
+        omega = _frequencies(self, omega)
+        return FrequencyFunction(omega=omega, runs=transform(self.lags, self._steady_runs("retarded", mode), omega))
+
+    def self_energy(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
+        """The retarded Σ(ω) = F G⁻¹ of a steady state: that of the interaction, with its Hartree term."""
+        a, b = _pair_of(mode, self.modes)
+        omega, (_, sigma) = frequency_matrices(self, omega, with_self_energy=True)
+        return FrequencyFunction(omega=omega, runs=sigma[:, a, b])
+
+    def distribution(self, omega: ArrayLike | None = None, *, mode: str | int = 0) -> FrequencyFunction:
+        """The filled share of the states at ω in a steady state, G</(2πi A). It is nan where A vanishes."""
+        omega, mode = _frequencies(self, omega), _one_mode(mode, self.modes)
+        lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+        peak = spectral_peak(retarded, self.lags[1])
+        runs = distribution_runs(transform(self.lags, lesser, omega), transform(self.lags, retarded, omega), peak)
+        return FrequencyFunction(omega=omega, runs=runs)
+
+    def sum_rules(self, *, mode: str | int = 0) -> SumRules:
+        """How well a steady state's spectrum obeys them, and in equilibrium the fluctuation-dissipation relation."""
+        mode = _one_mode(mode, self.modes)
+        lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+        return sum_rules(lesser, retarded, self.lags[1], self.equilibrium)
+
+    def warnings(self) -> list[str]:
+        """Reasons to distrust a steady state's spectra, beyond those of its result."""
+        return list(self._warnings)
+
+    @functools.cached_property
+    def _warnings(self) -> list[str]:
+        found = []
+        for mode in self.modes if is_steady(self) else ():
+            lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+            flaws = spectral_flaws(lesser, retarded, self.lags[1], self.equilibrium)
+            found += [f"the spectrum of {mode!r} {flaw}" for flaw in flaws]
+        return found
+
+    def _steady_runs(self, component: str, mode: Element) -> np.ndarray:
+        """[run, lag]."""
+        _require_steady(self)
+        return self.runs(component, mode=mode)[:, 0]
+
+
+def is_steady(green: GreenFunctions) -> bool:
+    return bool(green.times[-1] == np.inf)
+
+
+def _require_steady(green: GreenFunctions) -> None:
+    if not is_steady(green):
+        raise InputError("this needs a steady state, with solver.t_max = inf. A finite time has only its spectrum")
+
+
+def _frequencies(green: GreenFunctions, omega: ArrayLike | None) -> np.ndarray:
+    """Those that are given, or an even grid. In a steady state it is fine enough for the sharpest peak."""
+    if len(green.lags) < 2:
+        raise InputError("a spectrum needs an observation time after 0")
+    if omega is None:
+        half = max(300, len(green.lags) // 4 if is_steady(green) else 0)
+        return np.linspace(-1, 1, 2 * half + 1) * 0.75 / green.lags[1]
+    omega = np.array(omega, float, ndmin=1)
+    if omega.ndim > 1 or not omega.size:
+        raise InputError("omega must be a frequency, or a list of them")
+    if not np.all(np.abs(omega) <= np.pi / green.lags[1]):
+        raise InputError(f"the time step resolves frequencies up to {np.pi / green.lags[1]:.4g} only")
+    return omega
+
+
+def frequency_matrices(
+    green: GreenFunctions, omega: ArrayLike | None, with_self_energy: bool
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The frequencies; and a steady state's G^R, then Σ if it is asked for, each as [run, mode, mode, ω]."""
+    _require_steady(green)
+    frequencies = _frequencies(green, omega)
+
+    def retarded_matrix(values: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((len(values), len(green.modes), len(green.modes), len(frequencies)), complex)
+        for pair, (a, b) in enumerate(green.pairs):
+            lesser, greater = values[:, 0, 0, pair].swapaxes(0, 1)
+            matrix[:, a, b] = transform(green.lags, greater - lesser, frequencies)
+        return matrix
+
+    if not with_self_energy:
+        return frequencies, [retarded_matrix(green.values)]
+    if green.interaction is None:
+        raise InputError(
+            "this model has no self-energy from F/G. That needs finite energies, an H that conserves particles, and "
+            "only Fermi channels that are sums of c(mode)"
+        )
+    g = retarded_matrix(green.values)
+    return frequencies, [g, self_energy_runs(g, retarded_matrix(green.interaction))]
+
+
+def blocks_of(green: GreenFunctions) -> list[list[int]]:
+    """The sets of modes that mix."""
+    partners = (sorted(green.pairs[green.pairs[:, 0] == mode, 1].tolist()) for mode in range(len(green.modes)))
+    return [list(block) for block in dict.fromkeys(map(tuple, partners))]
+
+
+def element_name(green: GreenFunctions, a: int, b: int) -> str:
+    return green.modes[a] if a == b else f"{green.modes[a]}:{green.modes[b]}"
+
+
+def self_energies(green: GreenFunctions, omega: ArrayLike | None) -> dict[str, FrequencyFunction]:
+    """Each element that need not vanish, by its name."""
+    omega, (_, sigma) = frequency_matrices(green, omega, with_self_energy=True)
+    return {element_name(green, a, b): FrequencyFunction(omega=omega, runs=sigma[:, a, b]) for a, b in green.pairs}
+
+
+def _one_mode(element: Element, modes: tuple[str, ...]) -> int:
+    first, second = _pair_of(element, modes)
+    if first != second:
+        raise InputError("a spectrum is that of one mode")
+    return first
 
 
 def _pair_of(element: Element, modes: tuple[str, ...]) -> list[int]:
@@ -137,6 +254,8 @@ def time_index(green: GreenFunctions, time: float | None) -> int:
     """The position of an observation time; the last for None."""
     if time is None or time == green.times[-1]:
         return len(green.times) - 1
+    if is_steady(green):
+        raise InputError("time: a steady state is the same at all times, so leave it out")
     index = int(np.abs(green.times - time).argmin())
     if not abs(green.times[index] - time) <= 1e-9 * green.times[-1]:
         raise InputError(f"there are no Green's functions at t = {time:g}; the nearest are at {green.times[index]:g}")
@@ -144,6 +263,8 @@ def time_index(green: GreenFunctions, time: float | None) -> int:
 
 
 def describe(spectrum: Spectrum) -> str:
+    if spectrum.time == np.inf and spectrum.window == "none":
+        return f"the steady state, from all lags up to {spectrum.length:g}, with no window"
     return (
         f"t = {spectrum.time:g}, window '{spectrum.window}' of length {spectrum.length:g}, "
         f"resolution {spectrum.resolution:.3g} (FWHM)"

@@ -8,13 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.budget import comparable_runs
-from inchworm_hpc.analysis.convergence import Convergence
-from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, describe, time_index
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.frequencies import FrequencyFunction
+from inchworm_hpc.analysis.green import COMPONENTS, GreenFunctions, Spectrum, describe, is_steady, time_index
+from inchworm_hpc.analysis.result import Result, error_text
 from inchworm_hpc.model.columns import current_columns, heat_columns
 from inchworm_hpc.model.dot import SPINS, STATES, is_anderson
+from inchworm_hpc.model.equilibrium import Equilibrium
 from inchworm_hpc.model.impurity import usual_observables
 
 #: Warnings are set in 8 points. These are the letters to an inch, the inches to a line, and the most that are shown.
@@ -28,12 +27,12 @@ def band(axes: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, label: 
     axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
 
 
-def _legend(axes: Axes, beside: bool = False) -> None:
+def legend(axes: Axes, beside: bool = False) -> None:
     """A user's name is text, whatever it holds. matplotlib would hide one that begins with _, and typeset $."""
     lines = axes.get_lines()
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if beside else {}
-    legend = axes.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + (len(lines) - 1) // 8, **place)
-    for text, line in zip(legend.get_texts(), lines, strict=True):
+    box = axes.legend(lines, ["name"] * len(lines), fontsize="small", ncols=1 + (len(lines) - 1) // 8, **place)
+    for text, line in zip(box.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)
 
 
@@ -41,7 +40,7 @@ def mode_label(modes: tuple[str, ...], mode: str) -> str:
     return f"spin {mode}" if modes == SPINS else f"mode {mode}"
 
 
-def _figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.ndarray]:
+def new_figure(rows: int, columns: int, sharex: bool = True) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(2.5 + 4.2 * columns, 1.2 + 1.9 * rows), dpi=130, layout="constrained")
     return figure, figure.subplots(rows, columns, sharex=sharex, squeeze=False)
 
@@ -80,7 +79,7 @@ def plot_result(result: Result, initials: list[int]) -> Figure:
     """The impurity's state, any currents that flow, and error bars, with a column for each initial state."""
     solver, panels = result.job.solver, _panels(result, initials)
     first_title, first_columns = next(iter(panels.items()), ("trace", ["trace"]))
-    figure, grid = _figure(len(panels) + 1, len(initials))
+    figure, grid = new_figure(len(panels) + 1, len(initials))
     for initial, axes in zip(initials, grid.T, strict=True):
         for panel, (title, columns) in zip(axes, panels.items(), strict=False):
             for n, column in enumerate(columns):
@@ -89,19 +88,38 @@ def plot_result(result: Result, initials: list[int]) -> Figure:
             panel.set_ylabel(title)
             if title != "magnetization":
                 # Curves fill their panel, but beside it long names would leave no room for them.
-                _legend(panel, beside=len(columns) <= 8 and max(map(len, columns)) <= 20)
+                legend(panel, beside=len(columns) <= 8 and max(map(len, columns)) <= 20)
         errors = np.max([result.error(column, initial) for column in first_columns], 0)
         axes[-1].plot(result.times, errors, label=f"largest standard error of any {first_title}")
         axes[-1].plot(result.times, np.abs(result.mean("trace", initial) - 1), label="|trace − 1|", linewidth=0.8)
         axes[-1].ticklabel_format(axis="y", scilimits=(-2, 2))
         axes[-1].set(xlabel="t", ylabel="error")
-        _legend(axes[-1])
+        legend(axes[-1])
         order = f"order {solver.max_order}" if solver.max_order else "all orders"
         state = "" if result.complete else ", unfinished"
         start = textwrap.fill(f"from {result.initial_states[initial]}:", 48, max_lines=2)
         settings = f"{solver.method}, {order}, Δt = {solver.dt:g}{state}"
         separator = " " if len(start + settings) < 48 else "\n"
         axes[0].set_title(start + separator + settings, parse_math=False)
+    return figure
+
+
+def plot_steady(result: Result) -> Figure:
+    """A bar for each column, with its value."""
+    solver, panels = result.job.solver, _panels(result, [0]) or {"trace": ["trace"]}
+    heights = [len(columns) + 1 for columns in panels.values()]
+    figure = Figure(figsize=(6.7, 0.6 + 0.28 * sum(heights) + 0.3 * len(panels)), dpi=130, layout="constrained")
+    grid = figure.subplots(len(panels), height_ratios=heights, squeeze=False)[:, 0]
+    for axes, (title, columns) in zip(grid, panels.items(), strict=True):
+        means, errors = (np.array([values(name)[0] for name in columns]) for values in (result.mean, result.error))
+        places = -np.arange(len(columns))
+        axes.barh(places, np.nan_to_num(means), xerr=np.nan_to_num(errors), height=0.6, alpha=0.7)
+        axes.set_yticks(places, columns, parse_math=False)
+        values = [f"{mean:.5g} ± {error_text(error)}" for mean, error in zip(means, errors, strict=True)]
+        axes.secondary_yaxis("right").set_yticks(places, values)
+        axes.set_xlabel(title)
+    state = "" if result.complete else ", unfinished"
+    grid[0].set_title(f"steady state: order {solver.max_order}, Δt = {solver.dt:g}, memory {solver.duration:g}{state}")
     return figure
 
 
@@ -119,7 +137,7 @@ def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figur
     """A row for each element, at one observation time; or, given none among many, imaginary parts over both times."""
     whole = time is None and len(green.times) == len(green.lags) > 2
     elements, index = _elements(green), time_index(green, time)
-    figure, grid = _figure(len(elements), len(COMPONENTS))
+    figure, grid = new_figure(len(elements), len(COMPONENTS))
     for (label, pair), row in zip(elements.items(), grid, strict=True):
         for component, axes in zip(COMPONENTS, row, strict=True):
             mean, error = green.mean(component, pair, initial), green.error(component, pair, initial)
@@ -129,47 +147,44 @@ def plot_green(green: GreenFunctions, initial: int, time: float | None) -> Figur
                 continue
             band(axes, green.lags, mean[index].real, error[index].real, "real part")
             band(axes, green.lags, mean[index].imag, error[index].imag, "imaginary part")
-            axes.set_title(f"G {component}, {label}, t = {green.times[index]:g}")
+            axes.set_title(f"G {component}, {label}" + ("" if is_steady(green) else f", t = {green.times[index]:g}"))
     if not whole:
-        _legend(grid[0, 0])
+        legend(grid[0, 0])
     for axes in grid[-1]:
         axes.set_xlabel("t − t′")
     return figure
 
 
 def plot_spectra(spectra: dict[str, Spectrum]) -> Figure:
-    figure, ((axes,),) = _figure(1, 1)
+    figure, ((axes,),) = new_figure(1, 1)
     figure.set_figheight(4)
     for n, (label, spectrum) in enumerate(spectra.items()):
         band(axes, spectrum.omega, spectrum.mean, spectrum.error, label, "--" if n % 2 else "-")
         axes.set(xlabel="ω", ylabel="A(ω)", title=describe(spectrum))
     axes.set_ylim(top=axes.get_ylim()[1] * (1 + 0.07 * min(len(spectra), 8)))  # room for the legend
-    _legend(axes)
+    legend(axes)
     return figure
 
 
-def plot_convergence(report: Convergence) -> Figure:
-    """The curve that the variants change most, and each variant's distance from the job."""
-    job = report.results["job"]
-    variants = {name: result for name, result in report.results.items() if result is not job}
-    means = {name: statistics.mean(comparable_runs(result, job)) for name, result in report.results.items()}
-    gaps = {name: np.abs(means[name] - means["job"]) for name in variants}
-    noise = statistics.standard_error(comparable_runs(job, job))
-    largest = np.max([noise, *gaps.values()], axis=(0, 1))
-    initial, column = np.unravel_index(largest.argmax(), largest.shape)
-    figure, ((top,), (bottom,)) = _figure(2, 1)
-    figure.set_figheight(6.5)
-    name = job.columns[column]
-    for label, result in (variants | {f"the job: {name}": job}).items():
-        band(top, result.times, result.mean(name, int(initial)), result.error(name, int(initial)), label)
-    for label, gap in gaps.items():
-        bottom.plot(job.times[1:], gap.max((1, 2))[1:], label=label)
-    bottom.plot(job.times[1:], noise.max((1, 2))[1:], label="standard error")
-    bottom.axhline(report.tolerance, color="black", linestyle=":", label="tolerance")
-    bottom.set(yscale="log", xlabel="t", ylabel="largest difference from the job")
-    bottom.set_ylim(bottom=1e-4 * report.tolerance)
-    top.set_title("converged" if report.converged else "not converged")
-    _legend(top)
-    _legend(bottom)
-    add_warnings(figure, report.warnings())
+def plot_self_energies(elements: dict[str, FrequencyFunction]) -> Figure:
+    figure, ((top,), (bottom,)) = new_figure(2, 1)
+    for n, (label, sigma) in enumerate(elements.items()):
+        mean, error, style = sigma.mean, sigma.error, "--" if n % 2 else "-"
+        band(top, sigma.omega, mean.real, error.real, label, style)
+        band(bottom, sigma.omega, mean.imag, error.imag, label, style)
+    top.set(ylabel="Re Σ(ω)", title="the self-energy of the steady state")
+    bottom.set(xlabel="ω", ylabel="Im Σ(ω)")
+    legend(top)
+    return figure
+
+
+def plot_distributions(modes: dict[str, FrequencyFunction], equilibrium: Equilibrium | None) -> Figure:
+    figure, ((axes,),) = new_figure(1, 1)
+    figure.set_figheight(4)
+    for n, (label, filled) in enumerate(modes.items()):
+        band(axes, filled.omega, filled.mean, filled.error, label, "--" if n % 2 else "-")
+    if equilibrium:
+        axes.plot(filled.omega, equilibrium.fermi(filled.omega), ":", color="black", label="Fermi function")
+    axes.set(xlabel="ω", ylabel="f(ω)", ylim=(-0.1, 1.1), title="the distribution function of the steady state")
+    legend(axes)
     return figure

@@ -14,6 +14,7 @@ from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.columns import column_names, current_columns, heat_columns
 from inchworm_hpc.model.dot import STATES, STEADY, initial_labels, is_anderson
 from inchworm_hpc.model.energies import eigenvalue_range
+from inchworm_hpc.model.equilibrium import equilibrium_of
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
 
@@ -58,7 +59,9 @@ class Result:
     preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
 
     def __post_init__(self) -> None:
-        if self.green and not self.job.solver.is_steady:  # a result that was extended has outrun its Green's functions
+        if self.green and self.job.solver.is_steady:
+            object.__setattr__(self, "green", replace(self.green, equilibrium=equilibrium_of(self.job)))
+        elif self.green:  # a result that was extended has outrun its Green's functions
             reached = float(self.steps_done.min() * self.job.solver.dt)
             object.__setattr__(self, "green", replace(self.green, result_time=reached))
 
@@ -111,7 +114,7 @@ class Result:
         """Reasons to distrust the curves."""
         found = [*self.cautions, *(message for _, message in range_violations(self))]
         if self.job.solver.is_steady:
-            found += steady_warnings(self)
+            found += steady_warnings(self) + (self.green.warnings() if self.green else [])
         if (time := time_of_lost_sign(self)) is not None:
             found.append(
                 f"a run's average sign is lost in its noise at t = {time:g}: "

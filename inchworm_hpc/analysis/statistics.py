@@ -1,5 +1,7 @@
 """Means and error bars over independent runs, which are the first axis. nan marks a missing value."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 
@@ -24,6 +26,17 @@ def standard_error(runs: np.ndarray) -> np.ndarray:
     count = (~np.isnan(runs)).sum(0)
     squares = np.nansum((runs - mean(runs)) ** 2, 0)
     return np.where(count > 1, np.sqrt(squares / np.maximum(count * (count - 1), 1)), np.nan)
+
+
+def jackknife(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """Stand-ins for runs. Their mean is the function of the arrays' means, and their error that of the jackknife."""
+    count, means = len(arrays[0]), [mean(runs) for runs in arrays]
+    whole = function(*means)
+    if count == 1:
+        return whole[None]
+    without = [own + (own - runs) / (count - 1) for own, runs in zip(means, arrays, strict=True)]
+    shifts = np.array([function(*others) - whole for others in zip(*without, strict=True)])
+    return whole + (count - 1) * (shifts.mean(0) - shifts)
 
 
 def stack_runs(runs: list[np.ndarray]) -> np.ndarray:

@@ -9,6 +9,13 @@ from typing import Any, NoReturn
 from inchworm_hpc._version import __version__
 from inchworm_hpc.errors import InputError
 
+_VIEWS = {
+    "green": "the Green's functions instead of the populations",
+    "spectrum": "the spectral function",
+    "self-energy": "the self-energy of a steady state",
+    "distribution": "the distribution function of a steady state",
+}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -77,13 +84,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     picture = _Parser(add_help=False)
     picture.add_argument("--output", "-o", type=Path, help="the picture: .png, .pdf or .svg")
-    view = _Parser(add_help=False)
-    choice = view.add_mutually_exclusive_group()
-    choice.add_argument("--green", action="store_true", help="the Green's functions instead of the populations")
-    choice.add_argument("--spectrum", action="store_true", help="the spectral function instead of the populations")
-    view.add_argument("--time", type=float, help="the observation time, for --green and --spectrum")
-    view.add_argument("--window", choices=("hann", "none"), help="the window of --spectrum; by default hann")
-    view.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="its frequencies")
+
+    def view(*more: tuple[str, dict[str, Any]]) -> _Parser:
+        """The options that choose what `export` and `plot` show."""
+        options = _Parser(add_help=False)
+        choice = options.add_mutually_exclusive_group()
+        for name, text in _VIEWS.items():
+            choice.add_argument(f"--{name}", dest="view", action="store_const", const=name, help=text)
+        for flag, keys in more:
+            choice.add_argument(flag, **keys)
+        options.add_argument("--time", type=float, help="the observation time, for --green and --spectrum")
+        options.add_argument(
+            "--window", choices=("hann", "none"), help="the window of --spectrum; by default hann, or none if steady"
+        )
+        options.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
+        return options
 
     parser = _Parser(
         prog="inchworm", description="Real-time dynamics of quantum impurity models by inchworm Monte Carlo."
@@ -101,10 +116,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
-    command("export", "print a result as CSV", result, initial, view)
-    command("plot", "draw a result with its error bands", result, initial, view, picture)
+    triqs = {"type": Path, "metavar": "FILE.h5", "help": "write G and the self-energy of a steady state for TRIQS"}
+    command("export", "print a result as CSV", result, initial, view(("--triqs", triqs)), overwrite)
+    command("plot", "draw a result with its error bands", result, initial, view(), picture)
     fit = command("fit", "fit A + B exp(-gamma t) + C sin(omega t + phi) to a column", result, initial)
-    fit.add_argument("--column", default="magnetization", help="by default the magnetization")
+    fit.add_argument("--column", help="by default the magnetization, or else the first")
     fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")
     fit.add_argument("--omega", type=float, help="by default that of the drive; 0 gives the undriven form")
     fit.add_argument(
@@ -120,6 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")
     converge = command("converge", "bound each kind of error of a job, alone or under mpirun", job, picture)
     converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
+    converge.add_argument("--green", "--spectrum", action="store_true", help="bound Green's functions and spectra too")
     merge = command("merge", "pool results of different seeds", overwrite)
     merge.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
     merge.add_argument("--output", "-o", type=Path, required=True)

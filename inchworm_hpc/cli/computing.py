@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.budget import total
+from inchworm_hpc.analysis.budget import Errors, total
 from inchworm_hpc.analysis.convergence import RELATIVE_TOLERANCE, Convergence
+from inchworm_hpc.analysis.green import GreenFunctions, is_steady
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
@@ -19,6 +20,7 @@ from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.jobfile import load_job, parse_setting
 from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.model.columns import current_columns, heat_columns
+from inchworm_hpc.model.dot import starts_steady
 from inchworm_hpc.model.impurity import usual_observables
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.summary import describe_drives
@@ -61,9 +63,16 @@ def _summary(result: Result, output: Path) -> str:
     ]
     lines += describe_drives(result.job)
     for n, label in enumerate(result.initial_states):
-        lines.append(f"at t = {result.times[-1]:g}, from {label}:")
+        lines.append("in the steady state:" if result.steady else f"at t = {result.times[-1]:g}, from {label}:")
         for column in (*result.columns, "trace"):
             lines.append(f"  {column:<16} {_last_value(result, column, n)}")
+    if state := result.steady:
+        lines.append(
+            f"memory {state.memory:g}, {state.iterations} iterations to the fixed point, "
+            f"growth rate κ = {state.growth_rate:.1e} ± {error_text(state.growth_rate_error)}"
+        )
+    elif starts_steady(result.job.model):
+        lines.append(f"memory {solver.memory_cutoff:g}")
     lines.append(f"largest standard error: {error_text(error)}{_unit_of_currents(result.job)}")
     if solver.target_error:
         lines[-1] += (
@@ -92,24 +101,51 @@ def run(arguments: Namespace, comm: Any) -> None:
         print(_summary(result, output))
 
 
+def _sum_rules(green: GreenFunctions) -> list[str]:
+    def text(measured: tuple[float, float]) -> str:
+        return f"{measured[0]:.5f} ± {error_text(measured[1])}"
+
+    lines = []
+    for mode in green.modes:
+        rules = green.sum_rules(mode=mode)
+        lines.append(f"{mode}: ∫ A dω = {text(rules.weight)}, n = {text(rules.occupation)}")
+        if rules.thermal_occupation and rules.violation:
+            lines[-1] += f", ∫ f A dω = {text(rules.thermal_occupation)}"
+            lines.append(
+                f"  fluctuation-dissipation: ∫ |G</2πi − f A| dω = {rules.violation[0]:.1e}, "
+                f"and its noise is {error_text(rules.violation[1])}"
+            )
+    return lines
+
+
 def green(arguments: Namespace, comm: Any) -> None:
     times: Any = "all" if "all" in (arguments.time or ()) else arguments.time
     with closing(Reporter(arguments.progress)) as progress:
         options = {"samples": arguments.samples, "overwrite": arguments.overwrite}
         found = green_functions(arguments.result, times, comm=comm, progress=progress, **options)
     if Team(comm).rank == 0:
-        show_warnings(result_warnings(load_result(arguments.result)))
+        shown = found.warnings()
+        show_warnings([message for message in result_warnings(load_result(arguments.result)) if message not in shown])
         error = np.fmax.reduce(standard_error(found.values).view(float), axis=None)
+        extent = f"at {len(found.times)} time(s) up to t = {found.times[-1]:g}"
+        if is_steady(found):
+            extent = f"of the steady state, up to a lag of {found.lags[-1]:g}"
         print(
-            f"{arguments.result}: Green's functions at {len(found.times)} time(s) up to t = {found.times[-1]:g}, "
+            f"{arguments.result}: Green's functions {extent}, "
             f"{found.samples} samples, largest standard error {error_text(error)}"
         )
+        for line in _sum_rules(found) if is_steady(found) else ():
+            print(line)
+
+
+def _error_rows(errors: Errors) -> list[str]:
+    return [f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}" for name, error in errors.items()]
 
 
 def _verdict(report: Convergence) -> str:
     job = report.results["job"].job
     lines = [*describe_drives(job), f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}"]
-    lines += [f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}" for name, error in report.errors.items()]
+    lines += _error_rows(report.errors)
     too_uncertain = []
     for name, relative in report.relative_errors.items():
         if relative is None:
@@ -119,8 +155,18 @@ def _verdict(report: Convergence) -> str:
         lines.append(f"relative error of {name}: {size}")
         if relative.bound > RELATIVE_TOLERANCE:
             too_uncertain.append(name)
+    sums = ""
+    for name, unit, errors in (
+        ("Green's functions", "", report.green_errors),
+        ("spectra", ", relative to their peaks", report.spectrum_errors),
+    ):
+        if errors:
+            lines += [f"{name}{unit}:", *_error_rows(errors)]
+            sums += f", {total(errors).bound:.1e} for {name}"
     verdict = "converged" if report.converged else "NOT converged"
-    verdict += f": the bounds add up to {total(report.errors).bound:.1e}, and the tolerance is {report.tolerance:g}"
+    verdict += (
+        f": the bounds add up to {total(report.errors).bound:.1e}{sums}, and the tolerance is {report.tolerance:g}"
+    )
     if too_uncertain:
         verdict += f"; {', '.join(too_uncertain)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
     return "\n".join([*lines, verdict, *(f"- {advice}" for advice in report.advice)])
@@ -130,10 +176,10 @@ def converge(arguments: Namespace, comm: Any) -> None:
     job, picture = _job(arguments, comm), arguments.output or Path(f"{arguments.job.stem}_convergence.png")
     with open_team(comm) as world:
         world.on_root(lambda: check_picture(picture))
-        report = converge_job(job, arguments.tolerance, comm=comm)
+        report = converge_job(job, arguments.tolerance, comm=comm, green=arguments.green)
 
         def show() -> None:
-            from inchworm_hpc.analysis.plot import plot_convergence
+            from inchworm_hpc.analysis.plot_convergence import plot_convergence
 
             print(_verdict(report))
             save_picture(plot_convergence(report), picture)
@@ -144,7 +190,9 @@ def converge(arguments: Namespace, comm: Any) -> None:
 def plan(arguments: Namespace) -> None:
     job, ranks = _job(arguments, None), arguments.ranks
     found = forecast(job, ranks)
-    print(f"work:         {found.steps} steps, {found.pairs} pairs a run, {found.samples:.2g} samples in all")
+    extent = [f"a steady state with a memory of {found.memory:g}"] if found.memory else []
+    extent += [] if job.solver.is_steady else [f"{found.steps} steps, {found.pairs} pairs a run"]
+    print(f"work:         {', then '.join(extent)}, {found.samples:.2g} samples in all")
     print(f"memory:       {found.rank_bytes / 1e9:.2g} GB a rank, and {found.shared_bytes / 1e9:.2g} GB shared a node")
     print(f"CPU time:     {duration(found.cpu_seconds)}, calibrated on this machine")
     print(f"wall time:    {duration(found.wall_seconds)} on {ranks} rank(s)")

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and plain lines in a log."""
 
+import math
 import shutil
 import sys
 import time
@@ -31,7 +32,8 @@ class Reporter:
         left = (
             f"about {duration(elapsed * (1 / fraction - 1))} left" if fraction >= 0.01 else "too early to tell the rest"
         )
-        text = f"t = {reached:g}, {duration(elapsed)} spent" + (f", {left}" if fraction < 1 else "")
+        place = "steady state" if reached == math.inf else f"t = {reached:g}"
+        text = f"{place}, {duration(elapsed)} spent" + (f", {left}" if fraction < 1 else "")
         if self._style == "bar":
             if self._bar is None:
                 columns, rows = shutil.get_terminal_size()  # tqdm hides the bar if a terminal reports no size

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc.analysis.fit import fit as fit_column
-from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe, outdated_warnings
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.frequencies import FrequencyFunction
+from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe, outdated_warnings, self_energies
+from inchworm_hpc.analysis.result import Result, reached
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.io import export as tables
 from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.resultfile import load_result
+from inchworm_hpc.io.triqs import write_triqs
 from inchworm_hpc.workflow.merge import merge as merge_results
 
 log = logging.getLogger("inchworm_hpc")
@@ -28,9 +30,8 @@ def result_warnings(result: Result) -> list[str]:
     """All that a reader of the result has to know."""
     if result.complete:
         return result.warnings()
-    solver = result.job.solver
-    reached = result.steps_done.min() * solver.dt
-    return [f"the result is unfinished: its slowest run is at t = {reached:g} of {solver.t_max:g}", *result.warnings()]
+    goal = "" if result.job.solver.is_steady else f" of {result.job.solver.t_max:g}"
+    return [f"the result is unfinished: its slowest run is at {reached(result)}{goal}", *result.warnings()]
 
 
 def show_warnings(warnings: list[str]) -> None:
@@ -48,11 +49,12 @@ def _initials(result: Result, arguments: Namespace) -> list[int]:
 
 def _check_view(arguments: Namespace) -> None:
     """Refuse an option that the chosen view would ignore."""
-    if arguments.time is not None and not (arguments.green or arguments.spectrum):
+    if arguments.time is not None and arguments.view not in ("green", "spectrum"):
         raise InputError("--time needs --green or --spectrum")
-    for option in ("omega", "window"):
-        if getattr(arguments, option) is not None and not arguments.spectrum:
-            raise InputError(f"--{option} needs --spectrum")
+    if arguments.window is not None and arguments.view != "spectrum":
+        raise InputError("--window needs --spectrum")
+    if arguments.omega is not None and arguments.view in (None, "green") and not getattr(arguments, "triqs", None):
+        raise InputError("--omega needs --spectrum, or another view over frequency")
 
 
 def _load_view(arguments: Namespace) -> tuple[Result, list[str]]:
@@ -60,7 +62,7 @@ def _load_view(arguments: Namespace) -> tuple[Result, list[str]]:
     _check_view(arguments)
     result = load_result(arguments.result)
     warnings = result_warnings(result)
-    if (arguments.green or arguments.spectrum) and arguments.time is None:
+    if arguments.view and arguments.time is None:
         warnings += outdated_warnings(_green(result, arguments))
     show_warnings(warnings)
     return result, warnings
@@ -72,33 +74,55 @@ def _green(result: Result, arguments: Namespace) -> GreenFunctions:
     return result.green
 
 
+def _omega(arguments: Namespace) -> np.ndarray | None:
+    if not arguments.omega:
+        return None
+    low, high, points = arguments.omega
+    if not (1 <= points <= _MAX_FREQUENCIES and points.is_integer() and np.isfinite(high - low)):
+        raise InputError(f"--omega takes finite limits and a whole number of points, from 1 to {_MAX_FREQUENCIES}")
+    return np.linspace(low, high, int(points))
+
+
+def _distributions(green: GreenFunctions, arguments: Namespace) -> dict[str, FrequencyFunction]:
+    return {mode: green.distribution(_omega(arguments), mode=mode) for mode in green.modes}
+
+
 def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Spectrum]:
-    omega = None
-    if arguments.omega:
-        low, high, points = arguments.omega
-        if not (1 <= points <= _MAX_FREQUENCIES and points.is_integer() and np.isfinite(high - low)):
-            raise InputError(f"--omega takes finite limits and a whole number of points, from 1 to {_MAX_FREQUENCIES}")
-        omega = np.linspace(low, high, int(points))
+    omega = _omega(arguments)
     green = _green(result, arguments)
     time = float(green.times[-1]) if arguments.time is None else arguments.time
     window = arguments.window
     return {mode: green.spectrum(omega, mode=mode, initial=initial, time=time, window=window) for mode in green.modes}
 
 
+def _table(result: Result, arguments: Namespace, initial: int) -> tables.Table:
+    if arguments.view is None:
+        return tables.curve_table(result, initial)
+    green = _green(result, arguments)
+    if arguments.view == "green":
+        return tables.green_table(green, initial, arguments.time)
+    if arguments.view == "spectrum":
+        spectra = _spectra(result, arguments, initial)
+        log.info("spectrum at %s", describe(next(iter(spectra.values()))))
+        return tables.spectrum_table(spectra)
+    if arguments.view == "self-energy":
+        prefix, functions = "Sigma", self_energies(green, _omega(arguments))
+    else:
+        prefix, functions = "f", _distributions(green, arguments)
+    return tables.frequency_table({f"{prefix}_{name}": function for name, function in functions.items()})
+
+
 def export(arguments: Namespace) -> None:
-    result, _ = _load_view(arguments)
-    found = []
-    for initial in _initials(result, arguments):
-        if arguments.spectrum:
-            spectra = _spectra(result, arguments, initial)
-            log.info("spectrum at %s", describe(next(iter(spectra.values()))))
-            table = tables.spectrum_table(spectra)
-        elif arguments.green:
-            table = tables.green_table(_green(result, arguments), initial, arguments.time)
-        else:
-            table = tables.curve_table(result, initial)
-        found.append((result.initial_states[initial], table))
-    tables.write_csv(sys.stdout, found)
+    result, warnings = _load_view(arguments)
+    if path := arguments.triqs:
+        if path.exists() and path.samefile(arguments.result):
+            raise InputError(f"--triqs would replace the result {path}: choose another name")
+        green = _green(result, arguments)
+        write_triqs(green, path, _omega(arguments), overwrite=arguments.overwrite, warnings=warnings)
+        log.info("wrote %s%s", path, ", with no Sigma_w, since this model has no F/G" * (green.interaction is None))
+        return
+    labels = result.initial_states
+    tables.write_csv(sys.stdout, [(labels[n], _table(result, arguments, n)) for n in _initials(result, arguments)])
 
 
 def check_picture(path: Path) -> None:
@@ -119,23 +143,30 @@ def plot(arguments: Namespace) -> None:
 
     result, warnings = _load_view(arguments)
     initials = _initials(result, arguments)
-    view = "_spectrum" if arguments.spectrum else "_green" if arguments.green else ""
+    view = f"_{arguments.view.replace('-', '_')}" if arguments.view else ""
     path = arguments.output or arguments.result.with_name(f"{arguments.result.stem}{view}.png")
     check_picture(path)
-    if arguments.spectrum:
+    if arguments.view == "spectrum":
         modes = _green(result, arguments).modes
+        origins = [""] if result.steady else [f", from {label}" for label in result.initial_states]
         figure = figures.plot_spectra(
             {
-                f"{figures.mode_label(modes, mode)}, from {result.initial_states[initial]}": spectrum
+                figures.mode_label(modes, mode) + origins[initial]: spectrum
                 for initial in initials
                 for mode, spectrum in _spectra(result, arguments, initial).items()
             }
         )
-    elif arguments.green:
+    elif arguments.view == "green":
         figure = figures.plot_green(_green(result, arguments), initials[0], arguments.time)
-        figure.suptitle(f"from {result.initial_states[initials[0]]}", parse_math=False)
+        if not result.steady:
+            figure.suptitle(f"from {result.initial_states[initials[0]]}", parse_math=False)
+    elif arguments.view == "self-energy":
+        figure = figures.plot_self_energies(self_energies(_green(result, arguments), _omega(arguments)))
+    elif arguments.view == "distribution":
+        green = _green(result, arguments)
+        figure = figures.plot_distributions(_distributions(green, arguments), green.equilibrium)
     else:
-        figure = figures.plot_result(result, initials)
+        figure = figures.plot_steady(result) if result.steady else figures.plot_result(result, initials)
     figures.add_warnings(figure, warnings)
     save_picture(figure, path)
 
@@ -152,13 +183,12 @@ def fit(arguments: Namespace) -> None:
     held = _held_parameters(arguments)
     result = load_result(arguments.result)
     show_warnings(result_warnings(result))
+    column = arguments.column or ("magnetization" if "magnetization" in result.columns else result.columns[0])
     found = []
     for initial in _initials(result, arguments):
-        best = fit_column(
-            result, arguments.column, window=arguments.window, omega=arguments.omega, initial=initial, fix=held
-        )
+        best = fit_column(result, column, window=arguments.window, omega=arguments.omega, initial=initial, fix=held)
         form = "A + B exp(-gamma t)" + (f" + C sin({best.omega:g} t + phi)" if best.omega else "")
-        log.info("%s over %g ≤ t ≤ %g: rms residual %.1e", form, *best.window, best.residual)
+        log.info("%s = %s over %g ≤ t ≤ %g: rms residual %.1e", column, form, *best.window, best.residual)
         columns = {
             "parameter": list(best.values),
             "value": list(best.values.values()),

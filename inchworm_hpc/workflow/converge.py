@@ -1,6 +1,10 @@
 """Solving the variants of a job that show whether it is converged."""
 
+import contextlib
+import dataclasses
 import logging
+import tempfile
+from pathlib import Path
 from typing import Any
 
 from inchworm_hpc.analysis.convergence import Convergence, judge
@@ -9,9 +13,10 @@ from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.methods.wavefront import form_groups
-from inchworm_hpc.model.job import MAX_ORDER, Job
+from inchworm_hpc.model.job import MAX_ORDER, Job, is_about_steady_state
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
+from inchworm_hpc.workflow.green import green_of, refuse_without_green
 from inchworm_hpc.workflow.solve import sweep, with_chosen_memory, with_target_samples
 
 log = logging.getLogger("inchworm_hpc")
@@ -27,8 +32,11 @@ def _changes(job: Job) -> dict[str, dict[str, Any]]:
         lowest = max(min(highest - 3, solver.max_order), 1)
         changes = {f"order {n}": {"max_order": n} for n in range(lowest, highest + 1)}
     if solver.method != "bare":  # it has four times the pairs, so half the samples cost twice as much
-        changes["half step"] = {"dt": solver.dt / 2, "samples": max(solver.samples // 2, 1)}
-    if solver.memory_cutoff is not None and solver.memory_cutoff < solver.t_max:
+        samples = solver.samples if solver.is_steady else max(solver.samples // 2, 1)
+        changes["half step"] = {"dt": solver.dt / 2, "samples": samples}
+    if solver.memory_cutoff is not None and is_about_steady_state(job):
+        changes["double memory"] = {"memory_cutoff": 2 * solver.memory_cutoff}
+    elif solver.memory_cutoff is not None and solver.memory_cutoff < solver.t_max:
         doubled = min(2 * solver.memory_cutoff, solver.t_max)
         changes["double memory"] = {"memory_cutoff": doubled}
         if (longest := memory_with_all_returns(job)) > doubled + solver.dt / 2:
@@ -53,13 +61,23 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
     return variants
 
 
-def _solve_all(job: Job, world: Team) -> tuple[dict[str, Result], dict[str, str]]:
+def _with_green(job: Job, world: Team) -> Result:
+    """The result with its Green's functions. Those of a finite time need the propagators, which go through a file."""
+    with contextlib.ExitStack() as stack:
+        path = None
+        if not job.solver.is_steady:
+            path = Path(world.on_root(lambda: stack.enter_context(tempfile.TemporaryDirectory())), "variant.h5")
+        result = sweep(job, world, path=path)
+        return dataclasses.replace(result, green=green_of(result, path, world))
+
+
+def _solve_all(job: Job, world: Team, green: bool) -> tuple[dict[str, Result], dict[str, str]]:
     """The results of the job and its variants, and the reason for each variant that failed."""
 
     def solve(name: str, variant: Job) -> Result:
         if world.rank == 0:
             log.info("solving: %s", name)
-        return sweep(variant, world)
+        return _with_green(variant, world) if green else sweep(variant, world)
 
     results, failures = {"job": solve("job", job)}, {}
     for name, variant in _variants(job, world).items():
@@ -72,8 +90,13 @@ def _solve_all(job: Job, world: Team) -> tuple[dict[str, Result], dict[str, str]
     return results, failures
 
 
-def converge(job: Job, tolerance: float = 0.01, *, comm: Any = None) -> Convergence:
-    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error."""
+def converge(job: Job, tolerance: float = 0.01, *, comm: Any = None, green: bool = False) -> Convergence:
+    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error.
+
+    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
+    """
+    if green:
+        refuse_without_green(job)
     if not tolerance > 0:
         raise InputError("tolerance: must be greater than 0")
     if job.solver.runs < _LEAST_RUNS:
@@ -83,7 +106,7 @@ def converge(job: Job, tolerance: float = 0.01, *, comm: Any = None) -> Converge
         _variants(job, world)  # refuses at once what cannot be solved
         compile_once(kernels_for(job), world)
         job = with_chosen_memory(job, world)
-        results, failures = _solve_all(with_target_samples(job, world), world)
+        results, failures = _solve_all(with_target_samples(job, world), world, green)
         report = judge(results, tolerance, failures)
         if world.rank == 0:
             for message in report.warnings():

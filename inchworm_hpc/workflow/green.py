@@ -1,8 +1,10 @@
 """Adding Green's functions to a stored result."""
 
 import dataclasses
+import logging
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -29,16 +31,21 @@ from inchworm_hpc.workflow.solve import root_claim
 from inchworm_hpc.workflow.steady_green import steady_green
 from inchworm_hpc.workflow.tapes import green_tapes
 
+log = logging.getLogger("inchworm_hpc")
 Times = float | Sequence[float] | Literal["all"] | None
 #: For each run. Unlike the populations, a Green's function does not average its noise over time.
 _LEAST_SAMPLES = 2**23
 
 
-def _refuse_unfit(result: Result, times: Times) -> None:
-    if result.job.solver.method == "bare":
+def refuse_without_green(job: Job) -> None:
+    if job.solver.method == "bare":
         raise InputError("the bare method stores no propagators, so it gives no Green's functions")
-    if not mode_names(result.job.model):
+    if not mode_names(job.model):
         raise InputError("Green's functions are those of modes, and this model has none")
+
+
+def _refuse_unfit(result: Result, times: Times) -> None:
+    refuse_without_green(result.job)
     if result.job.solver.is_steady and not (times is None or isinstance(times, str) or np.all(np.isinf(times))):
         raise InputError("time: a steady state is the same at all times, so leave it out")
     if structure_of(result.job).origin and not result.steps_done.min():
@@ -116,6 +123,29 @@ def _usual_samples(job: Job) -> int:
     return max(job.solver.samples * structure_of(job).pairs, _LEAST_SAMPLES)
 
 
+def green_of(
+    result: Result,
+    path: Path | None,
+    world: Team,
+    times: Times = None,
+    samples: int | None = None,
+    progress: Progress | None = None,
+) -> GreenFunctions:
+    """Collective. For a finite t_max, `path` is the file that has the result's propagators."""
+    stopper, report = Stopper(), progress if progress and world.rank == 0 else lambda _fraction, _time: None
+    team = world.split(0)  # closing it frees the shared arrays
+    if result.job.solver.is_steady:
+        compile_once(kernels_for(result.job), team, stopper)
+        green = steady_green(result, samples, _usual_samples(result.job), team, stopper, report)
+    else:
+        assert path
+        _rows(result, times)  # refuses at once
+        compile_once("differential", team, stopper)
+        green = _transient_green(Stored(path), result, times, samples, team, stopper, report)
+    team.close()
+    return green
+
+
 def green_functions(
     path: str | os.PathLike[str] | Result,
     times: Times = None,
@@ -142,19 +172,13 @@ def green_functions(
         )
     stored = None if isinstance(path, Result) else Stored(behind_link(path))
     with open_team(comm) as world, root_claim(world, stored.path if stored else None, may_exist=True):
-        stopper = Stopper()
         result = path if isinstance(path, Result) else world.on_root(Stored(behind_link(path)).result)
         _refuse_unfit(result, times)
         if stored and result.green and not overwrite:
             raise InputError(f"{stored.path} has Green's functions already: ask to --overwrite them")
-        report = progress if progress and world.rank == 0 else lambda _fraction, _time: None
-        if stored and not result.job.solver.is_steady:
-            _rows(result, times)  # refuses at once
-            compile_once("differential", world, stopper)
-            green = _transient_green(stored, result, times, samples, world, stopper, report)
-        else:
-            compile_once(kernels_for(result.job), world, stopper)
-            green = steady_green(result, samples, _usual_samples(result.job), world, stopper, report)
+        green = green_of(result, stored.path if stored else None, world, times, samples, progress)
         if stored:
             world.on_root(lambda: _store(stored, green))
+        for message in green.warnings() if world.rank == 0 else ():
+            log.warning(message)
         return green

@@ -24,9 +24,15 @@ _STATISTICAL_KEYS = ("solver.seed", "solver.runs", "solver.samples", "solver.tar
 
 def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
     greens = [part.green for part in parts if part.green]
-    if len(greens) == len(parts) and all(np.array_equal(green.times, greens[0].times) for green in greens):
-        return dataclasses.replace(greens[0], values=np.concatenate([green.values for green in greens]))
-    return None
+    if len(greens) < len(parts) or not all(np.array_equal(green.times, greens[0].times) for green in greens):
+        return None
+    first, lags = greens[0], min(len(green.lags) for green in greens)  # each steady state has ended where it decayed
+
+    def pooled(name: str) -> np.ndarray:
+        return np.concatenate([getattr(green, name)[..., :lags] for green in greens])
+
+    interaction = None if first.interaction is None else pooled("interaction")
+    return dataclasses.replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
 
 
 def _pooled_cautions(paths: Sequence[str | os.PathLike[str]], parts: list[Result]) -> tuple[str, ...]:
@@ -51,6 +57,8 @@ def merge(
     parts = [load_result(path) for path in paths]
     seen: dict[int, str | os.PathLike[str]] = {}
     for path, part in zip(paths, parts, strict=True):
+        if part.steady and not part.complete:
+            raise InputError(f"cannot merge: {path} has not reached its steady state. Resume it first")
         if key := first_difference(parts[0].job, part.job, _STATISTICAL_KEYS):
             raise InputError(f"cannot merge: {paths[0]} and {path} differ in {key}")
         for seed in set(part.streams[:, 0].tolist()):

@@ -3,20 +3,23 @@
 import math
 import os
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.methods.differential import stepping_seconds
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import memory_need
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.job import Job, is_about_steady_state
+from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.parallel.memory import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.workflow.compiling import compile_once
-from inchworm_hpc.workflow.solve import sweep
+from inchworm_hpc.workflow.compiling import compile_once, kernels_for
+from inchworm_hpc.workflow.solve import sweep, with_chosen_memory
 
 #: The steps and samples of the miniature that is timed.
 _MINIATURE = {"differential": (100, 512), "finite-step": (24, 2048), "bare": (8, 16384)}
+_STEADY_MINIATURE = (12, 64)
 #: Seconds that no further rank removes: for a launch, and for the meetings and the ragged end of each row.
 _LAUNCH_SECONDS, _ROW_SECONDS = 2.0, 4e-3
 #: The largest group that the scheduler has been projected for.
@@ -25,6 +28,7 @@ _RANKS_A_MASTER = 512
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
+    memory: float | None  #: of the steady state, if the job has one
     steps: int
     pairs: int  #: in one run
     samples: float  #: in all runs
@@ -36,20 +40,62 @@ class Forecast:
     fits: bool  #: whether it does on this machine, with as many of the ranks as it has cores for
 
 
+class _Work(NamedTuple):
+    samples: float
+    seconds: float  #: that ranks can share
+    serial_seconds: float
+
+
 def _miniature(job: Job) -> Job:
+    """A steady state keeps its memory, since its cost is not simply in proportion to that."""
     solver = job.solver
-    steps, samples = _MINIATURE[solver.method]
+    steps, samples = _STEADY_MINIATURE if is_about_steady_state(job) else _MINIATURE[solver.method]
     steps = min(steps, solver.steps)
     grid = {"dt": solver.t_max / steps} if solver.method == "bare" else {"t_max": steps * solver.dt}
-    settings = grid | {"samples": min(samples, solver.samples), "runs": 2, "target_error": None}
+    settings: dict[str, float | None] = {"samples": min(samples, solver.samples), "runs": 2, "target_error": None}
+    settings |= {} if solver.is_steady else grid
     return job.with_settings({f"solver.{key}": value for key, value in settings.items()})
 
 
 def _stepping_effort(job: Job) -> float:
     """Proportional to what one run spends outside the walkers."""
+    structure = structure_of(job)
     if job.solver.method != "differential":
-        return structure_of(job).pairs
-    return sum(stepping_seconds(structure_of(job), row + 1) for row in range(job.solver.steps))
+        return structure.pairs
+    return sum(stepping_seconds(structure, structure.origin + row + 1) for row in range(job.solver.steps))
+
+
+def _timings(job: Job) -> dict[str, float]:
+    with open_team(None) as team:
+        return sweep(job, team).timings
+
+
+def _scaled_up(timings: dict[str, float], small: Job, job: Job) -> _Work:
+    runs, solver, structure = distinct_runs(job.solver), job.solver, structure_of(job)
+    samples = float(timings["samples"] > 0) * runs * solver.samples * structure.pairs
+    # Small jobs draw more than they ask for, since every stratum gets a block in every row.
+    samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
+    sampling = samples * timings["sampling"] / max(timings["samples"], 1)
+    piloted = solver.method == "differential" and timings["samples"] > 0 and not solver.is_steady
+    stepping = timings["stepping"] * (runs + piloted) * _stepping_effort(job)
+    stepping /= (distinct_runs(small.solver) + piloted) * _stepping_effort(small)
+    row_seconds = _ROW_SECONDS / 10 if solver.is_steady else _ROW_SECONDS  # a lag has a single meeting
+    return _Work(samples, sampling + stepping + timings["pilot"], timings["setup"] + row_seconds * solver.steps)
+
+
+def _work(job: Job) -> _Work:
+    small = _miniature(job)
+    timings = _timings(small)
+    if not structure_of(job).origin:
+        return _scaled_up(timings, small, job)
+    # The miniature's seconds include those of its steady state, whose samples they leave out.
+    before = _timings(origin_job(small))
+    after = {name: max(timings[name] - before[name], 0.1 * timings[name]) for name in timings}
+    parts = (
+        _scaled_up(before, origin_job(small), origin_job(job)),
+        _scaled_up(after | {"samples": timings["samples"]}, small, job),
+    )
+    return _Work(*map(sum, zip(*parts, strict=True)))
 
 
 def _cores() -> int:
@@ -57,26 +103,19 @@ def _cores() -> int:
 
 
 def forecast(job: Job, ranks: int) -> Forecast:
-    small, runs, solver = _miniature(job), distinct_runs(job.solver), job.solver
     with open_team(None) as team:
-        compile_once(solver.method, team)
-        sweep(small.with_settings({"solver.t_max": small.solver.dt}), team)  # loads the kernels
-    with open_team(None) as team:
-        timings = sweep(small, team).timings
-    samples = float(timings["samples"] > 0) * runs * solver.samples * structure_of(job).pairs
-    # Small jobs draw more than they ask for, since every stratum gets a block in every row.
-    samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
-    sampling = samples * timings["sampling"] / max(timings["samples"], 1)
-    piloted = solver.method == "differential" and timings["samples"] > 0
-    stepping = timings["stepping"] * (runs + piloted) * _stepping_effort(job)
-    stepping /= (distinct_runs(small.solver) + piloted) * _stepping_effort(small)
-    work, serial = (
-        sampling + stepping + timings["pilot"],
-        _LAUNCH_SECONDS + timings["setup"] + _ROW_SECONDS * solver.steps,
-    )
+        compile_once(kernels_for(job), team)
+        job = with_chosen_memory(job, team)  # which loads the kernels of a steady state
+        if not is_about_steady_state(job):
+            small = _miniature(job)
+            sweep(small.with_settings({"solver.t_max": small.solver.dt}), team)  # loads the kernels
+    runs, solver = distinct_runs(job.solver), job.solver
+    samples, work, serial = _work(job)
+    serial += _LAUNCH_SECONDS
     groups, local_ranks = group_count(ranks, runs), min(ranks, _cores())
     need = memory_need(structure_of(job), math.ceil(runs / groups))
     return Forecast(
+        memory=solver.memory_cutoff if is_about_steady_state(job) else None,
         steps=solver.steps,
         pairs=structure_of(job).pairs,
         samples=samples,

@@ -75,10 +75,10 @@ def with_chosen_memory(job: Job, world: Team, stopper: Stopper | None = None) ->
     return _start(job, None, world, stopper or Stopper()).job
 
 
-def sweep(job: Job, world: Team, stopper: Stopper | None = None) -> Result:
-    """Solve without a file, and free the memory. A stop raises Abandoned."""
-    stopper = stopper or Stopper()
-    result, reason = carry_on(_start(job, None, world, stopper), world, stopper)
+def sweep(job: Job, world: Team, stopper: Stopper | None = None, path: Path | None = None) -> Result:
+    """Solve from the start, with at most a scratch file, and free the memory. A stop raises Abandoned."""
+    stopper, write = stopper or Stopper(), partial(write_checkpoint, path) if path else None
+    result, reason = carry_on(_start(job, None, world, stopper), world, stopper, write=write)
     if reason:
         raise abandoned(reason)
     return result
