@@ -21,6 +21,8 @@ from inchworm_hpc.model.job import Job
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
 _TRACE_ERRORS = 4
+#: Noise has drowned a column beyond this standard error, or this scatter of single runs, each in the column's unit.
+_DROWNING_ERROR, _DROWNING_SCATTER = 0.1, 0.3
 
 
 def error_text(error: float) -> str:
@@ -112,7 +114,7 @@ class Result:
 
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves."""
-        found = [*self.cautions, *(message for _, message in range_violations(self))]
+        found = [*self.cautions, *(message for _, message in range_violations(self)), *_noise_warnings(self)]
         if self.job.solver.is_steady:
             found += steady_warnings(self) + (self.green.warnings() if self.green else [])
         if (time := time_of_lost_sign(self)) is not None:
@@ -157,6 +159,23 @@ def range_violations(result: Result) -> Iterator[tuple[float, str]]:
                     f"t = {result.times[worst]:g}, outside its range: check the time step and the samples"
                 )
                 yield float(excess[worst]), message
+
+
+def _noise_warnings(result: Result) -> list[str]:
+    """Each run has a bias of the size of its variance, which more runs do not lower. `bare` has its sign instead."""
+    if result.job.solver.method == "bare":
+        return []
+    errors = statistics.standard_error(result.curves) / column_scales(result.job)
+    scatters = errors * np.sqrt(np.count_nonzero(~np.isnan(result.curves), axis=0))
+    drowned = np.argwhere((errors > _DROWNING_ERROR) | (scatters > _DROWNING_SCATTER))
+    if not drowned.size:
+        return []
+    row, _, column = drowned[0]
+    place = "in the steady state" if result.job.solver.is_steady else f"first at t = {result.times[row]:g}"
+    return [
+        f"noise drowns '{result.columns[column]}' {place}, and the runs scatter by up to {np.nanmax(scatters):.2g} "
+        "of a column's unit. Each then has a bias that the error bars leave out: raise solver.samples, not solver.runs"
+    ]
 
 
 def time_of_lost_sign(result: Result) -> float | None:

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from inchworm_hpc.errors import InputError, suggestion
-from inchworm_hpc.io.table import read_table
+from inchworm_hpc.io.table import read_occupation, read_table
 from inchworm_hpc.io.text import UNREADABLE, read_text
 from inchworm_hpc.model.job import MAX_LEADS, Job, find_key, set_key
 from inchworm_hpc.model.leads import Scale
@@ -82,6 +83,18 @@ class _TableFile(Section):
         return columns
 
 
+def _occupation_column(path: Path, source: _TableFile, column: Any) -> list[float]:
+    if not (isinstance(column, str) or (type(column) is int and column > 0)):
+        raise KeyProblem("occupation", "must be a list of values, or a column by its position from 1 or its name")
+    omega_column, gamma_column = source.columns or (1, 2)
+    if column in (omega_column, gamma_column):
+        raise KeyProblem("occupation", f"the column {column!r} holds ω or Γ, and f needs one of its own")
+    try:
+        return read_occupation(path, omega_column, column, source.dataset)
+    except InputError as error:
+        raise KeyProblem("occupation", str(error)) from None
+
+
 def _read_band(lead: dict[str, Any], folder: Path) -> None:
     """Replace a table's file by its contents, so that the job, and the result, hold them."""
     keys = {key.strip().lower() for key in lead}
@@ -107,6 +120,9 @@ def _read_band(lead: dict[str, Any], folder: Path) -> None:
         )
     except InputError as error:
         raise KeyProblem("file", str(error)) from None
+    key = find_key(lead, "occupation")
+    if np.isscalar(lead.get(key)):
+        lead[key] = _occupation_column(path, source, lead[key])
 
 
 def load_job(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Job:

@@ -16,10 +16,10 @@ from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result, acceptance_rates, traces
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.io.old_faults import format_1_cautions
 from inchworm_hpc.io.output import replacing
 from inchworm_hpc.model.dot import STATES, STEADY, initial_labels, mode_names
 from inchworm_hpc.model.job import Job
-from inchworm_hpc.model.resolution import resolution_warnings
 
 FORMAT, FORMAT_VERSION = "inchworm-hpc result", 2
 Arrays = dict[str, np.ndarray]
@@ -206,7 +206,10 @@ def _read_result(group: h5py.Group) -> Result:
             interaction=_get(group["green"]["interaction"]) if "interaction" in group["green"] else None,
             samples=int(group["green"].attrs["samples"]),
         )
-    cautions = resolution_warnings(job) if _is_format_1(group) else map(bytes.decode, _get(group["cautions"]))
+    if _is_format_1(group):
+        cautions = format_1_cautions(job, int(_get(group["steps_done"]).max()))
+    else:
+        cautions = [text.decode() for text in _get(group["cautions"])]
     return Result(
         job=job,
         **{name: _get(group[name]) for name in ("curves", "steps_done", "streams")},

@@ -60,3 +60,14 @@ def read_table(
     except RowProblem as problem:
         raise InputError(f"{table.place(problem.row)}: {problem.reason}") from None
     return omega.tolist(), column.tolist()
+
+
+def read_occupation(path: Path, omega_column: int | str, column: int | str, dataset: str | None = None) -> list[float]:
+    """f(ω) from a further column of a table, in the file's order."""
+    table = _read(path, (omega_column, column), dataset, None)
+    try:
+        for row in np.flatnonzero(table.values.imag)[:1]:
+            raise RowProblem("occupation", f"f = {table.values[row]} is not real", row)
+        return table_rows.occupation_without_rounding(table.omega.real, table.values.real).tolist()
+    except RowProblem as problem:
+        raise InputError(f"{table.place(problem.row)}: {problem.reason}") from None

@@ -60,6 +60,13 @@ def row_bytes(structure: Structure, runs: int) -> float:
     return (64.0 * runs + 160) * len(structure.tips) * layout.size * lags + 128.0 * structure.steps * layout.g_size
 
 
+def tape_bytes(tapes: Tapes) -> int:
+    """A rank holds each tape twice: by itself, and joined with the others for the walkers."""
+    return 2 * sum(
+        part.nbytes for tape in tapes.values() for part in (tape.leaves, tape.steps, tape.terms, tape.outputs)
+    )
+
+
 def memory_need(structure: Structure, runs: int) -> Need:
     """For a group with this many runs. The pilot takes one more, and one at a time is saved or restored."""
     one_run = run_bytes(structure)
@@ -68,13 +75,15 @@ def memory_need(structure: Structure, runs: int) -> Need:
     )
 
 
-def form_groups(structure: Structure, world: Team, groups: int | None = None) -> tuple[Team, range, list[int]]:
+def form_groups(
+    structure: Structure, world: Team, groups: int | None = None, tapes: Tapes | None = None
+) -> tuple[Team, range, list[int]]:
     """This rank's group, its runs, and the group of every rank. Refuses a job that cannot fit in memory."""
     runs = distinct_runs(structure.solver)
     count = min(groups or group_count(world.size, runs), world.size, runs)
     colours = [rank * count // world.size for rank in range(world.size)]
     team, own = world.split(colours[world.rank]), range(colours[world.rank], runs, count)
-    need = memory_need(structure, len(own))
+    need = memory_need(structure, len(own))._replace(tapes=tape_bytes(tapes or {}))
     team.choose_node(need.shared * min(count, 4))  # a few groups may meet on one node
     require_memory(world, need, team.node)
     return team, own, colours
@@ -118,7 +127,7 @@ class Wavefront:
     ) -> None:
         """`origin` has the records of all runs of the steady state, for a job that starts from one."""
         self._solver, self._world = problem.solver, world
-        self._team, self._runs, self._colours = form_groups(problem, world, groups)
+        self._team, self._runs, self._colours = form_groups(problem, world, groups, tapes)
         self.method = _method(problem, self._team, self._runs, tapes, origin)
         self._done = np.zeros(len(self._runs), np.int64)
         #: Why the sweep ended early: see Stopper.reason.

@@ -71,14 +71,20 @@ def _bose(energy: np.ndarray, beta: float) -> np.ndarray:
         return 1 / np.expm1(beta * np.where(energy > 0, energy, np.inf))
 
 
+def _filling(lead: Lead, omega: np.ndarray) -> np.ndarray:
+    """f(ω), or n(ω) for bosons."""
+    if lead.beta is None:
+        assert isinstance(lead, TableLead) and lead.occupation is not None
+        return np.interp(omega, lead.omega, lead.occupation)
+    return _bose(omega, lead.beta) if lead.statistics == "bose" else _fermi(omega - lead.mu, lead.beta)
+
+
 def waves(lead: Lead, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and their weights in C> and C< as [2, frequency], that serve for 0 ≤ t ≤ horizon."""
     omega, weight = _nodes(lead, horizon)
-    if lead.statistics == "bose":
-        filled = _bose(omega, lead.beta)
-        return omega, weight * np.array([1 + filled, filled])
-    filled = _fermi(omega - lead.mu, lead.beta)
-    return omega, weight * np.array([1 - filled, filled])
+    filled = _filling(lead, omega)
+    vacant = 1 + filled if lead.statistics == "bose" else 1 - filled
+    return omega, weight * np.array([vacant, filled])
 
 
 def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray, heat: bool = False) -> np.ndarray:

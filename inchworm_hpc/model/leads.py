@@ -50,6 +50,7 @@ def _constant(value: Any) -> Any:
 # Defaults of these types and of Real are written Field(default=...). Before pydantic 2.11 a bare default is copied
 # into the type itself, and every required key of that type then takes it.
 Strength = Annotated[Real, Field(ge=0)]
+Beta = Annotated[Number, Field(ge=0)]
 Scale = Annotated[Real, BeforeValidator(_constant)]
 Statistics = Annotated[str, BeforeValidator(lambda value: word(value, ("fermi", "bose")))]
 
@@ -63,7 +64,7 @@ class Lead(Section):
 
     name: Annotated[str, AfterValidator(printable)] = "bath"
     band: str
-    beta: Annotated[Number, Field(ge=0)]
+    beta: Beta | None  #: None only for a table with its own occupation
     mu: Real = Field(default=0.0)
     voltage: Drive = 0.0
     coupling: Drive = 1.0
@@ -72,7 +73,14 @@ class Lead(Section):
     heat: StrictBool = False
 
     @model_validator(mode="after")
-    def _check_bosons(self) -> Self:
+    def _check_statistics(self) -> Self:
+        has_occupation = isinstance(self, TableLead) and self.occupation is not None
+        if has_occupation and self.statistics == "bose":
+            raise KeyProblem("occupation", "only a Fermi lead can have its own")
+        if has_occupation and self.beta is not None:
+            raise KeyProblem("beta", "`occupation` takes the place of a temperature, so give only one of them")
+        if not has_occupation and self.beta is None:
+            raise KeyProblem("beta", "this key is required")
         if self.statistics == "fermi":
             return self
         if self.band not in ("ohmic", "levels", "table"):
@@ -217,12 +225,16 @@ class TableLead(Lead):
 
     Complex values are Δ(ω), and `gamma` keeps their −Im Δ. It is kept apart from `scale`, so that a copy of
     the lead means the same, and another `scale` replaces this one.
+
+    `occupation` is f(ω) on the same rows, in place of `beta`. Then `mu` only sets the zero of heat.
     """
 
     band: Literal["table"] = "table"
+    beta: Beta | None = Field(default=None)
     omega: Annotated[Reals, Field(min_length=2, max_length=MAX_TABLE_ROWS)]
     gamma: Reals
     scale: Scale = Field(default=1.0)
+    occupation: Reals | None = Field(default=None)
 
     @field_validator("omega", "gamma", mode="before")
     @classmethod
@@ -242,10 +254,14 @@ class TableLead(Lead):
         column = table_rows.without_rounding(omega, np.array(self.gamma), self.scale)
         if (peak := np.abs(self.scale * column).max()) >= LARGEST:
             raise KeyProblem("scale", f"makes Γ as large as {peak}, and it must be below {LARGEST:g}")
-        rows = table_rows.ascending_rows(omega, column)
+        columns = {"gamma": column}
+        if self.occupation is not None:
+            columns["occupation"] = table_rows.occupation_without_rounding(omega, np.array(self.occupation))
+        rows = table_rows.ascending_rows(omega, *columns.values())
         if self.statistics == "bose" and (np.any(column[omega <= 0]) or np.interp(0, omega[rows], column[rows], 0, 0)):
             raise KeyProblem("gamma", "must be 0 for ω ≤ 0, since the lead is one of bosons")
-        self.__dict__.update(omega=tuple(omega[rows].tolist()), gamma=tuple(column[rows].tolist()))
+        for key, values in {"omega": omega, **columns}.items():
+            self.__dict__[key] = tuple(values[rows].tolist())
         return self
 
     @classmethod
@@ -258,6 +274,10 @@ class TableLead(Lead):
         """
         if not -LARGEST < low < high < LARGEST:
             raise InputError(f"the band must run upwards over a finite range, not from {low} to {high}")
+        if keys.get("occupation") is not None:
+            raise KeyProblem(
+                "occupation", "needs rows of your own: use TableLead(omega=..., gamma=..., occupation=...)"
+            )
         peaks = np.ravel(points)
         if peaks.dtype.kind not in "iuf" or not np.all((low <= peaks) & (peaks <= high)):
             raise KeyProblem("points", f"must be frequencies from {low} to {high}")

@@ -13,10 +13,13 @@ from inchworm_hpc.model import bath, roughness
 from inchworm_hpc.model.dot import is_anderson
 from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
 from inchworm_hpc.model.energies import channel_size, impurity_frequency, term_size
+from inchworm_hpc.model.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.model.grid import DIGITS, allowed_step, common_steps
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, Job, Solver, drives, is_about_steady_state
-from inchworm_hpc.model.memory import share_beyond
+from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.model.memory import allowed_share, weight_beyond
+from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.model.outline import Outline, outline
 
 #: Above this frequency × Δt, the time-step error of the Kondo quench passes 1e-3.
@@ -25,12 +28,12 @@ _LARGEST_PHASE = 0.6
 _LARGEST_LOST_PHASE = 0.003
 #: The same for a coupling, whose height is first multiplied by its lead's fastest rate.
 _LARGEST_LOST_COUPLING = 0.005
+#: The same for the jump of a coupling at t = 0, from a steady state.
+_LARGEST_SWITCH = 0.25
 #: Phases are integrated on a grid this much finer than the step. The bare method uses no other grid.
 FINE_POINTS = 32
 #: The bare method reads the nearest point of that grid, which errs by (frequency × spacing)² / 24 = 1e-3 at this.
 _LARGEST_BARE_PHASE = 0.15
-#: The share of a bath function that a memory cutoff may drop.
-_LARGEST_DROPPED_SHARE = 1e-3
 
 
 def _largest_phase(solver: Solver) -> float:
@@ -54,6 +57,30 @@ class _Frequency:
 
 
 @dataclass(frozen=True)
+class _Band:
+    """A lead's band: its core, and the levels or side bands far from it."""
+
+    core: _Frequency
+    far: FarBand
+
+    def _far_excess(self, solver: Solver, dt: float) -> tuple[float, float]:
+        """And the frequency that causes it. The bare method takes no steps that a wave could resonate with."""
+        farthest = self.far.farthest(dt)
+        false_phase, resonant = (0.0, 0.0) if solver.method == "bare" else self.far.resonance(dt)
+        return max((farthest * dt / LARGEST_FAR_PHASE, farthest), (false_phase / _LARGEST_LOST_PHASE, resonant))
+
+    def excess(self, solver: Solver, dt: float) -> float:
+        """Above 1 if the step is too long."""
+        return max(self.core.excess(solver, dt), self._far_excess(solver, dt)[0])
+
+    def complaint(self, solver: Solver) -> str:
+        if self.core.excess(solver, solver.dt) > 1:
+            return self.core.complaint(solver)
+        _, frequency = self._far_excess(solver, solver.dt)
+        return f"{self.core.name}, whose weight as far out as |ω| = {frequency:.3g} can pass for a nearer level"
+
+
+@dataclass(frozen=True)
 class _Variation:
     """A drive that the step has to follow."""
 
@@ -62,6 +89,7 @@ class _Variation:
     shape: Outline
     lead_rate: float | None  #: for a coupling, what turns it into an energy; None for an energy
     size: float  #: the energy that goes with a drive of 1
+    after_steady: bool  #: whether its value at t = 0 is that of a steady state before it
 
     def harmless_area(self) -> float:
         """The height × duration of the drive that may be lost."""
@@ -72,7 +100,8 @@ class _Variation:
         cells = round(solver.duration / dt) * (FINE_POINTS if solver.method == "bare" else 1)
         grid = np.linspace(0, solver.duration, cells + 1)
         # An energy is integrated, so its value at a single instant does not count. A coupling's does.
-        return grid, self.shape.at(grid) if self.lead_rate is None else values_at(self.drive, grid)
+        values = self.shape.at(grid) if self.lead_rate is None else values_at(self.drive, grid)
+        return grid, np.append(self.shape.values[0], values[1:]) if self.after_steady else values
 
     def _flaw(self, solver: Solver, dt: float) -> roughness.Flaw:
         largest_phase = _LARGEST_BARE_PHASE if solver.method == "bare" else _LARGEST_PHASE
@@ -90,31 +119,77 @@ class _Variation:
         return f"the drive {self.key}, which {roughness.describe(self.shape, *self._grid(solver, solver.dt), time)}"
 
 
-_Demand = _Frequency | _Variation
+@dataclass(frozen=True)
+class _Switch:
+    """The jump of a coupling as it leaves a steady state. Its error is far below that of a later jump."""
+
+    key: str
+    height: float
+    lead_rate: float
+
+    def excess(self, solver: Solver, dt: float) -> float:
+        """Above 1 if the step is too long, and by that factor."""
+        return abs(self.height) * dt * self.lead_rate / _LARGEST_SWITCH
+
+    def complaint(self, solver: Solver) -> str:
+        return (
+            f"the drive {self.key}, which jumps by {self.height:.3g} as it leaves the steady state, "
+            "with an error in proportion to the step"
+        )
+
+
+_Demand = _Frequency | _Band | _Variation | _Switch
+
+
+def _frequency_and_weight(job: Job, lead: Lead) -> tuple[float, float]:
+    """Of the core of a band, at its largest voltage; and Σ V² with its channel, but without its coupling."""
+    frequency, weight = bath.scales(lead)
+    return frequency + outline(lead.voltage, job.solver.duration).peak, weight * channel_size(job, lead) ** 2
+
+
+def _frequencies(job: Job) -> list[_Frequency | _Band]:
+    """Those of the dot, of each band, and of the coupling."""
+    solver = job.solver
+    keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
+    found: list[_Frequency | _Band] = [_Frequency(f"the dot's energies ({keys})", impurity_frequency(job))]
+    total_weight, memory = 0.0, min(solver.memory_cutoff or solver.duration, solver.duration)
+    for lead in job.leads:
+        frequency, weight = _frequency_and_weight(job, lead)
+        coupling = outline(lead.coupling, solver.duration).peak
+        far = far_band(lead, (coupling * channel_size(job, lead)) ** 2, solver.dt, memory)
+        found.append(_Band(_Frequency(f"the band of lead {lead.name!r}", frequency), far))
+        total_weight += weight * coupling**2
+    return [*found, _Frequency("the coupling to the leads", 2 * math.sqrt(total_weight))]
+
+
+def _coupling_demands(job: Job, key: str, lead: Lead, after_steady: bool) -> Iterator[_Demand]:
+    shape = outline(lead.coupling, job.solver.duration)
+    before = float(values_at(lead.coupling, np.zeros(1))[0]) if after_steady else shape.values[0]
+    frequency, weight = _frequency_and_weight(job, lead)
+    # The first rate sets the error of the populations, and the second the relative error of the lead's current.
+    rate = max(2 * math.sqrt(weight), frequency / (max(shape.peak, abs(before)) or 1.0)) or 1 / job.solver.duration
+    yield _Variation(key, lead.coupling, shape, rate, size=1.0, after_steady=after_steady)
+    yield _Switch(key, shape.values[0] - before, rate)
 
 
 def _demands(job: Job) -> list[_Demand]:
     """Everything that limits the step."""
-    t_max = job.solver.duration
-    keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
-    demands: list[_Demand] = [_Frequency(f"the dot's energies ({keys})", impurity_frequency(job))]
-    total_weight, lead_rates = 0.0, {}
-    for index, lead in enumerate(job.leads):
-        frequency, weight = bath.scales(lead)
-        weight *= channel_size(job, lead) ** 2
-        frequency += outline(lead.voltage, t_max).peak
-        coupling = outline(lead.coupling, t_max).peak
-        demands.append(_Frequency(f"the band of lead {lead.name!r}", frequency))
-        total_weight += weight * coupling**2
-        # The first rate sets the error of the populations, and the second the relative error of the lead's current.
-        rate = max(2 * math.sqrt(weight), frequency / (coupling or 1.0))
-        lead_rates[f"leads.{index}.coupling"] = rate or 1 / t_max
-    demands.append(_Frequency("the coupling to the leads", 2 * math.sqrt(total_weight)))
+    solver = job.solver
+    after_steady = is_about_steady_state(job) and not solver.is_steady
+    demands: list[_Demand] = [*_frequencies(job)]
+    if after_steady:  # the same step serves before any jump at t = 0
+        pairs = zip(demands, _frequencies(origin_job(job)), strict=True)
+        demands = [max(pair, key=lambda demand: demand.excess(solver, solver.dt)) for pair in pairs]
     impurity = impurity_of(job)
     matrices = dict(zip(impurity.hamiltonian.keys, impurity.hamiltonian.matrices, strict=True))
+    couplings = {f"leads.{index}.coupling": lead for index, lead in enumerate(job.leads)}
     for key, drive in drives(job):
-        if not is_constant(drive) and (size := term_size(impurity, matrices[key]) if key in matrices else 1.0):
-            demands.append(_Variation(key, drive, outline(drive, t_max), lead_rates.get(key), size))
+        if is_constant(drive):
+            continue
+        if key in couplings:
+            demands += _coupling_demands(job, key, couplings[key], after_steady)
+        elif size := term_size(impurity, matrices[key]) if key in matrices else 1.0:
+            demands.append(_Variation(key, drive, outline(drive, solver.duration), None, size, after_steady))
     return demands
 
 
@@ -152,7 +227,7 @@ def _step_warnings(solver: Solver, demands: list[_Demand]) -> Iterator[str]:
             advice = f"lower solver.dt to {step:.{DIGITS}g}"
         else:
             advice = "no allowed solver.dt resolves it, so shorten solver.t_max"
-        if isinstance(demand, _Variation):
+        if isinstance(demand, _Variation | _Switch):
             advice += ", or spread the change over several steps, as a tanh does"
         if solver.method != "bare" and step:
             advice += ", or check with `inchworm converge`"
@@ -189,12 +264,13 @@ def memory_warnings(job: Job) -> list[str]:
     kept = round((solver.memory_cutoff or solver.duration) / solver.dt)
     if kept >= solver.steps or is_about_steady_state(job):  # the solution itself then tells
         return []
-    coupled = [lead for lead in job.leads if lead.coupling != 0]
-    shares = {lead.name: share_beyond(lead, solver.dt, solver.steps) for lead in coupled}
-    too_large = {name: share for name, share in shares.items() if share[kept] > _LARGEST_DROPPED_SHARE}
+    weights = [weight_beyond(lead, solver.dt, solver.steps) * (lead.coupling != 0) for lead in job.leads]
+    allowed = allowed_share(job, [beyond[0] for beyond in weights])
+    shares = {lead.name: beyond / (beyond[0] or 1.0) for lead, beyond in zip(job.leads, weights, strict=True)}
+    too_large = {name: share for name, share in shares.items() if share[kept] > allowed}
     if not too_large:
         return []
-    needed = max(int(np.argmax(share <= _LARGEST_DROPPED_SHARE)) for share in too_large.values())
+    needed = max(int(np.argmax(share <= allowed)) for share in too_large.values())
     advice = _cutoff_advice(job, needed)
     return [
         f"a memory cutoff of {solver.memory_cutoff:g} drops {100 * share[kept]:.3g}% of the bath function of lead "

@@ -50,6 +50,17 @@ def without_rounding(omega: np.ndarray, column: np.ndarray, scale: float) -> np.
     raise RowProblem("gamma", reason, row)
 
 
+def occupation_without_rounding(omega: np.ndarray, occupation: np.ndarray) -> np.ndarray:
+    """f(ω), with 0 or 1 where rounding took it beyond them. Any other value outside [0, 1] is refused."""
+    if occupation.size != omega.size:
+        raise KeyProblem("occupation", f"has {occupation.size} values for {omega.size} frequencies")
+    within = occupation.clip(0, 1)
+    for row in np.flatnonzero(~(np.abs(occupation - within) <= ROUNDING))[:1]:
+        reason = f"f = {occupation[row]} at ω = {omega[row]} must lie from 0 to 1, up to rounding ({ROUNDING:g})"
+        raise RowProblem("occupation", reason, row)
+    return within
+
+
 def first_out_of_order(omega: np.ndarray) -> int | None:
     """The first row at which ω turns round, if there is one."""
     directions = np.sign(np.diff(omega))
@@ -58,7 +69,7 @@ def first_out_of_order(omega: np.ndarray) -> int | None:
     return int(turns[0]) + 1 if turns.size else None
 
 
-def ascending_rows(omega: np.ndarray, column: np.ndarray) -> np.ndarray:
+def ascending_rows(omega: np.ndarray, *columns: np.ndarray) -> np.ndarray:
     """The indices of the rows by rising ω. Equal rows count once, and two values at one ω are a jump."""
     if omega.min() == omega.max():
         raise RowProblem("omega", "a band needs at least two rows with different ω")
@@ -66,7 +77,7 @@ def ascending_rows(omega: np.ndarray, column: np.ndarray) -> np.ndarray:
     rows = np.argsort(omega, kind="stable")
     if in_order and omega[0] > omega[-1]:
         rows = np.arange(omega.size)[::-1]  # this turns the two sides of a jump round as well
-    differs = (np.diff(omega[rows]) != 0) | (np.diff(column[rows]) != 0)
+    differs = np.any([np.diff(values[rows]) != 0 for values in (omega, *columns)], axis=0)
     rows = rows[np.append(True, differs)]
 
     jumps = np.flatnonzero(np.diff(omega[rows]) == 0)

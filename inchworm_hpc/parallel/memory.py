@@ -23,6 +23,7 @@ class Need(NamedTuple):
     shared: float  #: once for the ranks of a group that share a node
     private: float  #: on every rank
     transit: float  #: on their way to or from a file, counted once for each set of shared arrays
+    tapes: float = 0  #: on every rank too. Their size is known only once they are built
 
     @property
     def node_bytes(self) -> float:
@@ -30,7 +31,7 @@ class Need(NamedTuple):
 
     @property
     def rank_bytes(self) -> float:
-        return self.private + RANK_BYTES
+        return self.private + self.tapes + RANK_BYTES
 
 
 class Limit(NamedTuple):
@@ -131,7 +132,10 @@ def require_memory(world: Team, need: Need, node: Team) -> None:
     """Collective. `node` has the ranks with which this one shares its arrays."""
     own_excesses, claims = zip(*world.gather((_process_excess(need), _claim(need, node.rank == 0))), strict=True)
     if excess := _node_excess(claims) or next(filter(None, own_excesses), None):
-        raise InputError(
+        message = (
             f"the job needs {excess}: raise that limit, set solver.memory_cutoff, take fewer steps or fewer ranks "
             "a node, or split the runs over several jobs and merge them"
         )
+        if need.tapes:
+            message += f". The tapes take {need.tapes / 1e9:.3g} GB on each rank, and less at a lower solver.max_order"
+        raise InputError(message)

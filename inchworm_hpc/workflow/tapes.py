@@ -1,6 +1,9 @@
 """A problem's tapes, built by all ranks together or taken from the cache."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,15 +15,41 @@ from inchworm_hpc.diagrams.sweep import MAX_TERMS, TooManyTerms
 from inchworm_hpc.diagrams.tape import Tape
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.tapecache import TapeCache
+from inchworm_hpc.methods.wavefront import tape_bytes
+from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.strata import TapeKey, Tapes, green_keys, self_energy_keys
 
+log = logging.getLogger("inchworm_hpc")
+_SILENT_SECONDS = 5.0
+_NO_ARRAYS = Need(shared=0, private=0, transit=0)
+
+
+@contextlib.contextmanager
+def _announced_if_slow(order: int, world: Team) -> Iterator[None]:
+    message = f"building the tapes up to order {order}, which can take minutes; later jobs find them in the cache"
+    timer = threading.Timer(_SILENT_SECONDS, log.info, [message])
+    if world.rank == 0:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
 
 def _built(
-    build: Callable[..., Tape], arrays: Sequence[np.ndarray], keys: list[TapeKey], world: Team, stopper: Stopper
+    build: Callable[..., Tape],
+    arrays: Sequence[np.ndarray],
+    keys: list[TapeKey],
+    world: Team,
+    stopper: Stopper,
+    need: Need = _NO_ARRAYS,
 ) -> Tapes:
-    """The dearest come first, so that a model that is too large is refused at once."""
+    """The dearest come first, so that a model that is too large is refused at once.
+
+    They have to fit beside `need` before every rank is sent them all.
+    """
     if not keys:
         return {}
     cache = TapeCache(arrays)
@@ -36,8 +65,11 @@ def _built(
             ) from None
 
     world.on_root(cache.make_room)
-    shares = world.gather(stopper.interruptibly(own_share, world))
-    return {key: tape for share in shares for key, tape in share.items()}
+    with _announced_if_slow(keys[0][0], world):
+        own = stopper.interruptibly(own_share, world)
+        total_bytes = sum(world.gather(tape_bytes(own)))
+    require_memory(world, need._replace(tapes=total_bytes), world.node)
+    return {key: tape for share in world.gather(own) for key, tape in share.items()}
 
 
 def _sampled_orders(problem: Problem) -> range:
@@ -51,8 +83,8 @@ def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:
     return _built(partial(self_energy_tape, rules), rules, keys, world, stopper)
 
 
-def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper) -> Tapes:
-    """Collective. A stop raises Abandoned."""
+def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper, need: Need = _NO_ARRAYS) -> Tapes:
+    """Collective. `need` is that of the arrays beside which they must fit. A stop raises Abandoned."""
     rules, modes = problem.rules, (probes.operators, probes.pairs)
     keys = [key for order in _sampled_orders(problem) for key in green_keys(order)]
-    return _built(partial(green_tape, rules, *modes), (*rules, *modes), keys, world, stopper)
+    return _built(partial(green_tape, rules, *modes), (*rules, *modes), keys, world, stopper, need)
