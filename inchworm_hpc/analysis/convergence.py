@@ -10,8 +10,8 @@ from inchworm_hpc.analysis.currents import relative_errors
 from inchworm_hpc.analysis.green_budget import comparable_greens, comparable_spectra
 from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
 from inchworm_hpc.model.grid import DIGITS
-from inchworm_hpc.model.job import MAX_ORDER, Job
-from inchworm_hpc.model.resolution import advised_step, resolution_warnings
+from inchworm_hpc.model.job import MAX_ORDER
+from inchworm_hpc.model.resolution import advised_step, is_resolved
 
 #: The bounds of a current may add up to this fraction of it.
 RELATIVE_TOLERANCE = 0.1
@@ -42,10 +42,6 @@ class Convergence:
         return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
 
 
-def _is_unresolved(job: Job) -> bool:
-    return any("does not resolve" in message for message in resolution_warnings(job))
-
-
 def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> dict[str, str]:
     """The kinds of error that the variants cannot measure, each with its advice."""
     job, found = results["job"].job, {}
@@ -56,7 +52,7 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
             kind = "statistical" if result is results["job"] else kind_of(name)
             found[kind] = "raise solver.samples or lower solver.t_max: the average sign is lost in its noise"
     # What is too fast for both steps may alias alike in both, so that they agree on a wrong answer.
-    if all(_is_unresolved(results[name].job) for name in ("job", "half step") if name in results):
+    if not any(is_resolved(results[name].job) for name in ("job", "half step") if name in results):
         step = advised_step(job)
         remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
         found["time step"] = f"{remedy}: no step that was tried resolves the job, so the time step error is unknown"

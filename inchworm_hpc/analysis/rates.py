@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from inchworm_hpc.model import bath
+from inchworm_hpc.model.dot import starts_steady
 from inchworm_hpc.model.drive import Drive, values_at
 from inchworm_hpc.model.energies import channel_size, impurity_frequency
 from inchworm_hpc.model.job import Job
@@ -34,7 +35,8 @@ def _height(lead: Lead) -> float:
 
 def _golden_rule_and_rabi(lead: Lead, job: Job) -> tuple[float, float]:
     """Both rates of one lead, at its strongest coupling."""
-    coupling = outline(lead.coupling, job.solver.duration).peak * channel_size(job, lead)
+    before = abs(values_at(lead.coupling, np.zeros(1))[0]) if starts_steady(job.model) else 0.0
+    coupling = max(outline(lead.coupling, job.solver.duration).peak, before) * channel_size(job, lead)
     _, weight = bath.scales(lead)
     rabi = 2 * coupling * float(np.sqrt(weight))
     if not rabi:

@@ -108,22 +108,26 @@ def correlations(lead: Lead, starts: np.ndarray, offsets: np.ndarray, heat: bool
 def correlations_on_steps(lead: Lead, dt: float, steps: int, offsets: np.ndarray, heat: bool = False) -> np.ndarray:
     """`correlations` for the starts 0, dt, ..., (steps − 1) dt and offsets within a step, in near linear time.
 
-    Beyond the first steps the functions are smooth, and a few Chebyshev points of each step give all its offsets.
+    Within a step the functions are smooth, so a few Chebyshev points give all its offsets. Only the tails of a
+    Lorentzian make the first steps an exception.
     """
-    first, (low, high) = min(steps, _DIRECT_STEPS), lead._support()
-    points = 12 + int(2 * max(-low, high) * dt)
-    if steps < 8 * _DIRECT_STEPS or points > len(offsets):
+    low, high = lead._support()
+    first, points = min(steps, _DIRECT_STEPS) * isinstance(lead, LorentzianLead), 12 + int(2 * max(-low, high) * dt)
+    if steps < 8 * first or points > len(offsets):
         return correlations(lead, dt * np.arange(steps), offsets, heat)
-    omega, weights = waves(lead, steps * dt)
-    weights = weights * (omega - lead.mu) if heat else weights
     nodes = chebyshev.chebpts1(points)
-    shifts = np.exp(-1j * np.outer((nodes + 1) / 2 * dt, omega))
-    at_nodes = np.array([[sum_of_waves(omega * dt, own * shift, steps) for shift in shifts] for own in weights])
-    spread = chebyshev.chebvander(2 * offsets / dt - 1, points - 1) @ np.linalg.inv(
-        chebyshev.chebvander(nodes, points - 1)
-    )
-    values = at_nodes.swapaxes(1, 2) @ spread.T
-    values[:, :first] = correlations(lead, dt * np.arange(first), offsets, heat)
+    within_step = (nodes + 1) / 2 * dt
+    if steps < _DIRECT_STEPS:
+        at_nodes = correlations(lead, dt * np.arange(steps), within_step, heat)
+    else:
+        omega, weights = waves(lead, steps * dt)
+        weights = weights * (omega - lead.mu) if heat else weights
+        shifted = weights[:, None] * np.exp(-1j * np.outer(within_step, omega))
+        at_nodes = sum_of_waves(omega * dt, shifted, steps).swapaxes(1, 2)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, points - 1))
+    values = at_nodes @ (chebyshev.chebvander(2 * offsets / dt - 1, points - 1) @ to_series).T
+    if first:
+        values[:, :first] = correlations(lead, dt * np.arange(first), offsets, heat)
     return values
 
 

@@ -15,11 +15,12 @@ def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     positions = phases * size / (2 * np.pi)
     remainders, bins = positions - np.round(positions), (np.round(positions) % size).astype(int)
     exponent = -2j * np.pi * np.arange(count) / size
-    total, factor = np.zeros(count, complex), np.ones(count, complex)
+    total, factor = np.zeros((len(weights), count), complex), np.ones(count, complex)
+    into_bins = scipy.sparse.csr_array((np.ones(len(bins)), (bins, np.arange(len(bins)))), (size, len(bins)))
+    by_wave = np.ascontiguousarray(weights.T)
     for power in range(1, _TERMS + 1):
-        binned = np.bincount(bins, weights.real, size) + 1j * np.bincount(bins, weights.imag, size)
-        total += factor * scipy.fft.fft(binned)[:count]
-        weights = weights * remainders
+        total += factor * scipy.fft.fft((into_bins @ by_wave).T)[:, :count]
+        by_wave = by_wave * remainders[:, None]
         factor *= exponent / power
     return total
 
@@ -28,11 +29,12 @@ def _directly(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray
     """For the few complex phases of a Lorentzian's tails, with k split as block + offset."""
     offsets = np.arange(math.isqrt(count) + 1)
     blocks = offsets * offsets.size
-    terms = (weights * np.exp(-1j * np.outer(blocks, phases))) @ np.exp(-1j * np.outer(phases, offsets))
-    return terms.ravel()[:count]
+    by_block, by_offset = np.exp(-1j * np.outer(blocks, phases)), np.exp(-1j * np.outer(phases, offsets))
+    return np.array([((own * by_block) @ by_offset).ravel()[:count] for own in weights])
 
 
 def sum_of_waves(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Σ_n weights[n] exp(−i k phases[n]) for k < count."""
-    real = phases.imag == 0
-    return _by_fft(phases[real].real, weights[real], count) + _directly(phases[~real], weights[~real], count)
+    """Σ_n weights[..., n] exp(−i k phases[n]) as [..., k], for k < count."""
+    real, rows = phases.imag == 0, weights.reshape(-1, len(phases))
+    sums = _by_fft(phases[real].real, rows[:, real], count) + _directly(phases[~real], rows[:, ~real], count)
+    return sums.reshape(*weights.shape[:-1], count)

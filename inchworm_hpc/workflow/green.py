@@ -99,7 +99,7 @@ def _transient_green(
     world.choose_node(need.shared)
     require_memory(world, need, world.node)
     problem, probes = stopper.interruptibly(lambda: discretise(job), world), probes_of(structure)
-    tapes = green_tapes(problem, probes, world, stopper)
+    tapes = green_tapes(problem, probes, world, stopper, need)
     store = Store(problem, runs, world.node.zeros, world.node.owned(range(runs)))
     _restore(store, stored, result, world, stopper)
     samples = samples or _usual_samples(job) // int(lags.sum()) + 1

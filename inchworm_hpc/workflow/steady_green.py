@@ -72,7 +72,7 @@ def steady_green(
     require_memory(world, need, world.node)
 
     problem = stopper.interruptibly(lambda: discretise(long_job), world)
-    tapes = green_tapes(problem, probes, world, stopper)
+    tapes = green_tapes(problem, probes, world, stopper, need)
     values = world.node.zeros((runs, problem.layout.size, lags + 1), complex)
     curves = world.node.zeros((runs, *table_shape), np.complex64)
     for run in world.node.owned(range(runs)):
