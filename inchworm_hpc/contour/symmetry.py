@@ -67,13 +67,23 @@ def _keeps_matrix(images: np.ndarray, signs: np.ndarray, matrix: np.ndarray, siz
     return np.all(np.abs(change) <= _ROUNDING * size, axis=1)
 
 
-def _keeps_lead(images: np.ndarray, signs: np.ndarray, operators: np.ndarray, probe: np.ndarray) -> np.ndarray:
-    """The same for Σ O ⊗ O†, which is all that diagrams know of a lead's channels. It is tried on a random matrix."""
+def _keeping_lead(images: np.ndarray, signs: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """Those rows of `signs` that keep Σ O ⊗ O†, which is all that diagrams know of a lead's channels.
+
+    With a column of E for each O, that sum is E E†. Its image is positive and has the same trace, so the two are
+    equal if they act alike on a basis of the columns.
+    """
     i, j = np.nonzero(operators.any(0))
-    elements = operators[:, i, j].T
-    before = np.sum(np.abs(probe[i, j] @ elements) ** 2)
-    after = np.sum(np.abs((probe[images[i], images[j]] * signs[:, i] * signs[:, j]) @ elements) ** 2, axis=1)
-    return np.abs(after - before) <= _ROUNDING * np.sum(np.abs(elements) ** 2)
+    before, after = operators[:, i, j].T, operators[:, images[i], images[j]].T
+    if not after.any(1).all():
+        return signs[:0]
+    slack = _ROUNDING * np.sum(np.abs(before) ** 2)
+    for vector in np.linalg.qr(before)[0].T:
+        element_signs = signs[:, i] * signs[:, j]
+        wanted = (vector @ before.conj()) @ before.T
+        found = element_signs * (((element_signs * vector) @ after.conj()) @ after.T)
+        signs = signs[np.linalg.norm(found - wanted, axis=1) <= slack]
+    return signs
 
 
 def equal_elements(
@@ -88,7 +98,6 @@ def equal_elements(
     labels, signs = np.arange(size * size).reshape(size, size).T, np.ones((size, size), int)
     flips = (np.arange(1 << len(impurity.modes))[:, None] >> np.arange(len(impurity.modes))) & 1
     mode_signs = (-1) ** (flips @ occupations.T)
-    probe = np.exp(2j * np.pi * np.random.default_rng(0).random((size, size)))
 
     def with_signs(candidate: Exchange) -> Exchange | None:
         choices = candidate.signs * mode_signs
@@ -96,7 +105,7 @@ def equal_elements(
             for matrix in stack:
                 choices = choices[_keeps_matrix(candidate.images, choices, matrix, np.abs(stack).max())]
         for operators in leads if len(choices) else ():
-            choices = choices[_keeps_lead(candidate.images, choices, operators, probe)]
+            choices = _keeping_lead(candidate.images, choices, operators)
         return candidate._replace(signs=choices[0]) if len(choices) else None
 
     # Most candidates fail a quick test that needs no signs.
