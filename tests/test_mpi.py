@@ -11,11 +11,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from impurities import IMPURITIES, general_job
+from stationary import BIASED, RING, steady_job, with_model
 from support import DRIVEN, STATIC, finish, job_of, start
 
 import inchworm_hpc as iw
 from inchworm_hpc import jit
 from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.methods.steady import Steady
 from inchworm_hpc.parallel.scheduler import Schedule, group_count
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.sampling import pilot
@@ -29,6 +31,11 @@ JOBS = {
     "general": general_job(IMPURITIES["vibration beside fermions"], max_order=3, runs=2, t_max=0.4),
     "finite-step": job_of(DRIVEN, method="finite-step", max_order=2, runs=2, dt=0.2),
     "bare": job_of(STATIC, method="bare", runs=2, dt=0.6, samples=150000),
+    "steady": steady_job(BIASED, memory_cutoff=1.5, runs=3),
+    "steady at order 1": steady_job(RING, max_order=1, memory_cutoff=None),
+    "steady start": steady_job(
+        with_model(BIASED, initial="steady", U="3 + (t > 0)"), t_max=0.5, memory_cutoff=1.2, runs=2
+    ),
 }
 
 
@@ -63,7 +70,7 @@ def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["static", "finite-step"])
+@pytest.mark.parametrize("name", ["static", "finite-step", "steady"])
 def test_without_shared_memory_each_rank_acts_as_a_node(comm, monkeypatch, name):
     monkeypatch.setattr(shutil, "disk_usage", lambda _path: SimpleNamespace(free=0))
     assert np.array_equal(iw.solve(JOBS[name], comm=comm).curves, iw.solve(JOBS[name]).curves)
@@ -116,6 +123,32 @@ def test_a_preparation_goes_on_with_other_ranks(comm, tmp_path, monkeypatch, gro
     stop_in(Differential, "advance", comm)
     stop_in(pilot, "train", comm)
     assert np.array_equal(iw.solve(job, path, comm=comm, resume=True).curves, iw.solve(job).curves)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["steady", "steady start"])
+def test_a_steady_state_goes_on_with_other_groups(comm, tmp_path, monkeypatch, name):
+    """It is stopped in the march, in the iterations and in the averaging. With groups, the others get a row ahead."""
+    path, job, advance = comm.bcast(tmp_path) / "r.h5", JOBS[name], Steady.advance
+    lags = round(job.solver.memory_cutoff / job.solver.dt)
+    for groups, last in ((2, 5), (1, lags + 2), (3, lags + 28)):
+
+        def interfere(self, row, *rest, last=last):
+            if row == last and comm.rank == 0:
+                os.kill(os.getpid(), signal.SIGUSR1)
+            return advance(self, row, *rest)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Steady, "advance", interfere)
+            assert not iw.solve(job, path, comm=comm, groups=groups, resume=True).complete
+    assert np.array_equal(iw.solve(job, path, comm=comm, groups=1, resume=True).curves, iw.solve(job).curves)
+
+
+@pytest.mark.mpi
+def test_a_warm_start_gives_the_same_bits(comm):
+    earlier = iw.solve(JOBS["steady"], comm=comm, groups=3)
+    job = earlier.job.with_settings({"model.U": 2.5})
+    assert np.array_equal(iw.solve(job, comm=comm, start=earlier).curves, iw.solve(job, start=earlier).curves)
 
 
 @pytest.mark.mpi
@@ -200,4 +233,4 @@ def test_launch_the_mpi_tests(ranks):
     status, out, err = finish(
         start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
     )
-    assert status == 0 and out.count("26 passed") == ranks, out + err
+    assert status == 0 and out.count("36 passed") == ranks, out + err

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 _UNSETTLED = 1e-3
 #: κ may leave its noise by this share of the job's rate.
 _GROWTH, _NOISE_ERRORS = 1e-3, 4
+#: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
+#: the errors then grow much faster than 1/√samples, and κ moves away from 0.
+_LINEAR_SCATTER = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,14 @@ def steady_state_of(result: "Result") -> SteadyState:
     )
 
 
+def _scatter(result: "Result") -> float:
+    """The largest standard deviation of G or K between runs, relative to their largest elements. nan with one run."""
+    runs, g_slots = result.diagnostics["propagators"][:, 0], result.diagnostics["sigma_g"].shape[2]
+    deviations = np.abs(statistics.standard_error(runs)) * np.sqrt(len(runs))
+    largest_of_rho = np.median(np.abs(runs[:, g_slots:, 0]).max(1))
+    return float(np.maximum(deviations[:g_slots].max(), deviations[g_slots:].max() / largest_of_rho))
+
+
 def steady_warnings(result: "Result") -> list[str]:
     if not result.complete:
         return []
@@ -43,6 +54,11 @@ def steady_warnings(result: "Result") -> list[str]:
         found.append(
             f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
             "raise solver.samples. Something may relax too slowly to be found"
+        )
+    if (scatter := _scatter(result)) > _LINEAR_SCATTER:
+        found.append(
+            f"the propagators of the steady state scatter by {scatter:.0%} between runs, which can bias their mean "
+            "beyond its error: raise solver.samples. More runs do not help"
         )
     noise = (
         10 * _GROWTH * exchange_rate(job, job.leads) if np.isnan(state.growth_rate_error) else state.growth_rate_error

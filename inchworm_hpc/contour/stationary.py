@@ -21,6 +21,7 @@ import scipy
 from inchworm_hpc.contour import stationary_parts as parts
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.scheme import Propagators, Scheme
+from inchworm_hpc.contour.sector import sector_projector
 
 _MOST_DIRECTIONS, _MOST_RESTARTS = 80, 3
 
@@ -41,11 +42,15 @@ class StationaryEquations:
         self._sigma_g_spectrum = self._transformed(self.weighted_sigma_g(self._all_leads))
         self._nothing_sampled = np.zeros((problem.leads, layout.size, self._lags), complex)
         self._trace = layout.trace_weights(np.eye(problem.hamiltonian.size))[0]
+        self._sector = sector_projector(layout, problem.impurity.densities[0])
         self._rates_inverse = np.linalg.pinv(self._rough_rates(), rcond=1e-15)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         transposes = self._scheme.transposes[: len(values)]
         return values[transposes["slot"]].conj() * transposes["sign"][:, None]
+
+    def _in_sector(self, k: np.ndarray) -> np.ndarray:
+        return k if self._sector is None else np.einsum("st,t...->s...", self._sector, k)
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
         return scipy.fft.fft(values, self._length)
@@ -96,6 +101,11 @@ class StationaryEquations:
         """G(τ) ρ, which K would be at weak coupling."""
         return self._product(self._g_times_k, self._g, np.repeat(rho[:, None], self._lags, 1))
 
+    def first_guess(self, guess: np.ndarray) -> np.ndarray:
+        """K from a guess of K, or of ρ alone. One that lies mostly in another sector is of no use."""
+        k = self._in_sector(guess if guess.ndim > 1 else self.decaying_from(guess))
+        return k if (self._trace @ k[:, 0]).real > 0.5 else self.decaying_from(self._problem.start)
+
     def _step_defects(self, k: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         defects = np.zeros_like(k)
         parts.step_defects(self._scheme, self._g_slots, k, slopes, defects)
@@ -112,14 +122,17 @@ class StationaryEquations:
     def _rough_rates(self) -> np.ndarray:
         """The defects of ρ and of its trace, by the numbers of ρ and by κΔt, if K were G ρ.
 
-        Its inverse settles the populations at once, however slowly they relax.
+        Its inverse settles the populations at once, however slowly they relax. What lies outside the sector is
+        made to decay in one step.
         """
         count = len(self._trace) - self._g_slots
         rates = np.zeros((count + 1, count + 1))
         for n, numbers in enumerate(np.eye(count)):
-            rho = self._hermitian(numbers)
+            whole = self._hermitian(numbers)
+            rho = self._in_sector(whole)
             slope = self.diagonal_slope(self.decaying_from(rho), self._nothing_sampled, self._all_leads)
-            rates[:-1, n] = self._numbers(self._step_defects(rho[:, None].copy(), slope[:, None].copy())[:, 0])
+            defect = self._step_defects(rho[:, None].copy(), slope[:, None].copy())[:, 0]
+            rates[:-1, n] = self._numbers(defect - (whole - rho))
             rates[-1, n] = (self._trace @ rho).real
         rates[:-1, -1] = -self._numbers(self._problem.start)
         return rates
@@ -128,6 +141,7 @@ class StationaryEquations:
         """Roughly what to add to K and κΔt to remove their defects, as one vector. `growth` is κρ."""
         defects = self._step_defects(k, self.slopes(k, sampled))
         defects[:, 0] -= self._scheme.dt * growth
+        defects = self._in_sector(defects)
         trace_defect = (self._trace @ k[:, 0]).real - trace
         change = -self._rates_inverse @ np.append(self._numbers(defects[:, 0]), trace_defect)
         defects[:, 0] = self._hermitian(change[:-1])
@@ -138,7 +152,7 @@ class StationaryEquations:
         k = np.zeros((len(self._trace), self._lags), complex)
         k[self._g_slots :] = vector[:-1].view(complex).reshape(-1, self._lags)
         k[:, :1] = (k[:, :1] + self.adjoint(k[:, :1])) / 2
-        return k, float(vector[-1]) / self._scheme.dt
+        return self._in_sector(k), float(vector[-1]) / self._scheme.dt
 
     def solve(self, near: np.ndarray, growth: float, sampled: np.ndarray, accuracy: float) -> tuple[np.ndarray, float]:
         """K and κ, from a guess of both. κ multiplies the guess of ρ. `accuracy` is relative to the guess's error."""

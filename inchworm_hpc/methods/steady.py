@@ -112,7 +112,8 @@ class Steady(Method):
             else:
                 finished = self._average(self._sampling, iteration - MOST_TRIALS, active, stop)
             for n in self.team.node.owned(active) if finished else ():
-                self.records["progress"][n] = row / self.last_row(self.problem)
+                if not self.ran_away(row, [n]):  # or its checkpoint would pass for a result
+                    self.records["progress"][n] = row / self.last_row(self.problem)
             self.team.node.barrier()
         return finished
 
@@ -133,7 +134,7 @@ class Steady(Method):
             march.settle(self._g_scheme, self._marches[n], lag)
             publish_curves(self._tables[n].curves[: self._g_slots], self._marches[n].run.g, lag, self._turns)
             if lag == self.problem.memory and np.all(np.abs(self._marches[n].run.g) < RUNAWAY):
-                self._first_guess(n, sampling.guess)
+                self._set_k(n, self._equations_of(n).first_guess(sampling.guess))
         return True
 
     def _equations_of(self, n: int) -> StationaryEquations:
@@ -145,10 +146,6 @@ class Steady(Method):
     def _set_k(self, n: int, k: np.ndarray) -> None:
         self._k[n] = k
         self._tables[n].curves[self._g_slots :] = whole_curves(k[self._g_slots :])
-
-    def _first_guess(self, n: int, guess: np.ndarray) -> None:
-        """A guess of ρ alone decays as this run's G does."""
-        self._set_k(n, guess if guess.ndim > 1 else self._equations_of(n).decaying_from(guess))
 
     def _solved(self, n: int, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How K changes with this Σ_K, and what it becomes."""

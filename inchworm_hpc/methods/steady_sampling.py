@@ -30,7 +30,9 @@ class SteadySampling:
         self._pilots = {}
         for part, rows in zip(_PARTS, (np.arange(1, problem.memory + 1), np.array([problem.memory])), strict=True):
             own = {name: tape for name, tape in tapes.items() if (name[1] > 0) == (part == "k")}
-            self._pilots[part] = Pilot(team, self_energy_strata(own, True, bosons), key, rows, self._samples / 2)
+            strata = self_energy_strata(own, True, bosons)
+            if len(strata.table):  # a spinless level has no diagram of order 2
+                self._pilots[part] = Pilot(team, strata, key, rows, self._samples / 2)
         self._keys = {
             part: [stream_key(problem.solver.seed, Purpose.STEADY, run, number) for run in runs]
             for number, part in enumerate(_PARTS)
@@ -57,9 +59,9 @@ class SteadySampling:
             self.guess = self._first_order()[:, 0]
         if not self._samplers:
             needs = {part: pilot.plan().need for part, pilot in self._pilots.items()}
-            samples = {part: self._samples * need / sum(needs.values()) for part, need in needs.items()}
-            samples["k"] /= ALL_SHARES
-            self._samplers = {part: Sampler(self._team, pilot, samples[part]) for part, pilot in self._pilots.items()}
+            for part, pilot in self._pilots.items():
+                samples = self._samples * needs[part] / sum(needs.values())
+                self._samplers[part] = Sampler(self._team, pilot, samples / ALL_SHARES if part == "k" else samples)
         return True
 
     def _first_order(self) -> np.ndarray:
@@ -99,10 +101,15 @@ class SteadySampling:
         by_tip = sums.reshape(len(sums), len(problem.tips), problem.layout.size, -1)
         return by_tip * problem.lines.tip_sizes[:, None, None]
 
+    def _nothing(self, runs: Sequence[int], *lags: int) -> np.ndarray:
+        return np.zeros((len(runs), len(self._problem.tips), self._problem.layout.size, *lags), complex)
+
     def sigma_g(
         self, lag: int, runs: Sequence[int], tables: Sequence[Tables], stop: Callable[[], bool]
     ) -> np.ndarray | None:
         """[run, tip, slot] at one lag, or None if stopped."""
+        if "g" not in self._samplers:
+            return self._nothing(runs)
         sampler, keys = self._samplers["g"], self._keys["g"]
         own = [tables[n] for n in runs], [keys[n] for n in runs]
         sums = sampler.sample(Front(lag, lag, lag), *own, stop, first_lag=lag)
@@ -113,6 +120,8 @@ class SteadySampling:
         self, first: int, shares: int, runs: Sequence[int], tables: Sequence[Tables], stop: Callable[[], bool]
     ) -> np.ndarray | None:
         """[run, tip, slot, lag] from so many shares of the points, beginning with share number `first`."""
+        if "k" not in self._samplers:
+            return self._nothing(runs, self._problem.memory + 1)
         sampler, keys, memory = self._samplers["k"], self._keys["k"], self._problem.memory
         own = [tables[n] for n in runs], [keys[n] for n in runs]
         sums = sampler.sample(Front(memory, memory, memory), *own, stop, shares=range(first, first + shares))
@@ -121,8 +130,8 @@ class SteadySampling:
 
     def seconds_of_g(self, lag: int) -> float:
         """A rough figure for one run."""
-        return self._samplers["g"].plan.seconds(lag)
+        return self._samplers["g"].plan.seconds(lag) if "g" in self._samplers else 0.0
 
     def seconds_of_k(self) -> float:
         """A rough figure for one share of one run."""
-        return self._samplers["k"].plan.seconds(self._problem.memory)
+        return self._samplers["k"].plan.seconds(self._problem.memory) if "k" in self._samplers else 0.0

@@ -11,7 +11,7 @@ from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.analysis.steady import steady_warnings
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.contour.structure import structure_of
-from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.resultfile import Checkpoint, Stored
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront, first_records
@@ -58,7 +58,7 @@ def starting_point(job: Job, cautions: tuple[str, ...] = (), earlier: Result | N
 
 def unstarted(result: Result) -> Checkpoint:
     """The checkpoint of a result whose runs are all at t = 0."""
-    return Checkpoint(result, [{}] * distinct_runs(result.job.solver))
+    return Checkpoint(result, [{}] * distinct_runs(result.job.solver), result.preparation)
 
 
 def timings_with_launch(earlier: dict[str, float], world: Team, samples: int = 0) -> dict[str, float]:
@@ -107,11 +107,29 @@ def carry_on(
 
     Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
     """
-    job, origin = start.job, None
-    if structure_of(job).origin:
-        origin, reason = _reach_origin(start, world, stopper, stored, write, groups)
-        if not origin.complete:
-            return start, reason
+    if not structure_of(start.job).origin:
+        return _sweep_from(start, None, world, stopper, stored, write, groups, progress)
+    origin, reason = _reach_origin(start, world, stopper, stored, write, groups)
+    if not origin.complete:
+        return start, reason
+    try:
+        return _sweep_from(start, origin, world, stopper, stored, write, groups, progress)
+    except Abandoned as stop:  # the steady state is saved, and has to stay
+        return start, stop.reason
+
+
+def _sweep_from(
+    start: Result,
+    origin: Result | None,
+    world: Team,
+    stopper: Stopper,
+    stored: Stored | None,
+    write: Callable[[Checkpoint], None] | None,
+    groups: int | None,
+    progress: Progress | None,
+) -> tuple[Result, int]:
+    """As `carry_on`, once any steady state to start from is finished."""
+    job = start.job
     team = world.split(0)
     problem = stopper.interruptibly(lambda: discretise_with_jump(job), team)
     steady = {"curves": origin.curves, **origin.diagnostics} if origin else None

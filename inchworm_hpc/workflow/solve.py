@@ -43,7 +43,8 @@ def _settled(job: Job, earlier: Result | None, warm: Result | None) -> tuple[Job
     Those of an earlier result stay, unless they followed from its own job.
     """
     found: list[str] = []
-    if is_about_steady_state(job) and not earlier:
+    was_checked = earlier and (earlier.cautions or earlier.timings["samples"])  # a stop can cut the check short
+    if is_about_steady_state(job) and not was_checked:
         job, found = with_memory(job, warm.job.solver.steps if warm else 0)
     own = resolution_warnings(job)
     found += own
