@@ -187,6 +187,12 @@ REFUSALS = [
     ({"hamiltonian": [np.array(1.0)]}, "model.hamiltonian.0: has 1 rows"),
     ({"hamiltonian": [("t*n(a)", np.cos)]}, "model.hamiltonian.0: .*since it has a drive"),
     ({"hamiltonian": [("n(a)", lambda t: 1j * t)]}, "model.hamiltonian.0.drive: .*real"),
+    ({"hamiltonian": [("n(a)", lambda t, args: t)]}, "model.hamiltonian.0.drive: .*one argument"),
+    ({"hamiltonian": [HOP, "cos(t)"]}, "model.hamiltonian.1: holds no operator"),
+    ({"hamiltonian": (np.eye(4), 0.5)}, "model.hamiltonian.1: holds no operator"),
+    ({"hamiltonian": (iw.n("a"), np.cos)}, "model.hamiltonian.1: holds no operator"),
+    ({"hamiltonian": ["n(b)", HOP, "sin(t)"]}, "model.hamiltonian.2: holds no operator"),
+    ({"hamiltonian": (2, HOP)}, "model.hamiltonian.0: holds no operator"),
     ({"x": "cdag(a)*c(b)"}, "observables.x: is not Hermitian"),
     ({"x": "c(a) + cdag(a)"}, "observables.x: .*parity"),
     ({"x": "inf*n(a)"}, "observables.x: must be finite"),
@@ -227,6 +233,13 @@ REFUSALS = [
 def test_a_refusal_names_its_key_and_cause(keys, message):
     with pytest.raises(iw.InputError, match=message):
         job_with(**keys)
+
+
+@pytest.mark.parametrize("modes", [["down", "up"], ["Up", "Down"]])
+def test_the_named_states_follow_the_names_of_the_modes(modes):
+    named = impurity_of(job_with("0", ["empty", "up", "down", "double"], modes=modes))
+    written = impurity_of(job_with("0", ["empty", "cdag(up)", "cdag(down)", "cdag(up)*cdag(down)"], modes=modes))
+    assert np.array_equal(named.densities, written.densities)
 
 
 @pytest.mark.parametrize("method", ["bare", "finite-step"])

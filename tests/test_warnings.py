@@ -9,6 +9,7 @@ import threading
 import h5py
 import numpy as np
 import pytest
+from impurities import HOP, fermions, general_job, system
 from support import ROOT, STATIC, job_of
 
 import inchworm_hpc as iw
@@ -31,7 +32,75 @@ def test_only_the_step_decides_whether_a_job_is_resolved():
     assert not is_resolved(job_of(STATIC | {"U": 100}))
 
 
+def test_a_driven_multiple_of_the_identity_changes_nothing():
+    def solved(offset):
+        hamiltonian = f"-n(a) + 2*n(a)*n(b) + 0.5*cos(t)*{HOP} + {offset}"
+        return iw.solve(general_job(system("ab", hamiltonian, "cdag(a)", fermions("bath", 0.3, 0.6)), samples=16))
+
+    plain, shifted = solved("0"), solved("60*tanh(3*t) + 40*cos(t)")
+    assert np.abs(shifted.curves - plain.curves).max() < 1e-6
+    assert shifted.warnings() == plain.warnings()
+
+
+def test_a_driven_identity_needs_no_finer_step_without_modes_either():
+    z, lead = np.diag([1, -1]), iw.OhmicLead(alpha=0.02, cutoff=2, beta=1, channels=[np.diag([1, -1])])
+    model = iw.Model(hamiltonian=[z, (np.eye(2), "50*sin(40*t)")], initial=[1, 1])
+    assert is_resolved(general_job({"model": model, "leads": [lead], "observables": {"z": z}}))
+
+
+def test_a_drift_of_all_levels_is_a_frequency():
+    assert is_resolved(job_of(STATIC | {"U": 0, "epsilon": -10})) and is_resolved(
+        job_of(STATIC | {"U": 0, "epsilon": 10})
+    )
+    (message,) = resolution_warnings(job_of(STATIC | {"U": 0, "epsilon": "-10 + 20*t"}, t_max=1))
+    assert "the dot's energies" in message and "frequency of 20:" in message
+
+
+# Green's functions
+
+
+def with_idle_mode(energy, **solver):
+    """No lead fills b."""
+    lead = iw.LorentzianLead(gamma=0.5, width=3, beta=1, channels=["c(a)"])
+    return general_job(system("ab", f"n(a)*n(b) + {energy}*n(b)", "empty", lead), **{"max_order": 1} | solver)
+
+
+def of_the_step(messages):
+    return [message for message in messages if "does not resolve" in message]
+
+
+@pytest.mark.parametrize(("energy", "count"), [(5, 0), (15, 1), (125, 1), (-125, 1)])
+def test_green_functions_keep_the_warning_of_their_own_frequency(energy, count, tmp_path):
+    path = tmp_path / "idle.h5"
+    assert iw.solve(with_idle_mode(energy), path).warnings() == []
+    messages = iw.green_functions(path).warnings()
+    assert len(of_the_step(messages)) == count
+    assert iw.load_result(path).warnings() == iw.load_result(path).green.warnings() == messages
+
+
+def test_the_green_functions_of_a_steady_state_warn_of_their_frequency():
+    result = iw.solve(with_idle_mode(125, t_max=np.inf, memory_cutoff=3, runs=1))
+    assert not of_the_step(result.warnings())
+    assert "frequency of 126" in of_the_step(iw.green_functions(result).warnings())[0]
+
+
+def test_green_functions_that_alias_at_both_steps_are_not_converged():
+    job = with_idle_mode(4 * np.pi / 0.05, t_max=0.4, samples=4)
+    report = iw.converge(job, tolerance=10, green=True)
+    assert not report.converged and report.green_errors["time step"].bound == np.inf
+    assert f"lower solver.dt to {advised_step(job, green=True):g}" in report.advice[0]
+    assert len(of_the_step(report.warnings())) == 1
+
+
 # The memory cutoff
+
+
+def test_the_memory_of_a_bose_lead_is_that_of_its_line():
+    """A hot ohmic line is ∝ 1 / (1 + (cutoff τ)²), although C> and C< each fall as 1/τ."""
+    lead = iw.OhmicLead(alpha=1e-4, cutoff=2, beta=0.01, channels=["n(a)"])
+    (message,) = memory_warnings(general_job(system("a", "n(a)", "empty", lead), t_max=200, dt=0.1, memory_cutoff=8))
+    dropped = float(re.search(r"drops ([\d.]+)%", message)[1])
+    assert dropped == pytest.approx(100 * (1 - np.arctan(16) / np.arctan(400)), rel=0.02)
 
 
 def blockaded(cutoff, gamma=1e-3, unit=1):

@@ -37,7 +37,8 @@ class Convergence:
         found = job.warnings()
         for name, result in self.results.items():
             if result is not job:
-                own = [message for message in result.warnings() if message not in result.cautions]
+                cautions = result.cautions + (result.green.cautions if result.green else ())
+                own = [message for message in result.warnings() if message not in cautions]
                 found += [f"in the variant '{name}', {message}" for message in own]
         return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
 
@@ -52,8 +53,9 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
             kind = "statistical" if result is results["job"] else kind_of(name)
             found[kind] = "raise solver.samples or lower solver.t_max: the average sign is lost in its noise"
     # What is too fast for both steps may alias alike in both, so that they agree on a wrong answer.
-    if not any(is_resolved(results[name].job) for name in ("job", "half step") if name in results):
-        step = advised_step(job)
+    green = results["job"].green is not None
+    if not any(is_resolved(results[name].job, green) for name in ("job", "half step") if name in results):
+        step = advised_step(job, green)
         remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
         found["time step"] = f"{remedy}: no step that was tried resolves the job, so the time step error is unknown"
     return found

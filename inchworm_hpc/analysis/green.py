@@ -59,6 +59,7 @@ class GreenFunctions:
     interaction: np.ndarray | None = field(default=None, repr=False)  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
     equilibrium: Equilibrium | None = field(default=None, repr=False)  #: of a thermal steady state
+    cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that follow from the job alone
 
     def runs(
         self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
@@ -143,8 +144,8 @@ class GreenFunctions:
         return sum_rules(lesser, retarded, self.lags[1], self.equilibrium)
 
     def warnings(self) -> list[str]:
-        """Reasons to distrust a steady state's spectra, beyond those of its result."""
-        return list(self._warnings)
+        """Reasons to distrust them and their spectra, beyond those of their result."""
+        return [*self.cautions, *self._warnings]
 
     @functools.cached_property
     def _warnings(self) -> list[str]:

@@ -17,6 +17,7 @@ from inchworm_hpc.model.energies import eigenvalue_range
 from inchworm_hpc.model.equilibrium import equilibrium_of
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.resolution import green_warnings
 
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
@@ -61,11 +62,14 @@ class Result:
     preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
 
     def __post_init__(self) -> None:
-        if self.green and self.job.solver.is_steady:
-            object.__setattr__(self, "green", replace(self.green, equilibrium=equilibrium_of(self.job)))
-        elif self.green:  # a result that was extended has outrun its Green's functions
-            reached = float(self.steps_done.min() * self.job.solver.dt)
-            object.__setattr__(self, "green", replace(self.green, result_time=reached))
+        if not self.green:
+            return
+        green = replace(self.green, cautions=green_warnings(self.job))
+        if self.job.solver.is_steady:
+            green = replace(green, equilibrium=equilibrium_of(self.job))
+        else:  # a result that was extended has outrun its Green's functions
+            green = replace(green, result_time=float(self.steps_done.min() * self.job.solver.dt))
+        object.__setattr__(self, "green", green)
 
     @property
     def times(self) -> np.ndarray:
@@ -113,10 +117,12 @@ class Result:
         return statistics.standard_error(self.runs(column, initial))
 
     def warnings(self) -> list[str]:
-        """Reasons to distrust the curves."""
+        """Reasons to distrust the curves, or the Green's functions."""
         found = [*self.cautions, *(message for _, message in range_violations(self)), *_noise_warnings(self)]
         if self.job.solver.is_steady:
-            found += steady_warnings(self) + (self.green.warnings() if self.green else [])
+            found += steady_warnings(self)
+        if self.green:
+            found += self.green.warnings()
         if (time := time_of_lost_sign(self)) is not None:
             found.append(
                 f"a run's average sign is lost in its noise at t = {time:g}: "

@@ -11,7 +11,7 @@ from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.structure import Structure, structure_of
 from inchworm_hpc.diagrams.rules import Rules
 from inchworm_hpc.model.drive import values_at
-from inchworm_hpc.model.energies import reachable
+from inchworm_hpc.model.energies import from_lowest_level
 from inchworm_hpc.model.job import Job, drives
 from inchworm_hpc.model.time_operator import TimeOperator
 
@@ -32,7 +32,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Problem(Structure):
-    hamiltonian: TimeOperator  #: counted from the lowest level that can be reached, at t = 0
+    hamiltonian: TimeOperator  #: see energies.from_lowest_level
     grid: Grid
     opening: Grid  #: the first rows, refined
     lines: SampledLines
@@ -57,16 +57,6 @@ class Problem(Structure):
         )
 
 
-def _from_lowest_level(structure: Structure) -> TimeOperator:
-    """The propagators of the states that matter most then change most slowly.
-
-    The shift is in the phases that a checkpoint stores, so it must not depend on t_max, as the layout may.
-    """
-    hamiltonian = structure.impurity.hamiltonian
-    reached = reachable(structure.impurity)
-    return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
-
-
 def _has_jump(job: Job) -> bool:
     """Beside a jump, a drive changes no more over a short time than over a thousandth of it."""
     times = job.solver.dt * evolution.JUST_AFTER * np.array([0, 1, 1000])
@@ -76,7 +66,7 @@ def _has_jump(job: Job) -> bool:
 
 def discretise(job: Job) -> Problem:
     structure, solver = structure_of(job), job.solver
-    hamiltonian, layout = _from_lowest_level(structure), structure.layout
+    hamiltonian, layout = from_lowest_level(structure.impurity), structure.layout
 
     def grid(dt: float, steps: int, memory: int, origin: int = 0) -> Grid:
         bath = tabulate(job, structure.tips, dt, origin + steps, memory, origin)

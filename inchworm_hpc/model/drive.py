@@ -1,5 +1,6 @@
 """Quantities that may depend on time: numbers, expressions and sampled curves."""
 
+import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
@@ -80,8 +81,20 @@ def accept(value: Any) -> Any:
 Drive = Annotated[Any, AfterValidator(accept)]
 
 
+def _takes_one_argument(function: Callable) -> bool:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        return False
+    except ValueError:  # some compiled functions do not say
+        pass
+    return True
+
+
 def sample_callable(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:
     """A user's function of one number, at each point."""
+    if not _takes_one_argument(function):
+        raise InputError("the callable must take one argument, as lambda t: ... does")
     values = np.array([function(point) for point in points.tolist()])
     if values.dtype.kind not in "iufb" or values.shape != points.shape:
         raise InputError("the callable must return one real number")

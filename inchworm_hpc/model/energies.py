@@ -21,8 +21,9 @@ def channel_size(job: Job, lead: Lead) -> float:
 
 def term_size(impurity: Impurity, matrix: np.ndarray) -> float:
     """By how much a term of H changes the energy that it takes to add a particle."""
-    changes = matrix @ impurity.annihilators - impurity.annihilators @ matrix if impurity.modes else matrix
-    return float(np.abs(changes).max())
+    if not impurity.modes:
+        return float(np.abs(matrix - np.diag(matrix).mean() * np.eye(len(matrix))).max())
+    return float(np.abs(matrix @ impurity.annihilators - impurity.annihilators @ matrix).max())
 
 
 def _telling_values(operator: TimeOperator, t_max: float) -> np.ndarray:
@@ -44,24 +45,47 @@ def eigenvalue_range(operator: TimeOperator, t_max: float) -> tuple[float, float
     return float(eigenvalues.min()), float(eigenvalues.max())
 
 
-def reachable(impurity: Impurity) -> np.ndarray:
-    """The states that any term of H or any channel leads to from ρ(0), whatever the drives do."""
+def _closure(impurity: Impurity, reached: np.ndarray) -> np.ndarray:
+    """The states that any term of H or any channel leads to from those that are marked as `reached`."""
     joined = support(np.concatenate([impurity.hamiltonian.matrices, *impurity.channels]))
-    reached = np.diag(support(impurity.densities))
     for _ in range(len(reached)):
         reached = reached | (joined | joined.T)[reached].any(0)
     return np.flatnonzero(reached)
 
 
-def impurity_frequency(job: Job) -> float:
-    """The largest energy of a transition that a lead, a drive or ρ(0) makes, or half the range of all levels.
+def reachable(impurity: Impurity) -> np.ndarray:
+    """The states that ρ(0) can lead to, whatever the drives do."""
+    return _closure(impurity, np.diag(support(impurity.densities)))
+
+
+def from_lowest_level(impurity: Impurity) -> TimeOperator:
+    """H less a multiple of the identity, so that the propagators of the states that matter most change slowly.
+
+    Drives count from the first state that can be reached, and the whole from the lowest such level at t = 0.
+    The shift is in the phases that a checkpoint stores, so it must not depend on t_max, as the layout may.
+    """
+    reached = reachable(impurity)
+    hamiltonian = impurity.hamiltonian.relative_to(reached[0])
+    return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
+
+
+def level_drift(job: Job) -> float:
+    """How far the drives take the lowest level from 0. All propagators turn that much faster."""
+    impurity = impurity_of(job)
+    if impurity.hamiltonian.is_constant:
+        return 0.0
+    hamiltonian = from_lowest_level(impurity).within(reachable(impurity))
+    lowest = np.linalg.eigvalsh(_telling_values(hamiltonian, job.solver.duration))[:, 0]
+    return float(np.abs(lowest).max())
+
+
+def _fastest_transition(job: Job, states: np.ndarray, operators: np.ndarray) -> float:
+    """The largest energy of a transition that these operators or a drive make, or half the range of the levels.
 
     The propagators turn with the levels themselves, which is easier to follow.
     """
-    impurity = impurity_of(job)
-    states = reachable(impurity)
-    hamiltonian = impurity.hamiltonian.within(states)
-    causes = [matrix[np.ix_(states, states)] for matrix in np.concatenate([*impurity.channels, impurity.densities])]
+    hamiltonian = impurity_of(job).hamiltonian.within(states).relative_to(0)
+    causes = [matrix[np.ix_(states, states)] for matrix in operators]
     if not hamiltonian.is_constant:
         causes += list(hamiltonian.matrices)
     # One sum with unrelated phases has the elements of them all.
@@ -70,3 +94,19 @@ def impurity_frequency(job: Job) -> float:
     possible = np.abs(vectors.conj().swapaxes(1, 2) @ any_cause @ vectors) > _FAINT
     gaps = np.abs(levels[:, :, None] - levels[:, None, :])
     return float(max((gaps * possible).max(), gaps.max() / 2))
+
+
+def impurity_frequency(job: Job) -> float:
+    """That of the transitions which a lead, a drive or ρ(0) makes."""
+    impurity = impurity_of(job)
+    return _fastest_transition(job, reachable(impurity), np.concatenate([*impurity.channels, impurity.densities]))
+
+
+def green_frequency(job: Job) -> float:
+    """That of the Green's functions. Their c and c† can lead to states that the job itself never reaches."""
+    impurity = impurity_of(job)
+    reached = np.isin(np.arange(len(impurity.parity)), reachable(impurity))
+    probes = impurity.annihilators * (reached[:, None] | reached)
+    touched = support(probes).any(0) | support(probes).any(1)
+    states = _closure(impurity, reached | touched)
+    return _fastest_transition(job, states, np.concatenate([*impurity.channels, probes]))

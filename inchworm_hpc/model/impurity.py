@@ -112,9 +112,13 @@ class _Space:
             return self.constant(key, text)[:, 0]
         if not self.modes:
             raise InputError("must be a vector or a density matrix, since the model has no modes")
-        if text != "empty" and self.modes != SPINS:
-            raise InputError(f"{text!r} is a state of the modes up and down: write it like 'cdag({self.modes[0]})'")
-        return np.eye(self.size, dtype=complex)[STATES.index(text)]
+        if text == "empty":
+            return np.eye(self.size, dtype=complex)[0]
+        if sorted(map(str.lower, self.modes)) != sorted(SPINS):
+            remedy = f"write it like 'cdag({self.modes[0]})'"
+            raise InputError(f"{text!r} is a state of the modes up and down, with no others: {remedy}")
+        filled = [text in (mode.lower(), "double") for mode in self.modes]
+        return np.all(fock.occupations(len(self.modes)) == filled, axis=1).astype(complex)
 
     def density(self, key: str, state: Initial) -> np.ndarray:
         with _blaming(key):

@@ -17,9 +17,13 @@ _SHARE_OF_COTUNNELLING = 0.02
 
 
 def bath_magnitude(lead: Lead, dt: float, steps: int) -> np.ndarray:
-    """|C>| + |C<| at the lags 0, dt, ..., steps × dt. It is far quicker for long times than `bath.correlations`."""
+    """The size of a lead's lines at the lags 0, dt, ..., steps × dt: |C>| + |C<|, or for bosons |C> + C<*|.
+
+    It is far quicker for long times than `bath.correlations`.
+    """
     omega, both_weights = bath.waves(lead, steps * dt)
-    return np.abs([sum_of_waves(omega * dt, weights, steps + 1) for weights in both_weights]).sum(0)
+    greater, lesser = (sum_of_waves(omega * dt, weights, steps + 1) for weights in both_weights)
+    return np.abs(greater + lesser.conj()) if lead.statistics == "bose" else np.abs(greater) + np.abs(lesser)
 
 
 def weight_beyond(lead: Lead, dt: float, steps: int) -> np.ndarray:

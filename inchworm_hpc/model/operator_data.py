@@ -1,6 +1,7 @@
 """Operators as a job stores them: text, a matrix, or for a Hamiltonian a list of these with drives."""
 
 import numbers
+import re
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from inchworm_hpc.model.schema import LARGEST, KeyProblem, Section
 
 MAX_STATES = 256
 MAX_TERMS = 100
+_MODE_OPERATOR = re.compile(r"\b(c|cdag|n)\s*\(", re.IGNORECASE)
 
 
 class Matrix(Section):
@@ -86,11 +88,20 @@ class Term(Section):
     drive: Drive = Field(default=1.0)
 
 
+def _is_drive(value: Any) -> bool:
+    """Whether it is a number or a function of time, with no operator in it."""
+    if isinstance(value, str):
+        return not _MODE_OPERATOR.search(value)
+    return isinstance(value, numbers.Number) or (callable(value) and not is_matrix(value))
+
+
 def _as_term(value: Any) -> Term:
     if isinstance(value, Term) or (isinstance(value, dict) and not is_matrix(value)):
         return value if isinstance(value, Term) else Term(**value)
     if isinstance(value, list | tuple) and len(value) == 2 and not is_matrix(value):
         return Term(operator=value[0], drive=value[1])
+    if _is_drive(value):  # it could mean a term of its own, or a factor of the item before it
+        raise InputError("holds no operator. A drive is paired with its operator inside the list: [[operator, drive]]")
     return Term(operator=value)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from inchworm_hpc.model import bath, roughness
 from inchworm_hpc.model.dot import is_anderson
 from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
-from inchworm_hpc.model.energies import channel_size, impurity_frequency, term_size
+from inchworm_hpc.model.energies import channel_size, green_frequency, impurity_frequency, level_drift, term_size
 from inchworm_hpc.model.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.model.grid import DIGITS, allowed_step, common_steps
 from inchworm_hpc.model.impurity import impurity_of
@@ -21,6 +21,7 @@ from inchworm_hpc.model.leads import Lead
 from inchworm_hpc.model.memory import allowed_share, weight_beyond
 from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.model.outline import Outline, outline
+from inchworm_hpc.model.remembering import remembered
 
 #: Above this frequency × Δt, the time-step error of the Kondo quench passes 1e-3.
 _LARGEST_PHASE = 0.6
@@ -151,7 +152,8 @@ def _frequencies(job: Job) -> list[_Frequency | _Band]:
     """Those of the dot, of each band, and of the coupling."""
     solver = job.solver
     keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
-    found: list[_Frequency | _Band] = [_Frequency(f"the dot's energies ({keys})", impurity_frequency(job))]
+    fastest = max(impurity_frequency(job), level_drift(job))
+    found: list[_Frequency | _Band] = [_Frequency(f"the dot's energies ({keys})", fastest)]
     total_weight, memory = 0.0, min(solver.memory_cutoff or solver.duration, solver.duration)
     for lead in job.leads:
         frequency, weight = _frequency_and_weight(job, lead)
@@ -172,10 +174,18 @@ def _coupling_demands(job: Job, key: str, lead: Lead, after_steady: bool) -> Ite
     yield _Switch(key, shape.values[0] - before, rate)
 
 
-def _demands(job: Job) -> list[_Demand]:
-    """Everything that limits the step."""
-    solver = job.solver
-    after_steady = is_about_steady_state(job) and not solver.is_steady
+def _follows_steady_state(job: Job) -> bool:
+    return is_about_steady_state(job) and not job.solver.is_steady
+
+
+def _green_demand(job: Job) -> _Frequency:
+    stages = [job, origin_job(job)] if _follows_steady_state(job) else [job]
+    return _Frequency("adding or removing a particle in the Green's functions", max(map(green_frequency, stages)))
+
+
+def _demands(job: Job, green: bool = False) -> list[_Demand]:
+    """Everything that limits the step, on request also that of the Green's functions."""
+    solver, after_steady = job.solver, _follows_steady_state(job)
     demands: list[_Demand] = [*_frequencies(job)]
     if after_steady:  # the same step serves before any jump at t = 0
         pairs = zip(demands, _frequencies(origin_job(job)), strict=True)
@@ -190,7 +200,7 @@ def _demands(job: Job) -> list[_Demand]:
             demands += _coupling_demands(job, key, couplings[key], after_steady)
         elif size := term_size(impurity, matrices[key]) if key in matrices else 1.0:
             demands.append(_Variation(key, drive, outline(drive, solver.duration), None, size, after_steady))
-    return demands
+    return [*demands, _green_demand(job)] if green else demands
 
 
 def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
@@ -208,30 +218,45 @@ def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
     return dt
 
 
-def is_resolved(job: Job) -> bool:
+def is_resolved(job: Job, green: bool = False) -> bool:
     """Whether the job's step resolves all its bands, energies and drives."""
-    return all(demand.excess(job.solver, job.solver.dt) <= 1 for demand in _demands(job))
+    return all(demand.excess(job.solver, job.solver.dt) <= 1 for demand in _demands(job, green))
 
 
-def advised_step(job: Job) -> float | None:
+def advised_step(job: Job, green: bool = False) -> float | None:
     """A dt that the job accepts and that resolves everything. None if the job's own does, or if no allowed one does."""
-    step = _resolving_step(job.solver, _demands(job))
+    step = _resolving_step(job.solver, _demands(job, green))
     return None if step == job.solver.dt else step
+
+
+def _step_advice(step: float | None) -> str:
+    return (
+        f"lower solver.dt to {step:.{DIGITS}g}" if step else "no allowed solver.dt resolves it, so shorten solver.t_max"
+    )
 
 
 def _step_warnings(solver: Solver, demands: list[_Demand]) -> Iterator[str]:
     unmet = [demand for demand in demands if demand.excess(solver, solver.dt) > 1]
     step_for_all = _resolving_step(solver, demands) if unmet else None
     for demand in unmet:
-        if step := step_for_all or _resolving_step(solver, [demand]):
-            advice = f"lower solver.dt to {step:.{DIGITS}g}"
-        else:
-            advice = "no allowed solver.dt resolves it, so shorten solver.t_max"
+        step = step_for_all or _resolving_step(solver, [demand])
+        advice = _step_advice(step)
         if isinstance(demand, _Variation | _Switch):
             advice += ", or spread the change over several steps, as a tanh does"
         if solver.method != "bare" and step:
             advice += ", or check with `inchworm converge`"
         yield f"a time step of {solver.dt:g} does not resolve {demand.complaint(solver)}: {advice}"
+
+
+@remembered
+def green_warnings(job: Job) -> tuple[str, ...]:
+    """A message if the step does not resolve the Green's functions."""
+    solver, demand = job.solver, _green_demand(job)
+    if demand.excess(solver, solver.dt) <= 1:
+        return ()
+    advice = _step_advice(advised_step(job, green=True) or _resolving_step(solver, [demand]))
+    complaint = f"{demand.complaint(solver)}, so a spectrum may have false peaks"
+    return (f"a time step of {solver.dt:g} does not resolve {complaint}: {advice}",)
 
 
 def _spline_warnings(demands: list[_Demand]) -> Iterator[str]:

@@ -59,6 +59,12 @@ class TimeOperator:
     def within(self, states: np.ndarray) -> "TimeOperator":
         return replace(self, matrices=self.matrices[:, states[:, None], states])
 
+    def relative_to(self, state: int) -> "TimeOperator":
+        """Each driven term less the multiple of the identity that makes it 0 in this state."""
+        is_driven = [not is_constant(drive) for drive in self.drives]
+        common = self.matrices[:, state, state].real * is_driven
+        return replace(self, matrices=self.matrices - common[:, None, None] * np.eye(self.size))
+
     def shifted(self, energy: float) -> "TimeOperator":
         matrices = np.concatenate([self.matrices, [np.eye(self.size)]])
         return TimeOperator((*self.keys, "shift"), (*self.drives, float(energy)), matrices, self.delay)
