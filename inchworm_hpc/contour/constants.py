@@ -3,9 +3,10 @@
 import numpy as np
 
 from inchworm_hpc.contour.channels import Measure
+from inchworm_hpc.contour.layout import Layout
 from inchworm_hpc.contour.problem import Grid, Problem
 from inchworm_hpc.contour.quadrature import STENCIL, plain_moments, product_weights
-from inchworm_hpc.contour.scheme import FUNCTIONS, LINK, Opening, Scheme, Scratch, Terms
+from inchworm_hpc.contour.scheme import FUNCTIONS, LINK, Opening, Products, Scheme, Scratch, Terms
 from inchworm_hpc.diagrams.circuit import add_by
 from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.diagrams.tape import records
@@ -35,6 +36,37 @@ def first_order_links(problem: Problem) -> np.ndarray:
     return records(LINK, target=names[0], tip=names[1], function=names[2], source=names[3], weight=weight)
 
 
+def _products(layout: Layout) -> Products:
+    g_times_x, x_times_g = layout.products(g_first=True), layout.products(g_first=False)
+
+    def with_adjoint(terms: np.ndarray) -> np.ndarray:
+        changed, transposes = terms.copy(), layout.transposes[terms["right"]]
+        changed["right"], changed["weight"] = transposes["slot"], terms["weight"] * transposes["sign"]
+        return changed
+
+    gives_k = g_times_x["target"] >= layout.g_size
+    return Products(
+        g_g=g_times_x[~gives_k],
+        g_k=g_times_x[gives_k],
+        g_k_adjoint=with_adjoint(g_times_x[gives_k]),
+        k_g_adjoint=with_adjoint(x_times_g[x_times_g["target"] >= layout.g_size]),
+    )
+
+
+def _scratch(layout: Layout, tips: int, lags: int) -> Scratch:
+    shapes = {
+        "factors": (tips * FUNCTIONS, lags),
+        "interior": (lags,),
+        "whole": (lags,),
+        "ends": (1, 2, STENCIL),
+        "moving_end": (STENCIL, lags),
+        "sigma": (layout.size, lags),
+        "open_sigma_g": (layout.g_size, lags),
+        "matrices": (3, layout.size),
+    }
+    return Scratch(**{name: np.zeros(shape, complex) for name, shape in shapes.items()})
+
+
 def make_scheme(problem: Problem, grid: Grid) -> Scheme:
     """The scheme, with no corrections to its first rows yet."""
     layout, lags = problem.layout, grid.memory + 1
@@ -47,19 +79,21 @@ def make_scheme(problem: Problem, grid: Grid) -> Scheme:
     moments = np.concatenate([grid.bath.moments, sampled], axis=1).reshape(tips * FUNCTIONS, cells, STENCIL)
     _, rows, columns = layout.elements
     is_mixed = support(problem.hamiltonian.elements & ~np.eye(problem.hamiltonian.size, dtype=bool))
-    shapes = (tips * FUNCTIONS, lags), lags, lags, (lags, 2, STENCIL), (3, layout.size)
+    weights = product_weights(moments, lags)
     return Scheme(
         dt=grid.dt,
         invariant=problem.invariant,
         turns=grid.turns,
         drives=np.ascontiguousarray(grid.bath.drives[..., ::FINE]),
-        weights=product_weights(moments, lags),
+        weights=weights,
+        end_weights=np.ascontiguousarray(np.array([weights.lower, weights.upper]).swapaxes(2, 3)),
         links=grouped(first_order_links(problem), "target"),
         g_times_x=grouped(layout.products(g_first=True), "left"),
         x_times_g=grouped(layout.products(g_first=False), "left"),
+        products=_products(layout),
         transposes=layout.transposes,
         is_identity=rows == columns,
         is_level=(rows == columns) & ~is_mixed[rows],
         opening=Opening(*np.zeros((3, layout.size, STENCIL, STENCIL), complex)),
-        scratch=Scratch(*(np.zeros(shape, complex) for shape in shapes)),
+        scratch=_scratch(layout, tips, lags),
     )

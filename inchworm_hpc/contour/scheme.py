@@ -23,9 +23,10 @@ LINK = np.dtype([("target", "i8"), ("tip", "i8"), ("function", "i8"), ("source",
 class Propagators(NamedTuple):
     """One run. If H is constant, `g` has the single row 0."""
 
-    g: np.ndarray  #: [slot, row, lag]
-    k: np.ndarray  #: [slot − those of G, row, lag]
+    g: np.ndarray  #: [slot, place, lag]
+    k: np.ndarray  #: [slot − those of G, place, lag]
     slopes: np.ndarray  #: [slot, row mod STENCIL, lag]: the memory integrals D in the latest rows
+    places: np.ndarray = np.zeros(0, np.int64)  #: [row]: where it is held. If empty, each is at its own number
 
 
 class Terms(NamedTuple):
@@ -33,6 +34,15 @@ class Terms(NamedTuple):
 
     items: np.ndarray
     starts: np.ndarray  #: [slot + 1]: where each group begins
+
+
+class Products(NamedTuple):
+    """The terms of the memory integrals, of layout.PRODUCT. For an adjoint, `right` is the transposed element."""
+
+    g_g: np.ndarray
+    g_k: np.ndarray
+    g_k_adjoint: np.ndarray
+    k_g_adjoint: np.ndarray
 
 
 class Opening(NamedTuple):
@@ -49,7 +59,10 @@ class Scratch(NamedTuple):
     factors: np.ndarray  #: [tip × FUNCTIONS + function, lag]: the slow factors of one element of Σ
     interior: np.ndarray  #: [lag]: that element, times the weights of the inside of a range
     whole: np.ndarray  #: [lag]: the same with the weights of the range of all lags
-    ends: np.ndarray  #: [lag, (low, high), n]: what the interior weights miss at both ends of each lag's range
+    ends: np.ndarray  #: [1, (low, high), n]: what the interior weights miss at both ends of one range
+    moving_end: np.ndarray  #: [n, lag]: what they miss n nodes from s = t₂
+    sigma: np.ndarray  #: [slot, lag]: Σ with all weights but those at s = t₂
+    open_sigma_g: np.ndarray  #: [slot, lag]: Σ_G as it multiplies G, without the weights at the oldest s
     matrices: np.ndarray  #: [3, slot]
 
 
@@ -59,9 +72,11 @@ class Scheme(NamedTuple):
     turns: np.ndarray  #: see evolution.turns
     drives: np.ndarray  #: [tip, line, row]
     weights: Weights  #: for [tip × FUNCTIONS + function]
+    end_weights: np.ndarray  #: [(low, high), function, n, lag]: weights.lower and weights.upper, by node
     links: Terms  #: of LINK
     g_times_x: Terms  #: of layout.PRODUCT
     x_times_g: Terms
+    products: Products
     transposes: np.ndarray
     is_identity: np.ndarray  #: [slot]: whether it is on the diagonal
     is_level: np.ndarray  #: [slot]: whether it is on the diagonal, at a state that H mixes with no other
@@ -71,9 +86,10 @@ class Scheme(NamedTuple):
 
 @view
 def row_of(run: Propagators, slot: int, row: int) -> np.ndarray:
+    place = run.places[row] if len(run.places) else row
     if slot < len(run.g):
-        return run.g[slot, min(row, run.g.shape[1] - 1)]
-    return run.k[slot - len(run.g), row]
+        return run.g[slot, min(place, run.g.shape[1] - 1)]
+    return run.k[slot - len(run.g), place]
 
 
 @view

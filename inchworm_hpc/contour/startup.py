@@ -42,8 +42,8 @@ class _FirstOrder:
         self.run.g[:, min(row, self.run.g.shape[1] - 1)], self.run.k[:, row] = np.split(values, [len(self.run.g)])
 
     def slopes(self, row: int) -> np.ndarray:
-        found, tips = np.zeros_like(self._sampled[0]), (0, self._problem.leads)
-        memory.add_memory_integrals(self.scheme, self.run, self._sampled, row, (0, row + 1), tips, found)
+        found, lags, tips = np.zeros_like(self._sampled[0]), (0, row + 1), (0, self._problem.leads)
+        memory.add_memory_integrals(self.scheme, self.run, self._sampled, row, lags, tips, memory.ALL_ROWS, found)
         return found
 
     def currents(self, row: int) -> np.ndarray:
@@ -53,8 +53,7 @@ class _FirstOrder:
     def advance(self, row: int) -> np.ndarray:
         """Solve the row, and return its slopes."""
         slopes = np.zeros_like(self._sampled[0])
-        stepper.extrapolate(self.scheme, self.run, row, slopes)
-        stepper.correct(self.scheme, self.run, row, slopes)
+        stepper.predict(self.scheme, self.run, row, slopes)
         for _ in range(_CORRECTIONS):
             slopes = self.slopes(row)
             stepper.correct(self.scheme, self.run, row, slopes)

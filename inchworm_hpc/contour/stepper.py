@@ -8,6 +8,7 @@ import numpy as np
 
 from inchworm_hpc.contour.quadrature import STENCIL, step_weights
 from inchworm_hpc.contour.scheme import AHEAD, START, Propagators, Scheme, new_lags, row_of
+from inchworm_hpc.contour.vectors import add_multiple
 from inchworm_hpc.jit import helper, inlined, lean_kernel
 
 _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
@@ -36,6 +37,16 @@ def _along_column(scheme: Scheme, run: Propagators, term: np.record, row: int, l
             integral += FIRST_STEP[n] * turns[row - 2, AHEAD + 1 - n] * slopes[(row - 3 + n) % STENCIL, n]
     earlier = row_of(run, term["right"], row - reach)[lag - reach]
     return term["weight"] * (turns[row, AHEAD + reach] * earlier + scheme.dt * integral)
+
+
+@inlined
+def _along_long_columns(scheme: Scheme, run: Propagators, term: np.record, row: int, first: int, stop: int) -> None:
+    """Add the same for these lags, which are STENCIL or more and so share one formula."""
+    turns, values = scheme.turns[row, AHEAD:, term["left"]], row_of(run, term["target"], row)[first:]
+    for back in range(STENCIL):
+        slopes = run.slopes[term["right"], (row - back) % STENCIL, first - back :]
+        add_multiple(values, term["weight"] * scheme.dt * RULES[STENCIL, back] * turns[back], slopes, stop - first)
+    add_multiple(values, term["weight"] * turns[1], row_of(run, term["right"], row - 1)[first - 1 :], stop - first)
 
 
 @inlined
@@ -81,30 +92,34 @@ def correct(scheme: Scheme, run: Propagators, row: int, slopes: np.ndarray) -> N
     opening = scheme.opening
     for slot in range(len(slopes)):
         first, stop = new_lags(scheme, run, slot, row)
-        values = row_of(run, slot, row)
+        values, kept = row_of(run, slot, row), run.slopes[slot, row % STENCIL]
         for lag in range(first, stop):
-            defect = opening.slope_defect[slot, row, lag] if row <= START else 0j
-            run.slopes[slot, row % STENCIL, lag] = slopes[slot, lag] + defect
-            values[lag] = opening.value_defect[slot, row, lag] if row <= START else 0j
+            kept[lag], values[lag] = slopes[slot, lag], 0
+        for lag in range(first, stop if row <= START else 0):
+            kept[lag] += opening.slope_defect[slot, row, lag]
+            values[lag] = opening.value_defect[slot, row, lag]
         if slot < len(run.g):
             values[0] = scheme.is_identity[slot]
     for term in scheme.g_times_x.items:
         first, stop = new_lags(scheme, run, term["target"], row)
         values = row_of(run, term["target"], row)
-        for lag in range(max(first, 1), stop):
+        for lag in range(max(first, 1), min(stop, STENCIL)):
             values[lag] += _along_column(scheme, run, term, row, lag)
+        if stop > max(first, STENCIL):
+            _along_long_columns(scheme, run, term, row, max(first, STENCIL), stop)
     _along_diagonal(scheme, run, row)
 
 
-@lean_kernel
+@helper
 def extrapolate(scheme: Scheme, run: Propagators, row: int, out: np.ndarray) -> None:
     """Guess this row's D as out[slot, lag]: along the diagonals, where it changes least, or else the columns."""
     for slot in range(len(out)):
         first, stop = new_lags(scheme, run, slot, row)
         for lag in range(first, stop):
             out[slot, lag] = scheme.opening.guess[slot, row, lag] if row <= START else 0j
-            for back in range(1, 4 if row > START and row - lag >= 3 else 0):
-                out[slot, lag] += _EXTRAPOLATION[back - 1] * run.slopes[slot, (row - back) % STENCIL, lag]
+        for back in range(1, 4 if row > START else 0):
+            earlier = run.slopes[slot, (row - back) % STENCIL, first:]
+            add_multiple(out[slot, first:], _EXTRAPOLATION[back - 1] + 0j, earlier, min(stop, row - 2) - first)
     if row <= START:
         return
     for term in scheme.g_times_x.items:
@@ -114,3 +129,10 @@ def extrapolate(scheme: Scheme, run: Propagators, row: int, out: np.ndarray) -> 
                 turn = term["weight"] * scheme.turns[row, AHEAD + back, term["left"]]
                 earlier = run.slopes[term["right"], (row - back) % STENCIL, lag - back]
                 out[term["target"], lag] += _EXTRAPOLATION[back - 1] * turn * earlier
+
+
+@lean_kernel
+def predict(scheme: Scheme, run: Propagators, row: int, slopes: np.ndarray) -> None:
+    """Compute the row from a guess of its D, which is left in slopes[slot, lag]."""
+    extrapolate(scheme, run, row, slopes)
+    correct(scheme, run, row, slopes)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from inchworm_hpc.contour import memory, stepper
+from inchworm_hpc.contour.history import History
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.scheme import START, Propagators
@@ -58,6 +59,7 @@ class Differential(Method):
         slopes = node.zeros((len(runs), layout.size, STENCIL, lags), complex)
         self._sigma_g = node.zeros((len(runs), layout.g_size, len(problem.tips), lags), complex)
         self._runs = [Propagators(*arrays) for arrays in zip(self.store.g, self.store.k, slopes, strict=True)]
+        self._history = History(problem, self._scheme, self._runs, node.zeros)
         # An extended job has a new plan, and must not meet the same points again.
         self._keys = [stream_key(problem.solver.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
         self._origin = origin
@@ -84,6 +86,7 @@ class Differential(Method):
             sigma = self._sample(row, active, stop)
             if sigma is None:
                 return False
+            self._sum_old_rows(row, active, sigma)
             self._correct(row, active, sigma)
             self._correct(row, active, sigma, final=True)
         return True
@@ -99,8 +102,7 @@ class Differential(Method):
         """Extrapolate the row, and show it to the walkers."""
         slopes = np.zeros((self.problem.layout.size, self._lags(row)), complex)
         for _, n in self._own(active):
-            stepper.extrapolate(self._scheme, self._runs[n], row, slopes)
-            stepper.correct(self._scheme, self._runs[n], row, slopes)
+            stepper.predict(self._scheme, self._runs[n], row, slopes)
             if self.sampler:
                 self.store.publish(n, row)
         self.team.node.barrier()
@@ -128,14 +130,26 @@ class Differential(Method):
         for place, n in self._own(active) if row <= self.problem.memory else ():
             self._sigma_g[n, ..., row] = sigma_g[place, ..., row]
 
+    def _sum_old_rows(self, row: int, active: Sequence[int], sigma: np.ndarray) -> None:
+        """Once for a block of rows. The ranks of each node share the work."""
+        if lacking := [n for n in active if self._history.lacks(n, row)]:
+            panels = self._history.panels(row)
+            for item, first, stop in by_item(self.team.node.share(len(lacking) * panels), panels):
+                n = lacking[item]
+                self._history.sum_old_rows(n, row, sigma[active.index(n)], range(first, stop))
+            self.team.node.barrier()
+            self._history.note_summed(lacking, row)
+
     def _slopes(self, row: int, active: Sequence[int], sigma: np.ndarray) -> np.ndarray:
-        """The memory integrals D, as [place, slot, lag]. All ranks take a share."""
-        lags, whole_sigma = self._lags(row), (0, self.problem.leads)
+        """The memory integrals D, as [place, slot, lag]. All ranks take a share, and a run's owner has the whole."""
+        lags, leads, recent = self._lags(row), (0, self.problem.leads), self._history.recent_rows(row)
         slopes = np.zeros((len(active), self.problem.layout.size, lags), complex)
         for place, first, stop in by_item(self.team.share(len(active) * lags), lags):
-            run = self._runs[active[place]]
-            memory.add_memory_integrals(self._scheme, run, sigma[place], row, (first, stop), whole_sigma, slopes[place])
+            run, share = self._runs[active[place]], (first, stop)
+            memory.add_memory_integrals(self._scheme, run, sigma[place], row, share, leads, recent, slopes[place])
         self.team.add_up(slopes)
+        for place, n in self._own(active):
+            self._history.complete(n, row, sigma[place], slopes[place])
         return slopes
 
     def _correct(self, row: int, active: Sequence[int], sigma: np.ndarray, final: bool = False) -> None:
