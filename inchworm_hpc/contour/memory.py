@@ -34,8 +34,6 @@ class Span(NamedTuple):
     stop: int
 
 
-
-
 @inlined
 def _on_branch(value: complex, from_bra: bool) -> complex:
     return np.conj(value) if from_bra else value

@@ -86,7 +86,9 @@ def store(_context: Any, array: Any, _start: Any, _count: Any, _pack: Any) -> An
 @intrinsic
 def pairs(_context: Any, _real: Any, _imaginary: Any) -> Any:
     """The same number throughout."""
-    return _PACK(types.float64, types.float64), lambda _context, builder, _signature, values: _repeated(builder, *values)
+    return _PACK(types.float64, types.float64), lambda _context, builder, _signature, values: _repeated(
+        builder, *values
+    )
 
 
 @intrinsic

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from inchworm_hpc.contour import memory, stepper
-from inchworm_hpc.contour.history import History
+from inchworm_hpc.contour.history import History, has_old_rows
+from inchworm_hpc.contour.places import Places, guide_places
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.quadrature import STENCIL
 from inchworm_hpc.contour.scheme import START, Propagators
@@ -16,7 +17,7 @@ from inchworm_hpc.contour.structure import Structure
 from inchworm_hpc.methods.effects import self_energy_survey
 from inchworm_hpc.methods.method import RUNAWAY, Method
 from inchworm_hpc.methods.preparation import Preparation
-from inchworm_hpc.methods.sampler import Pilot, Sampler
+from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.pilot import Survey
@@ -28,7 +29,20 @@ from inchworm_hpc.sampling.workspace import Front
 def stepping_seconds(structure: Structure, row: int) -> float:
     """A rough figure for the deterministic part of one run's row."""
     lags = min(row, structure.memory) + 1
-    return 1.5e-9 * structure.layout.k_products * lags * (lags + 200) + 1e-4
+    if has_old_rows(structure, row):
+        for_each_lag = 2.5e-7 + 3e-10 * lags
+    else:
+        for_each_lag = 1.5e-7 + (1.5e-9 if structure.invariant else 3e-9) * lags
+    return structure.layout.k_products * lags * for_each_lag + 1.5e-4
+
+
+def _sampled_rows(structure: Structure) -> np.ndarray:
+    return np.arange(max(structure.origin, 1), structure.origin + structure.steps + 1)
+
+
+def places_of_guide(structure: Structure) -> Places:
+    """The run of order 1 that trains the walkers keeps only the rows that they will read."""
+    return guide_places(structure, survey_rows(_sampled_rows(structure)).tolist())
 
 
 class Differential(Method):
@@ -46,10 +60,11 @@ class Differential(Method):
         tapes: Tapes,
         origin: State | None = None,
         started: Started | None = None,
+        places: Places | None = None,
     ) -> None:
         super().__init__(problem, team, runs)
         layout, lags, node = problem.layout, problem.memory + 1, team.node
-        self.store = Store(problem, len(runs), node.zeros, node.owned(range(len(runs))))
+        self.store = Store(problem, len(runs), node.zeros, node.owned(range(len(runs))), places)
         self.sampler: Sampler | None = None
         self._strata = self_energy_strata(tapes, problem.invariant, bosons=not problem.channels.fermionic.all())
         self._preparation: Preparation | None = None
@@ -58,7 +73,8 @@ class Differential(Method):
         self._scheme = self._started.scheme
         slopes = node.zeros((len(runs), layout.size, STENCIL, lags), complex)
         self._sigma_g = node.zeros((len(runs), layout.g_size, len(problem.tips), lags), complex)
-        self._runs = [Propagators(*arrays) for arrays in zip(self.store.g, self.store.k, slopes, strict=True)]
+        by_run = zip(self.store.g, self.store.k, slopes, strict=True)
+        self._runs = [Propagators(*arrays, self.store.places.of_rows) for arrays in by_run]
         self._history = History(problem, self._scheme, self._runs, node.zeros)
         # An extended job has a new plan, and must not meet the same points again.
         self._keys = [stream_key(problem.solver.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
@@ -176,7 +192,7 @@ class Differential(Method):
 
     def ran_away(self, step: int, active: Sequence[int]) -> bool:
         row = self.problem.origin + step
-        return not np.all(np.abs(self.store.k[list(active), :, row, : self._lags(row)]) < RUNAWAY)
+        return not np.all(np.abs(self.store.k_row(row)[list(active), :, : self._lags(row)]) < RUNAWAY)
 
     def effort(self, step: int) -> float:
         row = self.problem.origin + step
@@ -184,11 +200,11 @@ class Differential(Method):
 
     def prepare(self, stop: Callable[[], bool] = bool) -> bool:
         """Train the walkers on the noiseless solution of order 1."""
-        solver, origin = self.problem.solver, self.problem.origin
+        solver = self.problem.solver
         if self.sampler or not len(self._strata.table):
             return True
         if self._preparation is None:
-            key, rows = stream_key(solver.seed, Purpose.PILOT), np.arange(max(origin, 1), origin + solver.steps + 1)
+            key, rows = stream_key(solver.seed, Purpose.PILOT), _sampled_rows(self.problem)
             pilot = Pilot(self.team, self._strata, key, rows, solver.samples * self.problem.pairs)
             self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
             self._saved_preparation = {}
@@ -197,10 +213,14 @@ class Differential(Method):
         return self.sampler is not None
 
     def _first_order(self, team: Team) -> "Differential":
-        return Differential(self.problem, team, [0], {}, self._origin, self._started)
+        return Differential(self.problem, team, [0], {}, self._origin, self._started, places_of_guide(self.problem))
 
     def survey(self, rows: np.ndarray) -> Survey:
-        return self_energy_survey(self.problem, self.store.g[0], self.store.k[0], rows)
+        """From the rows that a guide has kept, which stand for all."""
+        kept, places = self.store.places.lasting, self.store.places.of_rows
+        survey = self_energy_survey(self.problem, self.store.g[0, :, :kept], self.store.k[0, :, :kept], places[rows])
+        lags = np.minimum(rows, self.problem.memory)[:, None]
+        return survey._replace(rows=rows, fixed_effect=survey.fixed_effect * ((len(places) - lags) / (kept - lags)))
 
     def pack_preparation(self) -> State:
         return self._preparation.pack() if self._preparation else self._saved_preparation

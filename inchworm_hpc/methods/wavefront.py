@@ -14,7 +14,7 @@ from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import State, propagator_bytes
 from inchworm_hpc.contour.structure import Structure
 from inchworm_hpc.methods.bare import Bare
-from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.methods.differential import Differential, places_of_guide
 from inchworm_hpc.methods.finite_step import FiniteStep
 from inchworm_hpc.methods.method import Method, distinct_runs
 from inchworm_hpc.methods.steady import Steady, steady_bytes
@@ -69,10 +69,11 @@ def tape_bytes(tapes: Tapes) -> int:
 
 def memory_need(structure: Structure, runs: int) -> Need:
     """For a group with this many runs. The pilot takes one more, and one at a time is saved or restored."""
-    one_run = run_bytes(structure)
-    return Need(
-        shared=(runs + 1) * one_run, private=curve_bytes(structure) + row_bytes(structure, runs), transit=one_run
-    )
+    one_run = guide = run_bytes(structure)
+    if method_for(structure) is Differential:
+        guide = propagator_bytes(structure, places_of_guide(structure)) if structure.solver.max_order != 1 else 0
+    private = curve_bytes(structure) + row_bytes(structure, runs)
+    return Need(shared=runs * one_run + guide, private=private, transit=max(one_run, guide))
 
 
 def form_groups(

@@ -6,7 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    StrictBool,
+    field_validator,
+    model_validator,
+)
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.model import drive
@@ -66,6 +74,7 @@ class Solver(Section):
     inch_steps: Annotated[Count, Field(ge=1, le=2 * MAX_STEPS)] = 1
     memory_cutoff: Positive | None = None
     target_error: Positive | None = None
+    keep_history: StrictBool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -82,6 +91,10 @@ class Solver(Section):
                 raise KeyProblem("memory_cutoff", "works with the differential method only")
             if whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
                 raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
+        if not self.keep_history and self.is_steady:
+            raise KeyProblem("keep_history", "a steady state has no history to drop, so leave this key out")
+        if not self.keep_history and self.memory_cutoff is None:
+            raise KeyProblem("keep_history", "false needs a memory_cutoff, and with it the differential method")
         lags = round(min(self.duration, self.memory_cutoff or self.duration) / self.dt)
         if self.method != "bare" and lags > MAX_LAGS:
             excess = f"takes {lags:,} steps of dt = {self.dt:.12g}, and the limit"

@@ -35,5 +35,5 @@ def origin_job(job: Job) -> Job:
     for lead, stored in zip(job.leads, data["leads"], strict=True):
         stored |= {"voltage": _at_zero(lead.voltage), "coupling": _at_zero(lead.coupling)}
     data["observables"] = {name: _frozen(operator) for name, operator in data["observables"].items()}
-    data["solver"] |= {"t_max": np.inf, "target_error": None}
+    data["solver"] |= {"t_max": np.inf, "target_error": None, "keep_history": True}
     return Job(**data)

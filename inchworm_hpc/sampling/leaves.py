@@ -96,7 +96,7 @@ def _sheets(
     for leaf in range(span["first"], span["stop"]):
         slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
         sheet = slot - len(tables.curves)
-        real, imaginary = read_patch(tables.sheets, sheet, front.row, offset, position, space.scratch)
+        real, imaginary = read_patch(tables, sheet, front.row, offset, position, space.scratch)
         _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
 
 

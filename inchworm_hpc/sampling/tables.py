@@ -47,13 +47,14 @@ class Tables(NamedTuple):
 
     lines: Lines
     curves: np.ndarray  #: [slot, fine lag]: G if H is constant, and in a steady state K too
-    sheets: np.ndarray  #: [slot, row, lag]
+    sheets: np.ndarray  #: [slot, place, lag]
     transposes: np.ndarray  #: [slot], of TRANSPOSE
+    places: np.ndarray = np.zeros(0, np.int64)  #: [row]: in the sheets, with the rows of its memory just before it
 
 
-def table_shapes(curves: int, sheets: int, steps: int, memory: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def table_shapes(curves: int, sheets: int, places: int, memory: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shapes of so many curves and sheets."""
-    return (curves, FINE * (memory + 1)), (sheets, max(steps, 3) + 1, max(memory, 3) + 1 + GHOSTS)
+    return (curves, FINE * (memory + 1)), (sheets, max(places, 4), max(memory, 3) + 1 + GHOSTS)
 
 
 def single_precision(values: np.ndarray) -> np.ndarray:
@@ -75,17 +76,17 @@ def _polynomial(values: np.ndarray, first: int, count: int, turn: complex, x: fl
 
 
 @helper
-def _publish_row(sheet: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
-    """Copy a row of a propagator into its sheet. `turn` is the bare propagator of the first step."""
+def _publish_row(sheet: np.ndarray, place: int, values: np.ndarray, row: int, turn: complex) -> None:
+    """Copy a row of a propagator to its place in a sheet. `turn` is the bare propagator of the first step."""
     known = min(row + 1, len(values))
     for lag in range(known):
-        sheet[row, lag] = values[lag] if abs(values[lag].real) + abs(values[lag].imag) > _NEGLIGIBLE else 0
+        sheet[place, lag] = values[lag] if abs(values[lag].real) + abs(values[lag].imag) > _NEGLIGIBLE else 0
     count = min(known, 4)
     for lag in range(known, known + GHOSTS):
-        sheet[row, lag] = _polynomial(values, known - count, count, turn if count < 4 else 1 + 0j, lag)
+        sheet[place, lag] = _polynomial(values, known - count, count, turn if count < 4 else 1 + 0j, lag)
     for later in range(row + 1, 4):
         for lag in range(known + GHOSTS - 1):
-            sheet[later, lag] = _polynomial(sheet[:, lag], 0, row + 1, 1 + 0j, later)
+            sheet[place - row + later, lag] = _polynomial(sheet[place - row :, lag], 0, row + 1, 1 + 0j, later)
 
 
 @helper
@@ -104,10 +105,12 @@ def _publish_curve(curve: np.ndarray, values: np.ndarray, row: int, turn: comple
 
 
 @lean_kernel
-def publish_rows(sheets: np.ndarray, propagators: np.ndarray, row: int, turns: np.ndarray) -> None:
-    """For propagators[slot, row, lag]."""
+def publish_rows(
+    sheets: np.ndarray, place: int, propagators: np.ndarray, source: int, row: int, turns: np.ndarray
+) -> None:
+    """For a row that is held as propagators[slot, source, lag]."""
     for slot in range(len(sheets)):
-        _publish_row(sheets[slot], propagators[slot, row], row, turns[slot])
+        _publish_row(sheets[slot], place, propagators[slot, source], row, turns[slot])
 
 
 @lean_kernel
@@ -159,11 +162,13 @@ def locate_patch(
 
 @inlined
 def read_patch(
-    sheets: np.ndarray, sheet: int, now: int, offset: Lanes, position: Lanes, row_weights: np.ndarray
+    tables: Tables, sheet: int, now: int, offset: Lanes, position: Lanes, row_weights: np.ndarray
 ) -> tuple[Lanes, Lanes]:
     """A sheet's value at the place that `locate_patch` has found."""
-    width = sheets.shape[2]
-    p = simd.gather_patch(sheets, (sheet * sheets.shape[1] + now - width) * width, offset, width, row_weights)
+    sheets, width = tables.sheets, tables.sheets.shape[2]
+    p = simd.gather_patch(
+        sheets, (sheet * sheets.shape[1] + tables.places[now] - width) * width, offset, width, row_weights
+    )
     a, b, c, d = cubic_weights(position)
     real = simd.fma(a, p[0], simd.fma(b, p[2], simd.fma(c, p[4], d * p[6])))
     return real, simd.fma(a, p[1], simd.fma(b, p[3], simd.fma(c, p[5], d * p[7])))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc import jit
+from inchworm_hpc.contour.history import LEAST_OLD_ROWS
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.diagrams.sums import self_energy_tape
 from inchworm_hpc.methods.wavefront import Wavefront
@@ -44,6 +45,7 @@ def _compile(method: str) -> None:
         "runs": 1,
     }
     sizes = [(0.1, 2), (np.inf, 2), (np.inf, 1)] if method == "steady" else [(0.1, 2)]
+    sizes += [(0.1 * LEAST_OLD_ROWS, 1)] if method == "differential" else []
     jobs = [
         Job(model=model, leads=(lead,), solver=Solver(t_max=t_max, max_order=order, **solver)) for t_max, order in sizes
     ]

@@ -53,7 +53,7 @@ def _refuse_unfit(result: Result, times: Times) -> None:
         raise InputError("the job has not left its steady state yet: resume it first")
 
 
-def _rows(result: Result, times: Times) -> np.ndarray:
+def _wanted_rows(result: Result, times: Times) -> np.ndarray:
     last, dt = int(result.steps_done.min()), result.job.solver.dt
     if times is None or isinstance(times, str):
         return np.arange(0 if times else last, last + 1)
@@ -61,6 +61,18 @@ def _rows(result: Result, times: Times) -> np.ndarray:
     if not (wanted.size and np.all((wanted >= 0) & (wanted <= (last + 1e-6) * dt))):
         raise InputError(f"time: must lie between 0 and {last * dt:g}, which all runs have reached")
     return np.unique([whole_steps("time", time, dt) for time in wanted])
+
+
+def _rows(result: Result, times: Times) -> np.ndarray:
+    rows, solver, last = _wanted_rows(result, times), result.job.solver, int(result.steps_done.max())
+    if not solver.keep_history and result.steps_done.min() < last:
+        raise InputError("with solver.keep_history = false, all runs must have reached the same time: resume the job")
+    if not solver.keep_history and rows.min() < last:
+        raise InputError(
+            f"time: with solver.keep_history = false, only the propagators of the last time, {last * solver.dt:g}, "
+            "are kept. For an earlier one, solve the job up to that time, or keep its history"
+        )
+    return rows
 
 
 def _restore(store: Store, stored: Stored, result: Result, world: Team, stopper: Stopper) -> None:
