@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pairings import all_pairings, kept_pairings
 from scipy.stats import qmc
@@ -19,6 +19,7 @@ from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.bare_chain import bare_weight
 from inchworm_hpc.sampling.step_chain import Pair, step_weight
 from inchworm_hpc.sampling.streams import sobol_block, sobol_directions
+from inchworm_hpc.sampling.tables import GHOSTS
 
 DT, ROW, ENERGIES = 0.05, 20, np.array([0, -0.5, -1.1, 0.9])
 RHO = np.array([0.1, 0.2, 0.3, 0.4])
@@ -51,6 +52,9 @@ def filled_store(field):
             store.g[0, :, min(row, store.g.shape[2] - 1), lag] = made_up(0, lag)
             store.k[0, :, row, lag] = made_up(0, lag) * RHO
         store.publish(0, row)
+    for row in range(3):  # these have too few points to continue the made-up curvature past t₂ = 0
+        for lag in range(row + 1, row + 1 + GHOSTS):
+            store.tables[0].sheets[:, row, lag] = made_up(0, lag) * RHO
     return problem, store.tables[0]
 
 
@@ -81,6 +85,7 @@ def vertex_sets():
 
 
 @given(vertex_sets(), st.integers(-ROW + 1, ROW - 1))
+@example([1, 2, 3, 4, 5, -6], 0)
 def test_the_weight_of_a_finite_step(chain_inputs, points, turn):
     times = np.sort(points) / 32
 

@@ -143,13 +143,13 @@ class Store:
         k = in_layout(layout, state, "k", slice(self._g_slots, None))
         if self._problem.invariant:
             self.g[n, :, 0, : self._lags(last)] = g
-            for lag in range(self._lags(last)):
-                self._publish_curves(n, lag)
         first = 0
         for row in state.get("rows", np.arange(last + 1)).tolist():
             lags = self._lags(row)
             if not self._problem.invariant:
                 self.g_row(row)[n, :, :lags] = g[:, first : first + lags]
             self.k_row(row)[n, :, :lags] = k[:, first : first + lags]
-            self._publish_sheets(n, row)
+            self.publish(n, row)
             first += lags
+        for lag in range(self._lags(last)) if "rows" in state else ():  # a constant H's G outlives its rows
+            self._publish_curves(n, lag)

@@ -23,6 +23,7 @@ from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.strata import Tapes
+from inchworm_hpc.sampling.tables import FINE
 
 _TRANSIENT: dict[str, type[Method]] = {"differential": Differential, "finite-step": FiniteStep, "bare": Bare}
 
@@ -53,11 +54,16 @@ def curve_bytes(structure: Structure) -> int:
 
 
 def row_bytes(structure: Structure, runs: int) -> float:
-    """What each rank holds of the row in hand: its Σ as integers and as numbers, the pilot's weights, and U."""
+    """What each rank holds of the row in hand: its Σ as integers and as numbers, and the pilot's weights."""
     layout, lags = structure.layout, structure.memory + 1
     if structure.solver.method != "differential":
         return 0
-    return (64.0 * runs + 160) * len(structure.tips) * layout.size * lags + 128.0 * structure.steps * layout.g_size
+    return (64.0 * runs + 160) * len(structure.tips) * layout.size * lags
+
+
+def grid_bytes(structure: Structure) -> float:
+    """What each rank holds for every step: U, and the leads' drives on the fine grid, with room to compute them."""
+    return structure.steps * (128.0 * structure.layout.g_size + 150 * FINE * len(structure.tips))
 
 
 def tape_bytes(tapes: Tapes) -> int:
@@ -72,7 +78,7 @@ def memory_need(structure: Structure, runs: int) -> Need:
     one_run = guide = run_bytes(structure)
     if method_for(structure) is Differential:
         guide = propagator_bytes(structure, places_of_guide(structure)) if structure.solver.max_order != 1 else 0
-    private = curve_bytes(structure) + row_bytes(structure, runs)
+    private = curve_bytes(structure) + row_bytes(structure, runs) + grid_bytes(structure)
     return Need(shared=runs * one_run + guide, private=private, transit=max(one_run, guide))
 
 
