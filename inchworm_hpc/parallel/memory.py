@@ -133,8 +133,8 @@ def require_memory(world: Team, need: Need, node: Team) -> None:
     own_excesses, claims = zip(*world.gather((_process_excess(need), _claim(need, node.rank == 0))), strict=True)
     if excess := _node_excess(claims) or next(filter(None, own_excesses), None):
         message = (
-            f"the job needs {excess}: raise that limit, set solver.memory_cutoff, take fewer steps or fewer ranks "
-            "a node, or split the runs over several jobs and merge them"
+            f"the job needs {excess}: raise that limit, set solver.memory_cutoff and keep_history = false, take fewer "
+            "steps or fewer ranks a node, or split the runs over several jobs and merge them"
         )
         if need.tapes:
             message += f". The tapes take {need.tapes / 1e9:.3g} GB on each rank, and less at a lower solver.max_order"
