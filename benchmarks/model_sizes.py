@@ -54,7 +54,7 @@ def measure(orbitals: int, order: int) -> list:
     terms = sum(len(tape.terms) for tape in tapes.values())
 
     # The walkers read the propagators of order 1, and draw evenly from all strata.
-    method, strata = Differential(problem, Team(), [0], {}), self_energy_strata(tapes, True, bosons=False)
+    method, strata = Differential(problem, Team(), [0], {}), self_energy_strata(tapes, True)
     for row in range(1, ROWS + 1):
         method.advance(row, [0], bool)
     blocks = np.full(len(strata.table), 1 + 256 // len(strata.table))

@@ -130,7 +130,8 @@ def test_files_of_format_1_open_and_go_on(method, tmp_path):
     """These were written by version 0.1.0, for STATIC up to t = 0.6. Never regenerate them."""
     path = shutil.copy(ROOT / "tests" / "data" / f"format1_{method}.h5", tmp_path)
     old = iw.load_result(path)
-    assert (old.green is not None, bool(old.diagnostics)) == (method == "differential", method != "differential")
+    assert (old.green is not None) == ("average_sign" not in old.diagnostics) == (method == "differential")
+    assert np.array_equal(old.runs("trace"), old.curves[:, :, 0, :4].sum(-1))
     result = iw.solve(old.job.with_settings({"solver.t_max": 0.8}), path, resume=True)
     assert np.array_equal(result.curves[:, : len(old.times)], old.curves)
     assert deviation(result, exact.full_diagonalisation(STATIC, result.times)[0]) < (5e-4 if old.green else 1e-2)

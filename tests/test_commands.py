@@ -83,7 +83,8 @@ def test_the_result_describes_itself(ok):
         assert versions == (resultfile.FORMAT_VERSION, iw.__version__)
         assert json.loads(file["job"][()])["solver"]["method"] == "differential"
         assert file["mean"][()] == pytest.approx(file["curves"][()].mean(0))
-        assert file["trace_deviation"][()] == pytest.approx(file["mean"][..., :4].sum(-1) - 1, abs=1e-14)
+        assert file["trace_deviation"][()] == pytest.approx(file["diagnostics/trace"][()].mean(0) - 1, abs=1e-14)
+        assert file["mean"][..., :4].sum(-1) == pytest.approx(1, abs=1e-14)
         assert file["timings"].attrs["sampling"] > 0
 
 
@@ -226,7 +227,7 @@ def test_bad_arguments(cli, words):
 
 def test_examples_come_with_their_tables(cli, tmp_path):
     names = [line.split()[0] for line in cli("example")[1].splitlines()]
-    assert names == ["bias", "double_dot", "holstein", "kanamori", "kondo", "pump", "spin_valve", "table"]
+    assert names == ["bias", "double_dot", "holstein", "kanamori", "kondo", "pump", "spin_valve", "steady", "table"]
     for name in names:
         assert cli("example", name)[0] == 0
         job = iw.load_job(tmp_path / f"{name}.toml")

@@ -238,7 +238,10 @@ def test_a_variant_that_runs_away_leaves_a_verdict(quick_converge, monkeypatch):
 def test_an_error_that_all_variants_share_shows_in_the_trace(quick_converge):
     results = quick_converge(job_of(STATIC, max_order=1)).results
     assert judge(results, 0.01, {}).converged
-    swollen = {name: dataclasses.replace(result, curves=1.02 * result.curves) for name, result in results.items()}
+    swollen = {
+        name: dataclasses.replace(result, diagnostics={"trace": 1.02 * result.diagnostics["trace"]})
+        for name, result in results.items()
+    }
     report = judge(swollen, 0.01, {})
     assert not report.converged and any("'half step', the trace" in message for message in report.warnings())
 

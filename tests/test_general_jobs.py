@@ -133,9 +133,9 @@ def test_the_memory_cutoff_is_exact_before_it_and_converges():
 
 def test_a_target_error_holds_for_every_column():
     job = general_job(IMPURITIES["ring with a flux"], samples=16, runs=8)
-    loose, tight = iw.solve(job), iw.solve(job.with_settings({"solver.target_error": 1.5e-5}))
-    assert all(tight.error(name).max() < 3e-5 for name in tight.columns)
-    assert max(loose.error(name).max() for name in loose.columns) > 3e-5
+    loose, tight = iw.solve(job), iw.solve(job.with_settings({"solver.target_error": 4e-6}))
+    assert all(tight.error(name).max() < 8e-6 for name in tight.columns)
+    assert max(loose.error(name).max() for name in loose.columns) > 8e-6
 
 
 def test_converge_sees_an_order_that_is_too_low():

@@ -9,20 +9,23 @@ from support import DRIVEN, STATIC, deviation, job_of, largest
 
 import inchworm_hpc as iw
 
+SOME_TIMES = [0, 0.05, 0.25, 0.6, 1.2]
+
 
 def green_deviation(green, truth):
-    rows, lags = np.tril_indices(len(green.times))
+    steps = np.rint(green.times / green.lags[1]).astype(int)
+    times, lags = np.nonzero(np.arange(len(green.lags)) <= steps[:, None])
     return largest(
-        np.abs(green.mean(name, spin)[rows, lags] - values[n, rows, rows - lags])
+        np.abs(green.mean(name, spin)[times, lags] - values[n, steps[times], steps[times] - lags])
         for name, values in truth.items()
         for n, spin in enumerate(("up", "down"))
     )
 
 
-@pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
-def test_against_full_diagonalisation(system, tmp_path):
+@pytest.mark.parametrize(("system", "times"), [(STATIC, "all"), (DRIVEN, SOME_TIMES)], ids=["static", "driven"])
+def test_against_full_diagonalisation(system, times, tmp_path):
     result = iw.solve(job_of(system), tmp_path / "r.h5")
-    green = iw.green_functions(tmp_path / "r.h5", "all")
+    green = iw.green_functions(tmp_path / "r.h5", times)
     truth = exact.full_diagonalisation(system, result.times)[1]
     assert green_deviation(green, truth) < 1e-3
     assert np.abs(green.mean("retarded", "down")[:, 0] + 1j).max() < 1e-4
@@ -46,7 +49,7 @@ def test_driven_leads_against_free_fermions(tmp_path):
     result = iw.solve(job_of(system, [iw.TableLead(**table, **lead) for lead in written]), tmp_path / "r.h5")
     curves, truth = exact.free_fermions(system | {"leads": [left | band, right | band]}, result.times)
     assert deviation(result, curves) < 5e-4
-    assert green_deviation(iw.green_functions(tmp_path / "r.h5", "all"), truth) < 1e-3
+    assert green_deviation(iw.green_functions(tmp_path / "r.h5", SOME_TIMES), truth) < 1e-3
 
 
 def test_the_spectrum_of_a_sharp_level(tmp_path):

@@ -91,14 +91,16 @@ def test_the_density_matrix_is_hermitian_and_gives_the_columns(tmp_path_factory,
     rho = np.array([problem.layout.matrices(store.row(0, row, 1)[:, 0])[1] for row in range(problem.steps + 1)])
     assert np.abs(rho - rho.conj().swapaxes(1, 2)).max() < 1e-13 < np.abs(rho.imag).max()
     assert np.linalg.eigvalsh(rho).min() > -1e-3
-    assert np.allclose((rho[:, 1, 1] + rho[:, 3, 3]).real, result.runs("n_a")[0], atol=1e-13, rtol=0)
+    trace = np.trace(rho, axis1=1, axis2=2).real
+    assert np.allclose(trace, result.runs("trace")[0], atol=1e-13, rtol=0)
+    assert np.allclose((rho[:, 1, 1] + rho[:, 3, 3]).real / trace, result.runs("n_a")[0], atol=1e-13, rtol=0)
 
 
 @settings(max_examples=4)
 @given(SEEDS, st.booleans())
 def test_particles_balance(seed, vibrating):
     result = iw.solve(general_job(random_system(seed, vibrating=vibrating)))
-    charge = (result.mean("n_a") + result.mean("n_b")) / result.mean("trace")
+    charge = result.mean("n_a") + result.mean("n_b")
     inflow = cumulative_simpson(result.mean("current_left") + result.mean("current_right"), dx=0.05, initial=0)
     assert np.abs(charge - charge[0] - inflow).max() < 2e-5 < np.abs(inflow).max() / 100
 

@@ -18,7 +18,7 @@ from inchworm_hpc.methods.finite_step import step_tapes
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.bare_chain import bare_weight
 from inchworm_hpc.sampling.step_chain import Pair, step_weight
-from inchworm_hpc.sampling.streams import sobol_block, sobol_directions
+from inchworm_hpc.sampling.streams import DIMENSIONS, sobol_block, sobol_directions
 from inchworm_hpc.sampling.tables import GHOSTS
 
 DT, ROW, ENERGIES = 0.05, 20, np.array([0, -0.5, -1.1, 0.9])
@@ -122,31 +122,33 @@ def test_a_step_from_the_start_is_the_bare_expansion(chain_inputs, points):
 
 @numba.njit
 def sobol_points(directions, key, blocks):
-    points = np.empty((12, blocks * 16), np.float32)
-    for dimension in range(12):
+    points = np.empty((DIMENSIONS, blocks * simd.LANES), np.float32)
+    for dimension in range(DIMENSIONS):
         for block in range(blocks):
             simd.store(points, dimension * blocks + block, sobol_block(directions, key, block, dimension))
     return points.T
 
 
 def test_the_directions_are_scipys():
-    engine = qmc.Sobol(12, scramble=False)
+    engine = qmc.Sobol(DIMENSIONS, scramble=False)
     table = sobol_directions()
-    for bit, ours in enumerate(np.hstack([table[:, 0, [1, 2, 4, 8]], table[:, 1]]).T):
+    for bit, ours in enumerate(np.hstack([table[:, 0, [1, 2, 4, 8, 16]], table[:, 1, :16]]).T):
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)  # this Gray code has the one bit alone
         assert [int(f"{number:032b}"[::-1], 2) / 2**32 for number in ours] == engine.random(1)[0].tolist()
 
 
 def test_scrambled_points_are_as_even_as_sobols():
-    points = sobol_points(sobol_directions(), np.uint64(3), 64).astype(float)
+    points = sobol_points(sobol_directions(), np.uint64(3), 1024 // simd.LANES).astype(float)
     assert np.all(np.sort((points * 1024).astype(int), 0) == np.arange(1024)[:, None])
-    assert qmc.discrepancy(points) < 1.2 * qmc.discrepancy(qmc.Sobol(12, seed=0).random(1024))
+    assert qmc.discrepancy(points) < 1.2 * qmc.discrepancy(qmc.Sobol(DIMENSIONS, seed=0).random(1024))
 
 
 def test_scrambles_are_uniform_and_independent():
     first = np.array([sobol_points(sobol_directions(), np.uint64(key), 1)[5] for key in range(4000)])
     assert np.abs(first.mean(0) - 0.5).max() < 4 / np.sqrt(12 * 4000)
-    assert np.abs(np.corrcoef(np.hstack([first[1:], first[:-1]]).T) - np.eye(24)).max() < 4.5 / np.sqrt(4000)
+    assert np.abs(np.corrcoef(np.hstack([first[1:], first[:-1]]).T) - np.eye(2 * DIMENSIONS)).max() < 4.5 / np.sqrt(
+        4000
+    )
 
 
 @given(st.integers(0, 12), st.integers(1, 14), st.floats(0.1, 9))

@@ -38,7 +38,7 @@ def test_orders_converge_to_full_diagonalisation(system):
 def test_order_six():
     lead = {"name": "bath", "energies": [-1, 0.7], "couplings": [0.5, 0.6], "beta": 2}
     system = {"U": 3, "epsilon": -1, "initial": "up", "leads": [lead]}  # levels.toml, where order 4 is visibly off
-    four, six = (iw.solve(job_of(system, max_order=n, t_max=1.5, dt=0.075, runs=2, samples=8192)) for n in (4, 6))
+    four, six = (iw.solve(job_of(system, max_order=n, t_max=1.5, dt=0.075, runs=2, samples=2048)) for n in (4, 6))
     truth, _ = exact.full_diagonalisation(system, six.times)
     populations = {name: truth[name] for name in exact.STATES}
     assert deviation(six, populations) < 5e-5 < deviation(four, populations)
@@ -106,7 +106,7 @@ def test_spin_and_particle_hole_symmetry(u, epsilon, field, energy, mu):
 
 
 def test_shortcuts_for_symmetry_and_constant_h_change_nothing():
-    job = reference_job("heom_lorentzian", dt=0.05, max_order=3, samples=1024)
+    job = reference_job("heom_lorentzian", dt=0.025, max_order=3, samples=256)
     plain = job.with_settings({"model.epsilon": "-4 + 1e-6*t", "model.field": 1e-6, "leads.0.coupling": "1 + 1e-9*t"})
     a, b = iw.solve(job), iw.solve(plain)
     for name in exact.STATES:

@@ -51,7 +51,8 @@ def test_warnings_name_what_left_its_range():
     assert result.warnings() == []
     shifted = result.curves.copy()
     shifted[:, 1, 0, 0] -= 0.01
-    found = dataclasses.replace(result, curves=shifted).warnings()
+    trace = result.diagnostics["trace"] - 0.01
+    found = dataclasses.replace(result, curves=shifted, diagnostics={"trace": trace}).warnings()
     assert [("trace" in text, "'empty'" in text) for text in found] == [(True, False), (False, True)]
 
 
@@ -72,7 +73,7 @@ def in_unit(unit, **solver):
 
 
 def test_the_target_error_takes_the_same_samples_in_any_unit():
-    samples = [iw.solve(in_unit(unit, target_error=5e-5)).job.solver.samples for unit in (1, 1e-3, 2)]
+    samples = [iw.solve(in_unit(unit, target_error=1e-5)).job.solver.samples for unit in (1, 1e-3, 2)]
     assert samples[0] > 256 and samples[1:] == pytest.approx([samples[0]] * 2, rel=0.01)
 
 

@@ -29,11 +29,10 @@ def test_the_steady_state_is_the_late_transient_at_order_1(system):
 @pytest.mark.slow
 @pytest.mark.parametrize("system", [BIASED, RING, VIBRATING], ids=["biased", "coherent", "bosons"])
 def test_the_steady_state_is_the_late_transient_at_order_2(system):
-    """The transient's trace drifts by κ t, which is divided out."""
     steady, first = (iw.solve(steady_job(system, max_order=order)) for order in (2, 1))
     late = iw.solve(steady_job(with_model(system, initial="empty"), t_max=25, samples=32))
     for name in steady.columns:
-        runs = late.runs(name)[:, -20:].mean(1) / late.runs("trace")[:, -20:].mean(1)
+        runs = late.runs(name)[:, -20:].mean(1)
         assert abs(runs.mean() - last(steady, name)) < 3e-4
     assert excess(steady, first) > 3e-3
 

@@ -185,7 +185,7 @@ def test_a_run_that_ran_away_never_passes_for_a_result(path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("job", "error"), [(STEADY, 3e-5), (QUENCH, 1e-3)], ids=["steady", "quench"])
+@pytest.mark.parametrize(("job", "error"), [(STEADY, 5e-6), (QUENCH, 1e-3)], ids=["steady", "quench"])
 def test_a_target_error_is_met_and_its_trial_resumes(job, error, path, monkeypatch):
     monkeypatch.setattr(target, "_TRIAL_RUNS", 6)
     monkeypatch.setitem(target._TRIAL_SAMPLES, "differential", 4)

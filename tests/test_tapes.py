@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from impurities import HOP, IMPURITIES, fermions, general_job, system
-from pairings import kept_pairings
+from pairings import all_pairings, clusters, kept_pairings
 from slow_diagrams import Way, matrix_sum
 from support import STATIC, job_of
 
@@ -29,15 +29,16 @@ class RandomLeaves:
         self.values = np.exp(2j * np.pi * np.random.default_rng(bra).random((2 * order + 1, 2 * order, 3, sources)))
 
     def run(self, tape, count):
-        """The tape's sums, in the single precision of the walkers."""
+        """The tape's sums as [mirror, vertex, sum], in the single precision of the walkers."""
         registers, terms = np.full(tape.registers, np.nan, np.complex64), tape.terms
         leaves = self.values[tuple(tape.leaves[name] for name in ("earlier", "later", "shape", "source"))]
         registers[: 2 + len(leaves)] = [1, 1j, *leaves]
         for (target, length), end in zip(tape.steps.tolist(), np.cumsum(tape.steps["terms"]).tolist(), strict=True):
             own = terms[end - length : end]
             registers[target] = (own["scale"] * registers[own["left"]]) @ registers[own["right"]]
-        sums = np.zeros(count, complex)
-        np.add.at(sums, tape.outputs["sum"], tape.outputs["scale"] * registers[tape.outputs["register"]])
+        sums, outputs = np.zeros((2, 2 * self.order, count), complex), tape.outputs
+        places = (outputs["flip"] < 0).astype(int), outputs["vertex"], outputs["sum"]
+        np.add.at(sums, places, outputs["scale"] * registers[outputs["register"]])
         return sums
 
     def propagator(self, earlier, later, kind):
@@ -50,10 +51,11 @@ class RandomLeaves:
             found.append(Way(rules.operators[first], rules.operators[second], rules.fermionic[first], value))
         return found
 
-    def diagrams(self, pairings, kind, last_ways):
+    def diagrams(self, pairings, kind, last_ways, to_the_tip=True):
         """The sum as a matrix, if last_ways(a, b) are those of the line that ends in the tip."""
         last, ones = 2 * self.order - 1, np.ones(len(self.rules.lines))
         between = [self.propagator(n, n + 1, kind * (n + 1 == self.bra)) for n in range(last)]
+        between[-1] = between[-1] if to_the_tip else np.eye(len(between[-1]))
 
         def ways(a, b):
             return last_ways(a, b) if b == last else self.ways(a, b, self.rules.lines, ones)
@@ -67,7 +69,8 @@ def assert_close(found, expected):
 
 def check_self_energy(rules, order, bra):
     leaves, (kinds, rows, columns) = RandomLeaves(rules, order, bra), stored_elements(rules.slots)
-    expected = np.zeros((len(rules.tip_lines), len(kinds)), complex)
+    expected, last = np.zeros((2, 2 * order, len(rules.tip_lines), len(kinds)), complex), 2 * order - 1
+    identity = np.eye(len(rules.parity))
     for tip, (lines, weights) in enumerate(zip(rules.tip_lines, rules.tip_weights, strict=True)):
 
         def last_ways(a, b, lines=lines, weights=weights, is_odd=rules.tip_is_odd[tip]):
@@ -75,10 +78,21 @@ def check_self_energy(rules, order, bra):
 
         for kind in range(1, len(rules.slots)) if bra else [0]:
             matrix = leaves.diagrams(kept_pairings(order), kind, last_ways)
-            expected[tip, kinds == kind] = matrix[rows, columns][kinds == kind]
+            expected[0, 0, tip, kinds == kind] = matrix[rows, columns][kinds == kind]
             assert not matrix[rules.slots[kind] < 0].any(), "a diagram has left the blocks"
-    found = sum(leaves.run(self_energy_tape(rules, order, bra, parity), expected.size) for parity in (0, 1))
-    assert_close(found, expected.ravel())
+            for first, second in enumerate(rules.adjoint if 0 < bra < last and order < 5 else ()):
+                # The tip is on the bra branch, so its operator acts first.
+                def without_tip(a, b, first=first, last_ways=last_ways):
+                    way = last_ways(a, b)[first]
+                    return [Way(way[0], identity, *way[2:])]
+
+                inner = leaves.diagrams(kept_pairings(order), kind, without_tip, to_the_tip=False)
+                matrix = inner @ leaves.propagator(-1, 0, 0) @ rules.operators[second]
+                sign = 1 if rules.tip_is_odd[tip] else -1
+                expected[1, last - 1, tip, kinds == kind] += sign * matrix[columns, rows][kinds == kind]
+    found = sum(leaves.run(self_energy_tape(rules, order, bra, parity), expected[0, 0].size) for parity in (0, 1))
+    images = 2 if order < 5 else 1
+    assert_close(found[:images], expected.reshape(found.shape)[:images])
 
 
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
@@ -90,27 +104,47 @@ def test_the_self_energy(job):
 
 @pytest.mark.parametrize(
     ("name", "order", "bra"),
-    [("vibration beside fermions", 4, 3), ("one orbital", 4, 0), ("one orbital", 5, 4), ("one orbital", 6, 7)],
+    [
+        ("vibration beside fermions", 4, 3),
+        ("one orbital", 4, 0),
+        ("one orbital", 5, 4),
+        ("one orbital", 6, 7),
+    ],
 )
 def test_the_self_energy_at_high_orders(name, order, bra):
     check_self_energy(discretise(JOBS[name]).rules, order, bra)
 
 
+def test_order_seven():
+    """A third of the lines are 0, which leaves the slow sum a few thousand of the 38,232 pairings."""
+    rules, order, bra = discretise(JOBS["one orbital"]).rules, 7, 6
+    leaves, is_zero = RandomLeaves(rules, order, bra), np.random.default_rng(7).random((15, 14)) < 1 / 3
+    leaves.values[is_zero, LINE] = 0
+    zero_lines = set(zip(*is_zero.nonzero(), strict=True))
+    pairings = [each for each in all_pairings(order) if zero_lines.isdisjoint(each) and len(clusters(each)) == 1]
+    matrix = leaves.diagrams(pairings, 1, lambda a, b: leaves.ways(a, b, rules.tip_lines[0], rules.tip_weights[0]))
+    kinds, rows, columns = stored_elements(rules.slots)
+    found = sum(leaves.run(self_energy_tape(rules, order, bra, parity), len(kinds)) for parity in (0, 1))
+    assert len(pairings) > 1000
+    assert_close(found[0, 0], matrix[rows, columns] * kinds)
+
+
 @pytest.mark.parametrize("name", ["ring with a flux", "pairing", "vibration beside fermions", "symmetric"])
-@pytest.mark.parametrize(("order", "bra", "partner"), [(2, 0, 1), (2, 2, 1), (3, 1, 3), (3, 4, 2), (4, 3, 3)])
-def test_the_green_functions(name, order, bra, partner):
+@pytest.mark.parametrize(("order", "bra"), [(2, 1), (2, 3), (3, 1), (3, 4), (4, 3)])
+def test_the_green_functions(name, order, bra):
     problem = discretise(JOBS[name])
     rules, c, pairs = problem.rules, problem.impurity.annihilators, problem.mode_pairs
     leaves = RandomLeaves(rules, order, bra)
-    pairings = [pairing for pairing in kept_pairings(order) if (partner, 2 * order - 1) in pairing]
-    expected = np.zeros((len(rules.slots) - 1, len(pairs), 2), complex)
-    for initial, pair in np.ndindex(expected.shape[:2]):
-        ends = [Way(c[pairs[pair, 1]].T, c[pairs[pair, 0]], True, 1.0)]
-        matrix = leaves.diagrams(pairings, initial + 1, lambda _a, _b, ends=ends: ends)
-        closing = leaves.propagator(-1, 0, 0 if bra else initial + 1)
-        expected[initial, pair, int(partner >= bra)] = np.trace(closing @ matrix)
-    tapes = [green_tape(rules, c, pairs, order, bra, parity, partner) for parity in (0, 1)]
-    assert_close(sum(leaves.run(tape, expected.size) for tape in tapes), expected.ravel())
+    expected = np.zeros((2, 2 * order, len(rules.slots) - 1, len(pairs), 2), complex)
+    for mirror, partner, initial, pair in np.ndindex(expected.shape[:-1]):
+        if pairings := [pairing for pairing in kept_pairings(order) if (partner, 2 * order - 1) in pairing]:
+            a, b = c[pairs[pair]]
+            ends = [Way(b, a.T, True, -1.0) if mirror else Way(b.T, a, True, 1.0)]
+            matrix = leaves.diagrams(pairings, initial + 1, lambda _a, _b, ends=ends: ends)
+            is_greater = int(partner >= bra) ^ mirror
+            expected[mirror, partner, initial, pair, is_greater] = np.trace(leaves.propagator(-1, 0, 0) @ matrix)
+    found = sum(leaves.run(green_tape(rules, c, pairs, order, bra, parity), expected[0, 0].size) for parity in (0, 1))
+    assert_close(found, expected.reshape(found.shape))
 
 
 @pytest.mark.parametrize("small", [1e-6, 1e-12, 6e-17, 1e-40])

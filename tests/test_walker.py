@@ -19,8 +19,9 @@ from inchworm_hpc.methods import sampler
 from inchworm_hpc.model.expression import evaluate
 from inchworm_hpc.model.job import MAX_LAGS
 from inchworm_hpc.sampling import simd, walker
+from inchworm_hpc.sampling.cells import node_values
 from inchworm_hpc.sampling.draws import draw_gap
-from inchworm_hpc.sampling.strata import self_energy_keys, self_energy_strata
+from inchworm_hpc.sampling.strata import MAX_VERTICES, self_energy_keys, self_energy_strata
 from inchworm_hpc.sampling.workspace import Front, make_workspace
 
 T_MAX = 0.6
@@ -43,7 +44,7 @@ class MadeUp:
             store.publish(0, n)
         self.tables = store.tables[0]
         tapes = {key: self_energy_tape(problem.rules, *key) for order in orders for key in self_energy_keys(order)}
-        self.strata = self_energy_strata(tapes, problem.invariant, not problem.channels.fermionic.all())
+        self.strata = self_energy_strata(tapes, problem.invariant)
         self.space = make_workspace(self.strata.programs.registers)
 
     def evolution(self, t):
@@ -95,7 +96,7 @@ class MadeUp:
     def walk(self, blocks, first, stop, tail=1.0):
         """The integer sums of these blocks, if each stratum has so many, and whether all went well."""
         count = len(self.strata.table)
-        maps = np.ones((count, 12, 2)) * [2 * self.row, tail]
+        maps = np.ones((count, MAX_VERTICES, 2)) * [2 * self.row, tail]
         quota = walker.Quota(blocks * np.arange(1, count + 1), np.zeros(count, np.int64), maps)
         sums = np.zeros((len(self.problem.tips) * self.problem.layout.size, self.row + 1, 2), np.int64)
         front, key = Front(self.row, self.row, self.row), np.uint64(5)
@@ -109,16 +110,22 @@ def test_the_look_ups(name):
     for index in range(0, len(model.strata.table), 3):
         sums, _ = model.walk(1, index, index + 1)
         stratum, lane = model.strata.table[index], index % simd.LANES
-        outputs = programs.outputs[slice(*programs.table[stratum["program"]]["outputs"])]
+        both = programs.outputs[slice(*programs.table[stratum["program"]]["outputs"])]
         registers = model.space.registers[::2, lane] + 1j * model.space.registers[1::2, lane]
-        values = np.zeros(len(sums), complex)
-        values[outputs["sum"]] = outputs["scale"] * registers[outputs["register"]]
-        found = model.of_all_leads(values) * (model.tables.lines.unit / model.dt) ** (stratum["vertices"] - 2)
-        expected = model.slow(T_MAX - model.dt * model.space.ages[1 : stratum["vertices"] + 1, lane], stratum["bra"])
-        parity = problem.impurity.parity[problem.layout.elements[1]]
-        own = parity == parity[outputs["sum"][0] % problem.layout.size]
-        # Tables are read at the nearest of 32 points a step, so a factor is good to about 1e-4. Terms may cancel.
-        assert np.abs(found - own * expected).max() < 5e-3 * np.abs(expected).max()
+        vertices, bra = stratum["vertices"], stratum["bra"]
+        times = T_MAX - model.dt * model.space.ages[1 : vertices + 1, lane]
+        # With both kinds of tip, a mirror image is shared between two strata.
+        for flip in np.unique(both["flip"]) if problem.channels.fermionic.all() else [1]:
+            outputs, values = both[both["flip"] == flip], np.zeros(len(sums), complex)
+            values[outputs["sum"]] = outputs["scale"] * registers[outputs["register"]]
+            found = model.of_all_leads(values) * (model.tables.lines.unit / model.dt) ** (vertices - 2)
+            image = (times, bra) if flip > 0 else ([*times[-2::-1], T_MAX], vertices - 1 - bra)
+            expected = model.slow(*image) if flip > 0 else model.slow(*image).conj()
+            assert np.all(times[outputs["vertex"]] == image[0][0])
+            parity = problem.impurity.parity[problem.layout.elements[1]]
+            own = parity == parity[outputs["sum"][0] % problem.layout.size]
+            # Tables are read at the nearest of 32 points a step, so a factor is good to about 1e-4. Terms may cancel.
+            assert np.abs(found - own * expected).max() < 5e-3 * np.abs(expected).max()
 
 
 def second_order_integral(model, lag):
@@ -144,9 +151,18 @@ def test_the_weights_and_sums_give_the_integral(name, tail):
     if model.problem.invariant:  # earlier rows have sampled Σ_G at the other lags
         expected[:g_slots, :-1] = 0
     sums, is_sound = model.walk(blocks, 0, blocks * len(model.strata.table), tail)
-    found = model.of_all_leads(walker.as_complex(sums))[:, lags]
+    found, in_cells = model.of_all_leads(walker.as_complex(sums)), slice(g_slots * model.problem.invariant, None)
+    found[in_cells] = node_values(found[in_cells])
+    found = found[:, lags]
     for slots in np.split(np.arange(len(found)), [g_slots]):
         assert is_sound and np.abs(found - expected)[slots].max() < 5e-3 * np.abs(expected[slots]).max()
+
+
+@pytest.mark.parametrize("top", [1, 2, 5, 6, 7, 20])
+def test_cells_give_the_nodes_of_a_polynomial(top):
+    polynomial = np.polynomial.Polynomial(np.random.default_rng(top).normal(size=min(top, 5) + 1), domain=[0, top])
+    edges = np.clip(np.arange(top + 2) - 0.5, 0, top)
+    assert node_values(np.diff(polynomial.integ()(edges))) == pytest.approx(polynomial(np.arange(top + 1)), abs=1e-9)
 
 
 def test_the_sums_do_not_depend_on_how_the_blocks_are_split():

@@ -99,7 +99,7 @@ class Result:
         return steady_state_of(self) if self.job.solver.is_steady else None
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
-        """[run, time]: a column in every run. "trace" is that of ρ."""
+        """[run, time]: a column in every run. "trace" is that of ρ, before any division by it."""
         start = position_of(initial, self.initial_states, "initial state")
         curves = self.curves[:, :, start]
         if column == "trace":
@@ -139,8 +139,9 @@ def reached(result: Result) -> str:
 
 
 def traces(result: Result) -> np.ndarray:
-    """[run, time, initial]. The columns of the Anderson model hold it already."""
-    return result.curves[..., : len(STATES)].sum(-1) if is_anderson(result.job.model) else result.diagnostics["trace"]
+    """[run, time, initial]. The differential method has divided its columns by it, and the others have not."""
+    is_divided = result.job.solver.method == "differential"
+    return result.diagnostics["trace"] if is_divided else result.curves[..., : len(STATES)].sum(-1)
 
 
 def range_violations(result: Result) -> Iterator[tuple[float, str]]:

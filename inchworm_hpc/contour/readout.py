@@ -19,15 +19,17 @@ def _vanishes(layout: Layout, flow: Flow) -> np.ndarray:
 
 
 class Readout:
-    def __init__(self, impurity: Impurity, layout: Layout, flows: list[Flow], leads: int, times: np.ndarray) -> None:
+    def __init__(
+        self, impurity: Impurity, layout: Layout, flows: list[Flow], leads: int, times: np.ndarray, divides: bool
+    ) -> None:
+        """If it `divides`, all columns are divided by the trace. That is 1 but for the noise, which they share."""
         observables = list(impurity.observables.values())
         matrices = [np.eye(len(impurity.parity)), *(matrix for each in observables for matrix in each.matrices)]
         #: These are by term: first the trace, and then each observable's.
         self._weights = np.array([layout.trace_weights(matrix) for matrix in matrices])
         self._coefficients = np.vstack([np.ones_like(times), *(each.coefficients(times) for each in observables)])
         self._first_terms = np.cumsum([0, 1, *(len(each.drives) for each in observables)])[:-1]
-        #: The populations of the Anderson model are columns, and add up to the trace.
-        self._records_trace = not impurity.is_anderson
+        self._divides = divides
         self._flows = [(flow.tip, layout.trace_weights(flow.operator), flow.tip < leads) for flow in flows]
         self._flowing = [~_vanishes(layout, flow) | (flow.tip >= leads) for flow in flows]
 
@@ -50,4 +52,7 @@ class Readout:
         trace, *columns = np.add.reduceat(terms, self._first_terms) + 0.0
         columns += list(np.zeros((len(self._flows), 1)) * trace + 0.0 if currents is None else currents)
         curves = np.reshape(columns, (len(columns), len(trace))).T
-        return {"curves": curves, "trace": trace} if self._records_trace else {"curves": curves}
+        if not self._divides:
+            return {"curves": curves}
+        with np.errstate(all="ignore"):  # a run that has run away is stopped elsewhere
+            return {"curves": curves / trace[:, None], "trace": trace}

@@ -104,5 +104,12 @@ def structure_of(job: Job) -> Structure:
         potentials=np.array([_potential(lead) for lead in job.leads if lead.statistics == "fermi"]),
         tips=tips,
         layout=layout,
-        readout=Readout(impurity, layout, flows, len(job.leads), solver.dt * np.arange(solver.steps + 1)),
+        readout=Readout(
+            impurity,
+            layout,
+            flows,
+            len(job.leads),
+            solver.dt * np.arange(solver.steps + 1),
+            solver.method == "differential",
+        ),
     )

@@ -38,6 +38,17 @@ def count_of(nodes: np.ndarray) -> int:
     return int(nodes.max(initial=-1)) + 1
 
 
+def side_by_side(first: list[Layer], second: list[Layer]) -> list[Layer]:
+    """Two ways on from the same nodes, in equally many layers, as one. The sums keep their numbers."""
+    joined, earlier = [], 0
+    for left, right in zip(first, second, strict=True):
+        later = 0 if left is first[-1] else count_of(left.target)
+        right = right._replace(source=right.source + earlier, target=right.target + later)
+        joined.append(Layer(*map(np.concatenate, zip(left, right, strict=True))))
+        earlier = later
+    return joined
+
+
 def _reversed(layers: list[Layer]) -> list[Layer]:
     return [layer._replace(source=layer.target, target=layer.source) for layer in layers[::-1]]
 
@@ -108,9 +119,20 @@ def _merged(layers: list[Layer], random: np.random.Generator) -> list[Layer]:
     return _without_dead_ends(merged)
 
 
+def _with_common_leaves_first(layers: list[Layer]) -> list[Layer]:
+    """A leaf that all terms of a layer have multiplies the one first node instead."""
+    common, rest, zero = [], [], np.zeros(1, np.int64)
+    for layer in layers:
+        if len(layer.leaf) > 1 and layer.leaf[0] != NONE and not np.ptp(layer.leaf):
+            common.append(Layer(zero, zero, layer.leaf[:1], np.ones(1, complex)))
+            layer = layer._replace(leaf=np.full_like(layer.leaf, NONE))
+        rest.append(layer)
+    return common + rest
+
+
 def simplify(layers: list[Layer]) -> list[Layer]:
     """The same sums with fewer terms. Nodes merge if their values are alike, or if all that follows them is."""
     random = np.random.default_rng(0)
     layers = _merged(_without_dead_ends(layers), random)
     layers = _reversed(_merged(_reversed(layers), random))
-    return _merged(layers, random)
+    return _with_common_leaves_first(_merged(layers, random))

@@ -38,8 +38,8 @@ def _closed(clusters: Clusters, line: int, may_end: bool) -> Clusters | None:
 
 
 @functools.cache
-def choices(order: int, fresh: int = 1, held: int = NONE) -> list[Choices]:
-    """The choices of each vertex that lead to a kept pairing. The vertex `held`, if any, is joined to the last."""
+def choices(order: int, fresh: int = 1) -> list[Choices]:
+    """The choices of each vertex that lead to a kept pairing."""
     last = 2 * order - 1
 
     @functools.cache
@@ -47,9 +47,7 @@ def choices(order: int, fresh: int = 1, held: int = NONE) -> list[Choices]:
         """The patterns after opening a line and after closing each, or None for a dead end."""
         lines = _newest_first(clusters)
         found: list[Clusters | None] = [(*clusters, (vertex,)) if len(lines) < last - vertex else None]
-        for line in lines:
-            allowed = vertex != held and (line != held or vertex == last)
-            found.append(_closed(clusters, line, vertex > last - fresh) if allowed else None)
+        found += [_closed(clusters, line, vertex > last - fresh) for line in lines]
         return [after if after is not None and can_finish(vertex + 1, after) else None for after in found]
 
     def can_finish(vertex: int, clusters: Clusters) -> bool:

@@ -2,55 +2,82 @@
 
 The first `bra` vertices are on the bra branch. A vertex gives −i on the ket and +i on the bra, so a diagram of
 order n has the sign (−1)^(n + bra).
-"""
 
-from collections.abc import Callable
+Exchanging the branches of all vertices but the tip gives a diagram's mirror image. That is the adjoint of the
+diagram with the tip moved to the bra branch, so the two differ only in the tip and the propagator that leads to it.
+"""
 
 import numpy as np
 
-from inchworm_hpc.diagrams.circuit import Layer, simplify
+from inchworm_hpc.diagrams.circuit import Layer, side_by_side, simplify
 from inchworm_hpc.diagrams.open_lines import Choices, choices
-from inchworm_hpc.diagrams.rules import NONE, G, K, Rules, stored_elements
+from inchworm_hpc.diagrams.rules import NONE, G, Rules, stored_elements
 from inchworm_hpc.diagrams.sweep import Sweep
 from inchworm_hpc.diagrams.tape import Tape, compile_tape
 
 
-def _up_to_the_tip(sweep: Sweep, vertices: list[Choices], allowed: Callable[[int], np.ndarray]) -> None:
-    """After this one line is open, and `opened` is its operator. allowed(vertex) may open lines."""
+def _up_to_the_tip(sweep: Sweep, vertices: list[Choices], allowed: np.ndarray) -> None:
+    """Short of the last propagator. One line is then open, and `opened` is its operator."""
     for vertex, possible in enumerate(vertices[:-1]):
-        sweep.choose(possible, vertex, allowed(vertex))
+        if vertex:
+            sweep.propagate(vertex)
+        sweep.choose(possible, vertex, allowed)
         sweep.apply()
-        sweep.propagate(vertex + 1)
 
 
 def _tape(sweep: Sweep, layers: list[Layer]) -> Tape:
     return compile_tape(simplify(layers), sweep.describe)
 
 
-def self_energy_tape(rules: Rules, order: int, bra: int, parity: int, fresh: int = 1) -> Tape:
-    """Σ_G if no vertex is on the bra branch, else Σ_K, between states of this parity. The sums are [tip, slot]."""
+def _close_last_line(sweep: Sweep, choices_of_tip: Choices, order: int, bra: int) -> None:
+    """No line is open after this, so `opened` is free to hold the tip. Its operator is not yet applied."""
+    rules, now = sweep.rules, sweep.partials
+    partner, operator = choices_of_tip.partner[now.pattern, 0], rules.adjoint[now.opened]
+    tip, source = np.nonzero(rules.tip_weights[:, operator])
+    leaves = np.array([sweep.line_of(lines, now.opened, partner, 2 * order - 1) for lines in rules.tip_lines])
+    sign = np.where(rules.tip_is_odd[tip] & (partner[source] < bra), -1, 1) * (-1) ** (order + bra)
+    after = now.only(source)._replace(pattern=np.zeros_like(tip), opened=tip, operator=operator[source])
+    sweep.extend(source, after, leaves[tip, source], sign * rules.tip_weights[tip, after.operator])
+
+
+def _with_tip(sweep: Sweep, rules: Rules, vertex: int, signs: np.ndarray, first_sum: int = 0) -> list[Layer]:
+    """Propagate to this vertex, apply the tip, and add signs[tip] times each stored element to its sum."""
+    sweep.propagate(vertex)
+    sweep.apply()
     kinds, rows, columns = stored_elements(rules.slots)
     stored = np.full(rules.slots.shape, NONE)
     stored[kinds, rows, columns] = np.arange(len(kinds))
-    starts = np.unique(columns[((kinds > 0) == (bra > 0)) & (rules.parity[columns] == parity)])
-    sweep, vertices, last = Sweep(rules, 2 * order, bra, starts), choices(order, fresh), 2 * order - 1
-    _up_to_the_tip(sweep, vertices, lambda _vertex: np.ones(len(rules.operators), bool))
-
-    now = sweep.partials
-    partner, operator = vertices[last].partner[now.pattern, 0], rules.adjoint[now.opened]
-    tip, source = np.nonzero(rules.tip_weights[:, operator])
-    leaves = np.array([sweep.line_of(lines, now.opened, partner, last) for lines in rules.tip_lines])
-    sign = np.where(rules.tip_is_odd[tip] & (partner[source] < bra), -1, 1) * (-1) ** (order + bra)
-    # No line is open any more, so `opened` is free to hold the tip.
-    after = now.only(source)._replace(pattern=np.zeros_like(tip), opened=tip, operator=operator[source])
-    sweep.extend(source, after, leaves[tip, source], sign * rules.tip_weights[tip, after.operator])
-    sweep.apply()
-
     now = sweep.partials
     slot = stored[now.kind, now.state, now.start]
     source = np.flatnonzero(slot != NONE)
-    sums = now.opened[source] * len(kinds) + slot[source]
-    return _tape(sweep, sweep.finish(source, sums, np.full(len(source), NONE), np.ones(len(source))))
+    sums = first_sum + now.opened[source] * len(kinds) + slot[source]
+    return sweep.finish(source, sums, np.full(len(source), NONE), signs[now.opened[source]])
+
+
+def self_energy_tape(rules: Rules, order: int, bra: int, parity: int, fresh: int = 1) -> Tape:
+    """Σ_G if no vertex is on the bra branch, else Σ_K, between states of this parity. The sums are [tip, slot].
+
+    If both branches have a vertex beside the tip, the sums of the mirror image follow.
+    """
+    kinds, _, columns = stored_elements(rules.slots)
+    last, tips = 2 * order - 1, len(rules.tip_lines)
+    has_mirror = 0 < bra < last
+    starts = np.arange(len(rules.parity)) if has_mirror else np.unique(columns[(kinds > 0) == (bra > 0)])
+    sweep, vertices = Sweep(rules, 2 * order, bra, starts[rules.parity[starts] == parity]), choices(order, fresh)
+    _up_to_the_tip(sweep, vertices, np.ones(len(rules.operators), bool))
+    _close_last_line(sweep, vertices[last], order, bra)
+    if not has_mirror:
+        return _tape(sweep, _with_tip(sweep, rules, last, np.ones(tips)))
+
+    # On the bra branch the tip gives +i in place of −i, and an odd line changes its sign as well.
+    shared, sums = len(sweep.layers), tips * len(kinds)
+    mirror = _with_tip(sweep.from_the_other_end(), rules, 0, np.where(rules.tip_is_odd, 1.0, -1.0), sums)
+    direct = _with_tip(sweep, rules, last, np.ones(tips))
+    tape = _tape(sweep, direct[:shared] + side_by_side(direct[shared:], mirror))
+    is_mirror = tape.outputs["sum"] >= sums
+    tape.outputs["sum"] %= sums
+    tape.outputs["flip"][is_mirror], tape.outputs["vertex"][is_mirror] = -1, last - 1
+    return tape
 
 
 def _with_modes(rules: Rules, annihilators: np.ndarray) -> Rules:
@@ -63,35 +90,38 @@ def _with_modes(rules: Rules, annihilators: np.ndarray) -> Rules:
     )
 
 
-def green_tape(
-    rules: Rules,
-    annihilators: np.ndarray,
-    pairs: np.ndarray,
-    order: int,
-    bra: int,
-    parity: int,
-    partner: int,
-) -> Tape:
+def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order: int, bra: int, parity: int) -> Tape:
     """G_ab/i for pairs[n] = (a, b). The sums are [initial state, pair, 0 for lesser or 1 for greater].
 
-    The tip is c_a(t), and c†_b(t′) is the vertex `partner`, where its line would have ended. A propagator from the
-    start of the contour closes the loop.
+    The tip is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
+    propagator from the start of the contour closes the loop. The mirror image, which needs bra > 0, is minus the
+    conjugate of the diagram with c†_a(t) and c_b(t′).
     """
-    channels, modes = len(rules.operators), len(annihilators)
+    channels, modes, last = len(rules.operators), len(annihilators), 2 * order - 1
     rules = _with_modes(rules, annihilators)
-    operators = np.arange(len(rules.operators))
-    creators = (operators >= channels) & (operators < channels + modes)
-    sweep = Sweep(rules, 2 * order, bra, np.flatnonzero(rules.parity == parity))
-    _up_to_the_tip(sweep, choices(order, 1, partner), lambda n: creators if n == partner else operators < channels)
+    # Each of these is by [mirror × pair].
+    tips = channels + np.concatenate([modes + pairs[:, 0], pairs[:, 0]])
+    partners = channels + np.concatenate([pairs[:, 1], modes + pairs[:, 1]])
+    may_open = np.isin(np.arange(len(rules.operators)), [*range(channels), *partners])
+    sweep = Sweep(rules, 2 * order, bra, np.flatnonzero(rules.parity == parity), probes=2 * modes)
+    _up_to_the_tip(sweep, choices(order), may_open)
+    sweep.propagate(last)
 
-    source, pair = np.nonzero(sweep.partials.opened[:, None] == channels + pairs[:, 1])
-    after = sweep.partials.only(source)._replace(opened=pair, operator=channels + modes + pairs[pair, 0])
+    # From here on, `pattern` holds the partner's vertex.
+    source, way = np.nonzero(sweep.partials.opened[:, None] == partners)
+    before = sweep.partials.only(source)
+    after = before._replace(pattern=choices(order)[last].partner[before.pattern, 0], opened=way, operator=tips[way])
     sweep.extend(source, after, np.full(len(source), NONE), np.full(len(source), (-1.0) ** (order + bra)))
     sweep.apply()
 
-    source, now = (np.arange(len(sweep.partials.kind)), sweep.partials) if bra else sweep.into_each_kind()
-    element = now.kind * (bra == 0), now.start, now.state
-    closes = rules.slots[element] != NONE
-    leaf = sweep.leaf(-1, 0, G if bra else K, rules.slots[element][closes])
-    sums = 2 * ((now.kind - 1) * len(pairs) + now.opened) + (partner >= bra)
-    return _tape(sweep, sweep.finish(source[closes], sums[closes], leaf, rules.signs[element][closes]))
+    source = np.flatnonzero(rules.slots[0, sweep.partials.start, sweep.partials.state] != NONE)
+    now = sweep.partials.only(source)
+    is_mirror, pair = np.divmod(now.opened, len(pairs))
+    is_greater = (now.pattern >= bra) ^ is_mirror
+    shape = last, 2, len(rules.slots) - 1, len(pairs), 2
+    sums = np.ravel_multi_index((now.pattern, is_mirror, now.kind - 1, pair, is_greater), shape)
+    leaf = sweep.leaf(-1, 0, G, rules.slots[0, now.start, now.state])
+    tape = _tape(sweep, sweep.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror)))
+    place, tape.outputs["sum"] = np.divmod(tape.outputs["sum"], np.prod(shape[2:]))
+    tape.outputs["vertex"], tape.outputs["flip"] = place // 2, 1 - 2 * (place % 2)
+    return tape

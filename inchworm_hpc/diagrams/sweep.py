@@ -63,16 +63,27 @@ class _Columns:
 
 
 class Sweep:
-    """Extends partial diagrams, and records each extension as a layer. The first `bra` vertices are on the bra."""
+    """Extends partial diagrams, and records each extension as a layer. The first `bra` vertices are on the bra.
 
-    def __init__(self, rules: Rules, vertices: int, bra: int, starts: np.ndarray) -> None:
+    The last `probes` operators open a line that stays open, and only one of them does.
+    """
+
+    def __init__(self, rules: Rules, vertices: int, bra: int, starts: np.ndarray, probes: int = 0) -> None:
         self.rules, self._bra = rules, bra
+        self._is_probe = np.arange(len(rules.operators)) >= len(rules.operators) - probes
         self._operators, self._propagators = _Columns(rules.operators), _Columns(rules.slots != NONE)
         sources = max(rules.slots.max(), rules.lines.max(), rules.tip_lines.max(initial=0)) + 1
         self._leaf_ranges = (vertices + 1, vertices, 3, sources)
         zeros = np.zeros_like(starts)
         self.partials = Partials(zeros, zeros, zeros, starts, starts, zeros)
         self.layers = [Layer(zeros, np.arange(len(starts)), zeros + NONE, zeros + 1.0 + 0j)]
+
+    def from_the_other_end(self) -> "Sweep":
+        """A sweep that extends these partial diagrams backwards from their first vertex. It has no layers yet."""
+        matrices = {name: getattr(self.rules, name).swapaxes(1, 2) for name in ("operators", "slots", "signs")}
+        other = Sweep(self.rules._replace(**matrices), self._leaf_ranges[1], self._bra, self.partials.start)
+        other.partials, other.layers = self.partials._replace(start=self.partials.state, state=self.partials.start), []
+        return other
 
     def leaf(self, earlier: np.ndarray | int, later: int, shape: int, source: np.ndarray) -> np.ndarray:
         """A number for each leaf, in the order of the fields of LEAF."""
@@ -90,7 +101,7 @@ class Sweep:
         self.partials = after.only(first)
         self.layers.append(Layer(source, target, leaf, weight + 0j))
 
-    def into_each_kind(self) -> tuple[np.ndarray, Partials]:
+    def _into_each_kind(self) -> tuple[np.ndarray, Partials]:
         """The partial diagrams as they pass ρ(0), once for each initial state, and where each came from."""
         initials = len(self.rules.slots) - 1
         source = np.repeat(np.arange(len(self.partials.state)), initials)
@@ -99,7 +110,7 @@ class Sweep:
     def propagate(self, vertex: int) -> None:
         """From the vertex before to this one."""
         if vertex == self._bra:
-            (source, before), shape = self.into_each_kind(), K
+            (source, before), shape = self._into_each_kind(), K
         else:
             source, before, shape = np.arange(len(self.partials.state)), self.partials, G
         kind = before.kind * (shape == K)
@@ -116,7 +127,11 @@ class Sweep:
     def _openings(self, choices: Choices, allowed: np.ndarray) -> tuple[np.ndarray, Partials, np.ndarray, np.ndarray]:
         now, base = self.partials, len(self.rules.operators)
         acts = (self._operators.counts.T > 0) & allowed
-        source, operator = np.nonzero(acts[now.state] & (choices.opening[now.pattern] != NONE)[:, None])
+        has_probe = np.zeros(len(now.state), bool)
+        for age in range(choices.closing.shape[1] if self._is_probe.any() else 0):
+            has_probe |= self._is_probe[now.opened // base**age % base]
+        may_open = (choices.opening[now.pattern] != NONE)[:, None] & ~(has_probe[:, None] & self._is_probe)
+        source, operator = np.nonzero(acts[now.state] & may_open)
         before = now.only(source)
         opened = before.opened * base + operator
         after = before._replace(pattern=choices.opening[before.pattern], opened=opened, operator=operator)
@@ -125,7 +140,7 @@ class Sweep:
     def _closings(self, choices: Choices, vertex: int, age: int) -> tuple[np.ndarray, Partials, np.ndarray, np.ndarray]:
         now, rules, base = self.partials, self.rules, len(self.rules.operators)
         operator = rules.adjoint[now.opened // base**age % base]
-        acts = self._operators.counts[operator, now.state] > 0
+        acts = (self._operators.counts[operator, now.state] > 0) & ~self._is_probe[operator]
         source = np.flatnonzero(acts & (choices.closing[now.pattern, age] != NONE))
         before, operator = now.only(source), operator[source]
         older, newer = before.opened // base ** (age + 1), before.opened % base**age

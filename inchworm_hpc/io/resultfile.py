@@ -210,10 +210,13 @@ def _read_result(group: h5py.Group) -> Result:
         cautions = format_1_cautions(job, int(_get(group["steps_done"]).max()))
     else:
         cautions = [text.decode() for text in _get(group["cautions"])]
+    diagnostics = _get_all(group["diagnostics"])
+    if _is_format_1(group) and job.solver.method == "differential":  # its columns are not divided by the trace
+        diagnostics["trace"] = _get(group["curves"])[..., : len(STATES)].sum(-1)
     return Result(
         job=job,
         **{name: _get(group[name]) for name in ("curves", "steps_done", "streams")},
-        diagnostics=_get_all(group["diagnostics"]),
+        diagnostics=diagnostics,
         timings={name: float(value) for name, value in group["timings"].attrs.items()},
         green=green,
         version=str(_verified(group.attrs["package_version"], group)),

@@ -20,6 +20,7 @@ from inchworm_hpc.methods.preparation import Preparation
 from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.cells import node_values
 from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import Tapes, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
@@ -66,7 +67,7 @@ class Differential(Method):
         layout, lags, node = problem.layout, problem.memory + 1, team.node
         self.store = Store(problem, len(runs), node.zeros, node.owned(range(len(runs))), places)
         self.sampler: Sampler | None = None
-        self._strata = self_energy_strata(tapes, problem.invariant, bosons=not problem.channels.fermionic.all())
+        self._strata = self_energy_strata(tapes, problem.invariant)
         self._preparation: Preparation | None = None
         self._saved_preparation: State = {}
         self._started = started or started_scheme(problem)
@@ -135,6 +136,8 @@ class Differential(Method):
             return None
         self.samples_drawn += len(active) * self.sampler.samples(row)
         sigma = sums.reshape(shape) * problem.lines.tip_sizes[:, None, None]
+        in_cells = slice(problem.layout.g_size * problem.invariant, None)
+        sigma[:, :, in_cells] = node_values(sigma[:, :, in_cells])
         if problem.invariant:
             self._complete_sigma_g(row, active, sigma[:, :, : problem.layout.g_size].swapaxes(1, 2))
         return sigma

@@ -16,6 +16,7 @@ from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.cells import node_values
 from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import Tapes, green_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
@@ -92,7 +93,7 @@ def sample_green(
         if sampler and row:
             sampled = sampler.sample(Front(row, int(rows.max()), top), source.tables, keys, stopper)
             if sampled is not None:
-                found += 1j * sampled.reshape(found.shape)
+                found[..., 1:] += 1j * node_values(sampled).reshape(found.shape)[..., 1:]  # at t′ = t order 1 is all
         leave_if_stopped()
         if not np.isfinite(found).all():
             raise InchwormError(

@@ -23,13 +23,13 @@ def survey_rows(rows: np.ndarray) -> np.ndarray:
 
 
 class Pilot:
-    """The maps and moments of the leading strata, for `samples` a run over `rows`. Each leader is trained alone."""
+    """The maps and moments of the strata, for `samples` a run over `rows`. Each is trained alone."""
 
     def __init__(self, team: Team, strata: Strata, key: np.uint64, rows: np.ndarray, samples: float) -> None:
         self._team, self.strata, self._key, self.rows, self._samples = team, strata, key, rows, samples
         count = len(strata.table)
         self._maps, self._moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, len(survey_rows(rows))))
-        self._untrained = np.unique(strata.table["leader"])
+        self._untrained = np.arange(count)
         #: What the plan needs of the tables and the survey, which `train` sees.
         self._costs = np.zeros(0)
         self.survey: pilot.Survey | None = None
@@ -43,25 +43,25 @@ class Pilot:
         return self.survey is not None and not self._untrained.size
 
     def train(self, tables: Tables, survey: pilot.Survey, stop: Callable[[], bool]) -> None:
-        """Collective. Train at least one more leader, and the rest unless stopped."""
-        strata, team, leaders = self.strata, self._team, self._untrained.tolist()
+        """Collective. Train at least one more stratum, and the rest unless stopped."""
+        strata, team, waiting = self.strata, self._team, self._untrained.tolist()
         self.survey, self._costs = survey, pilot.block_costs(strata, len(tables.curves) > 0)
         blocks, space = (
             pilot.pilot_blocks(strata, len(survey.rows), self._samples),
             make_workspace(strata.programs.registers),
         )
         maps, moments = np.zeros_like(self._maps), np.zeros_like(self._moments)
-        trained, looks = np.zeros(len(leaders), np.int64), itertools.count()
+        trained, looks = np.zeros(len(waiting), np.int64), itertools.count()
 
         def work(chunk: range) -> None:
-            for n in leaders[chunk.start : chunk.stop]:
+            for n in waiting[chunk.start : chunk.stop]:
                 pilot.train(strata, n, tables, survey, self._key, blocks, space, maps[n], moments[n])
             trained[chunk.start : chunk.stop] = 1
 
-        block_seconds = 5e-6 + 8e-9 * self._costs.max(initial=0)  # four rounds of a stratum and its mirror
+        block_seconds = 3e-6 + 4e-9 * self._costs.max(initial=0)  # of four rounds
         with team.clock("pilot"):
             seconds = 3e-4 + block_seconds * blocks * len(survey.rows)
-            team.distribute(len(leaders), seconds, work, lambda: next(looks) > 0 and stop())
+            team.distribute(len(waiting), seconds, work, lambda: next(looks) > 0 and stop())
             for array in (maps, moments, trained):
                 team.add_up(array)
         new, self._untrained = self._untrained[trained > 0], self._untrained[trained == 0]

@@ -12,6 +12,7 @@ from inchworm_hpc.methods.effects import steady_survey
 from inchworm_hpc.methods.fixed_point import ALL_SHARES
 from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.cells import node_values
 from inchworm_hpc.sampling.strata import Tapes, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Tables, whole_curves
@@ -26,11 +27,11 @@ class SteadySampling:
     def __init__(self, problem: Problem, scheme: Scheme, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         self._problem, self._scheme, self._team = problem, scheme, team
         self._samples = problem.solver.samples * problem.pairs
-        bosons, key = not problem.channels.fermionic.all(), stream_key(0, Purpose.PILOT, 2)
+        key = stream_key(0, Purpose.PILOT, 2)
         self._pilots = {}
         for part, rows in zip(_PARTS, (np.arange(1, problem.memory + 1), np.array([problem.memory])), strict=True):
             own = {name: tape for name, tape in tapes.items() if (name[1] > 0) == (part == "k")}
-            strata = self_energy_strata(own, True, bosons)
+            strata = self_energy_strata(own, True)
             if len(strata.table):  # a spinless level has no diagram of order 2
                 self._pilots[part] = Pilot(team, strata, key, rows, self._samples / 2)
         self._keys = {
@@ -126,7 +127,7 @@ class SteadySampling:
         own = [tables[n] for n in runs], [keys[n] for n in runs]
         sums = sampler.sample(Front(memory, memory, memory), *own, stop, shares=range(first, first + shares))
         self._count += len(runs) * shares * sampler.samples(memory)
-        return None if sums is None else self._in_units(sums)
+        return None if sums is None else node_values(self._in_units(sums))
 
     def seconds_of_g(self, lag: int) -> float:
         """A rough figure for one run."""

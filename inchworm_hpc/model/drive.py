@@ -81,7 +81,7 @@ def accept(value: Any) -> Any:
 Drive = Annotated[Any, AfterValidator(accept)]
 
 
-def _takes_one_argument(function: Callable) -> bool:
+def takes_one_argument(function: Callable) -> bool:
     try:
         inspect.signature(function).bind(0.0)
     except TypeError:
@@ -93,7 +93,7 @@ def _takes_one_argument(function: Callable) -> bool:
 
 def sample_callable(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:
     """A user's function of one number, at each point."""
-    if not _takes_one_argument(function):
+    if not takes_one_argument(function):
         raise InputError("the callable must take one argument, as lambda t: ... does")
     values = np.array([function(point) for point in points.tolist()])
     if values.dtype.kind not in "iufb" or values.shape != points.shape:

@@ -28,7 +28,7 @@ from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
 from inchworm_hpc.model.operator_data import as_operator
 from inchworm_hpc.model.schema import Count, KeyProblem, Number, Positive, Section, printable, word
 
-MAX_ORDER = {"differential": 6, "finite-step": 5, "bare": 1000}
+MAX_ORDER = {"differential": 7, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
 MAX_LAGS = 40_000  # the walkers index a run's propagators with 32 bits
 MAX_LEADS = 32

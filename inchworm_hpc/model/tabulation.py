@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.model.drive import takes_one_argument
 from inchworm_hpc.model.table_rows import MAX_TABLE_ROWS
 
 log = logging.getLogger("inchworm_hpc")
@@ -25,6 +26,8 @@ _LARGEST_DOUBT = 1e-4
 
 
 def _sample(function: Callable[[float], complex], omega: np.ndarray) -> np.ndarray:
+    if not takes_one_argument(function):
+        raise InputError("the callable must take one argument, the frequency")
     values = np.array([function(point) for point in omega.tolist()])
     if values.dtype.kind not in "biufc" or values.shape != omega.shape:
         raise InputError("the callable must return one number")

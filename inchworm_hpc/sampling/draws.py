@@ -33,25 +33,14 @@ def draw_gap(u: Lanes, room: Lanes, scale: float, tail: float) -> tuple[Lanes, L
 def draw_free(
     stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
 ) -> Lanes:
-    """Draw all gaps, and stretch those before the pinned vertex so that it falls on the nearest node."""
-    age, weight, limit = simd.floats(0), simd.floats(1 / unit), front.reach + 0.499
+    """Draw each gap within the room that the earlier ones have left."""
+    age, weight = simd.floats(0), simd.floats(1 / unit)
     for gap in range(stratum["vertices"] - 1):
-        room = simd.if_less(age, limit, limit - age, 0)
+        room = simd.if_less(age, front.reach, front.reach - age, 0)
         length, jacobian = draw_gap(sobol_block(space.directions, key, block, gap), room, maps[gap, 0], maps[gap, 1])
         simd.store(space.gaps, 2 * gap, length)
         simd.store(space.gaps, 2 * gap + 1, room)
         age, weight = age + length, weight * jacobian * unit
-        if gap + 1 == stratum["pinned"]:
-            node = simd.floor(age + 0.5)
-            node = simd.if_less(node, front.reach, node, front.reach)
-            stretch = node / (age + 1e-20)
-            for rank in range(1, gap + 1):
-                earlier = stratum["position"][rank] + 1
-                simd.store(space.ages, earlier, simd.load(space.ages, earlier) * stretch)
-                weight = weight * stretch
-            # The ages that go to a node span one step, but less at the two ends.
-            weight = weight * simd.if_less(node, 0.5, 2, simd.if_less(node, front.reach, 1, 1 / 0.999))
-            age, limit = node, float(front.reach)
         simd.store(space.ages, stratum["position"][gap + 1] + 1, age)
     return weight
 

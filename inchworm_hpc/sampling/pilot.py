@@ -36,8 +36,9 @@ _LONG_MEMORY = 256
 #: The likeliest map is a little narrower than the one of least variance.
 _WIDENING = 1.1
 #: The pilot measures second moments. These are the measured factors by which the variance lies below them,
-#: from Sobol points (by order), from a mirror stratum, and from the one dimension less of a fixed lag.
-_SOBOL_GAIN, _MIRROR_GAIN, _FIXED_GAIN = {2: 30.0, 3: 3.0, 4: 1.5}, 3.0, 2.0
+#: from Sobol points (by order), and from a fixed lag, which has one dimension less, and whose noise mostly
+#: goes into the trace that the columns are divided by.
+_SOBOL_GAIN, _FIXED_GAIN = {2: 12.0, 3: 2.5, 4: 1.5}, 6.0
 
 
 class Survey(NamedTuple):
@@ -63,12 +64,12 @@ def _bin(length: Lanes) -> Lanes:
 @inlined
 def _square(strata: Strata, stratum: np.record, survey: Survey, visit: int, space: Workspace, lane: int) -> float:
     """The squared effect of one sample."""
-    square, lag = 0.0, int(space.lags[0, lane])
+    square = 0.0
     first, stop = strata.programs.table[stratum["program"]]["outputs"]
     for n in range(first, stop):
         output = strata.programs.outputs[n]
         if stratum["dependent"] == FREE:
-            effect = survey.effect[visit, output["sum"], lag]
+            effect = survey.effect[visit, output["sum"], int(space.ages[output["vertex"] + 1, lane] + 0.5)]
         else:
             effect = survey.fixed_effect[visit, output["sum"]]
         effect *= output["scale"] * space.weights[0, lane]
@@ -120,17 +121,15 @@ def train(
     maps: np.ndarray,
     moments: np.ndarray,
 ) -> None:
-    """Fill a leading stratum's maps[gap, (scale, tail)] and moments[visit].
+    """Fill a stratum's maps[gap, (scale, tail)] and moments[visit].
 
     Each round takes the map under which the samples, weighted by their effect, are most likely.
     """
-    members = np.flatnonzero(strata.table["leader"] == index).tolist()
     maps[:] = max(1 / tables.lines.unit, 1), 1
     for round_ in range(_ROUNDS + 1):
         histogram = np.zeros((MAX_VERTICES, 2, _BINS))
         moments[:] = 0
-        for member in members:
-            _survey(strata, member, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
+        _survey(strata, index, maps, tables, survey, key + np.uint64(round_), blocks, space, histogram, moments)
         if round_ < _ROUNDS and histogram.any():
             likelihood = histogram.reshape(MAX_VERTICES, -1) @ _LOG_DENSITY.T
             likelihood[:, (_TAIL[:, 0] > 1) & (survey.memory > _LONG_MEMORY)] = -np.inf
@@ -169,14 +168,11 @@ class Plan:
     ) -> None:
         gain = np.array([_SOBOL_GAIN.get(vertices // 2, 1.0) for vertices in strata.table["vertices"]])
         fixed = strata.table["dependent"] != FREE
-        leader = strata.table["leader"]
-        maps, moments, members = maps[leader], moments[leader], np.bincount(leader)[leader]
-        gain *= np.where(members > 1, _MIRROR_GAIN, np.where(fixed, _FIXED_GAIN, 1))
-        joint_costs = np.bincount(leader, costs)[leader]
+        gain *= np.where(fixed, _FIXED_GAIN, 1)
         need = np.zeros((len(rows), len(fixed)))
         for index, found in enumerate(moments):
             seen = (survey.rows <= survey.memory) | ~fixed[index]
-            spread = np.sqrt(found[seen] / (gain[index] * joint_costs[index]))
+            spread = np.sqrt(found[seen] / (gain[index] * costs[index]))
             # A drive may vanish at a visited row and matter beside it.
             spread = np.maximum(spread, 0.2 * np.maximum(np.append(spread[1:], 0), np.append(0, spread[:-1])))
             need[:, index] = np.interp(rows, survey.rows[seen], spread)

@@ -6,7 +6,7 @@ The functions work inside kernels only; `Lanes` stands for a vector in annotatio
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES = 32
 Lanes = Any
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 
@@ -153,8 +153,7 @@ def if_less(_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+    return builder.bitcast(_pointer(context, builder, kind, array, offset), pointee.as_pointer())
 
 
 @intrinsic
@@ -180,14 +179,24 @@ def store(_context: Any, array: Any, _row: Any, vector: Any) -> Any:
     return types.none(array, types.int64, vector), generate
 
 
-def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any, pointee: Any, shift: Any = None) -> list[Any]:
-    """For arguments (array, start, index, ...), the address of array.flat[start + index + shift] in each lane.
+def _lane_offsets(builder: Any, index: Any) -> Iterator[Any]:
+    """Each lane of an index ≥ 0, read back from memory just before it is needed.
 
-    The index must not be negative.
+    Taking the lanes out of their register is twice as slow. The empty assembly keeps the compiler from doing so.
     """
-    start = values[1] if shift is None else builder.add(values[1], shift)
-    offsets = [builder.zext(builder.extract_element(values[2], _I32(lane)), _I64) for lane in range(LANES)]
-    return [_address(context, builder, kind, values[0], builder.add(start, offset), pointee) for offset in offsets]
+    lanes = builder.bitcast(cgutils.alloca_once(builder, _INTEGER_VECTOR), _I32.as_pointer())
+    builder.store(index, builder.bitcast(lanes, _INTEGER_VECTOR.as_pointer()), align=4)
+    builder.asm(ir.FunctionType(ir.VoidType(), [lanes.type]), "", "r,~{memory}", [lanes], side_effect=True)
+    for lane in range(LANES):
+        yield builder.zext(builder.load(builder.gep(lanes, [_I32(lane)])), _I64)
+
+
+def _at(builder: Any, start: Any, offset: Any, pointee: Any) -> Any:
+    return builder.bitcast(builder.gep(start, [offset]), pointee.as_pointer())
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
 def _transpose(builder: Any, records: list[Any]) -> list[Any]:
@@ -212,8 +221,10 @@ def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         double = ir.DoubleType()
         packed = ir.Constant(ir.VectorType(double, LANES), None)
-        for lane, address in enumerate(_lane_addresses(context, builder, array, values, double)):
-            packed = builder.insert_element(packed, builder.load(address, align=4), _I32(lane))
+        start = _pointer(context, builder, array, values[0], values[1])
+        for lane, offset in enumerate(_lane_offsets(builder, values[2])):
+            pair = builder.load(_at(builder, start, offset, double), align=4)
+            packed = builder.insert_element(packed, pair, _I32(lane))
         both = builder.bitcast(packed, ir.VectorType(_F32, 2 * LANES))
         parts = [_shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
         return context.make_tuple(builder, result, parts)
@@ -231,17 +242,15 @@ def gather_patch(_context: Any, array: Any, _start: Any, index: Any, _stride: An
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         record = ir.VectorType(_F32, 8)
-        shifts = [builder.mul(values[3], _I64(row)) for row in range(4)]
-        rows = [_lane_addresses(context, builder, array, values, record, shift) for shift in shifts]
-        sums = []
-        for lane in range(LANES):
+        starts = [builder.add(values[1], builder.mul(values[3], _I64(row))) for row in range(4)]
+        rows, sums = [_pointer(context, builder, array, values[0], start) for start in starts], []
+        for lane, offset in enumerate(_lane_offsets(builder, values[2])):
             total = ir.Constant(record, None)
             for row in range(4):
                 address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
                 weight = _spread(builder, builder.load(address), 8)
-                total = _call(
-                    builder, "llvm.fmuladd.v8f32", record, weight, builder.load(rows[row][lane], align=4), total
-                )
+                nodes = builder.load(_at(builder, rows[row], offset, record), align=4)
+                total = _call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
             sums.append(total)
         return context.make_tuple(builder, result, _transpose(builder, sums))
 
@@ -255,7 +264,9 @@ def scatter_add(_context: Any, array: Any, _start: Any, index: Any, real: Any, i
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         wide = ir.VectorType(_I64, LANES)
         parts = [builder.fptosi(_builtin("rint")(builder, part), wide) for part in values[3:]]
-        for lane, address in enumerate(_lane_addresses(context, builder, array, values, ir.VectorType(_I64, 2))):
+        start = _pointer(context, builder, array, values[0], values[1])
+        for lane, offset in enumerate(_lane_offsets(builder, values[2])):
+            address = _at(builder, start, offset, ir.VectorType(_I64, 2))
             pair = _shuffle(builder, parts[0], parts[1], [lane, LANES + lane])
             builder.store(builder.add(builder.load(address, align=8), pair), address, align=8)
 

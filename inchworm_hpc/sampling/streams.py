@@ -28,6 +28,7 @@ _JOE_KUO = (
     (47, (1, 1, 7, 11, 19)),
     (55, (1, 1, 5, 1, 1)),
     (59, (1, 1, 1, 3, 11)),
+    (61, (1, 3, 5, 5, 31)),
 )
 DIMENSIONS = len(_JOE_KUO)
 #: A sequence is scrambled afresh after 2^_BITS blocks, so it never repeats.
@@ -67,7 +68,7 @@ def sobol_directions() -> np.ndarray:
         flipped = [int(f"{number:0{bit + 1}b}"[::-1], 2) for bit, number in enumerate(numbers)]
         for bit in range(lane_bits):
             row[0, np.arange(LANES) >> bit & 1 == 1] ^= flipped[bit]
-        row[1] = flipped[lane_bits:]
+        row[1, :_BITS] = flipped[lane_bits:]
     return table.view(np.int32)
 
 

@@ -54,7 +54,7 @@ def evaluate_block(
     block: int,
     space: Workspace,
 ) -> None:
-    """Leave a block's ages, weights, lags and sums in the workspace."""
+    """Leave a block's ages, weights and sums in the workspace."""
     stratum = strata.table[index]
     simd.store(space.ages, stratum["vertices"], simd.floats(0))
     if stratum["dependent"] == FREE:
@@ -64,7 +64,6 @@ def evaluate_block(
     look_up(strata.programs, stratum, tables, front, space)
     _run_tape(strata.programs, strata.programs.table[stratum["program"]], space.registers)
     simd.store(space.weights, 0, weight)
-    simd.store(space.lags, 0, simd.load(space.ages, stratum["position"][stratum["pinned"]] + 1))
 
 
 class Quota(NamedTuple):
@@ -91,7 +90,8 @@ def walk(
     """Add blocks first..stop−1 to sums[sum, lag − first_lag, (re, im)].
 
     Returns False if a sample was too large, or nan.
-    When all are in, this is FIXED_POINT times Σ over the size of its last line, or times G/i.
+    When all are in, this is FIXED_POINT times G/i, or times Σ over the size of its last line. Unless its
+    lag is fixed, each is integrated over the cell around each lag.
     """
     programs, faults = strata.programs, simd.floats(0)
     for index in range(len(strata.table)):
@@ -100,17 +100,16 @@ def walk(
             continue
         stratum, maps = strata.table[index], quota.maps[index]
         first_output, stop_output = programs.table[stratum["program"]]["outputs"]
-        stream, share = mix(key, stratum["leader"]), FIXED_POINT / (LANES * (end - begin))
+        stream, share = mix(key, index), FIXED_POINT / (LANES * (end - begin))
         for block in range(max(begin, first), min(end, stop)):
             evaluate_block(strata, index, maps, tables, front, stream, quota.used[index] + block - begin, space)
-            weight, places = (
-                simd.load(space.weights, 0) * share,
-                simd.integers(simd.load(space.lags, 0) - first_lag) * 2,
-            )
+            weight = simd.load(space.weights, 0) * share
             for n in range(first_output, stop_output):
                 output = programs.outputs[n]
-                real = simd.load(space.registers, 2 * output["register"]) * (weight * output["scale"])
-                imaginary = simd.load(space.registers, 2 * output["register"] + 1) * (weight * output["scale"])
+                places = simd.integers(simd.load(space.ages, output["vertex"] + 1) + (0.5 - first_lag)) * 2
+                scale = weight * output["scale"]
+                real = simd.load(space.registers, 2 * output["register"]) * scale
+                imaginary = simd.load(space.registers, 2 * output["register"] + 1) * scale * output["flip"]
                 square = simd.fma(real, real, imaginary * imaginary)
                 faults = simd.if_less(square, (LARGEST_SUM * FIXED_POINT) ** 2, faults, 1)
                 simd.scatter_add(sums, 2 * sums.shape[1] * output["sum"], places, real, imaginary)

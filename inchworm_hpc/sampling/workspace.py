@@ -23,7 +23,6 @@ class Workspace(NamedTuple):
     ages: np.ndarray  #: distances back from the tip, in steps, by contour position + 1
     gaps: np.ndarray  #: each gap as drawn, then the room it had
     weights: np.ndarray  #: one row: 1 / the density of each sample
-    lags: np.ndarray  #: one row: the age of the pinned vertex
     scratch: np.ndarray
     directions: np.ndarray
 
@@ -42,7 +41,6 @@ def make_workspace(registers: int) -> Workspace:
         ages=_vectors(MAX_VERTICES + 1),
         gaps=_vectors(2 * MAX_VERTICES),
         weights=_vectors(1),
-        lags=_vectors(1),
         scratch=_vectors(4),
         directions=sobol_directions(),
     )

@@ -118,6 +118,8 @@ def _transient_green(
     samples = samples or _usual_samples(job) // int(lags.sum()) + 1
     source, streams = Source(store.tables, store.row), result.streams[:runs].tolist()
     values = sample_green(problem, probes, source, world, streams, rows, tapes, samples, report, stopper)
+    if job.solver.method == "differential":  # as for the columns
+        values /= result.diagnostics["trace"][:runs, steps, :, None, None, None]
     if problem.has_jump:
         without_kink_correction(values, steps)
     return GreenFunctions(
