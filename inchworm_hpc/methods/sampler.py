@@ -73,7 +73,7 @@ class Pilot:
         return pilot.Plan(self.strata, self.survey, self._maps, self._moments, self.rows, samples, self._costs)
 
     def pack(self) -> State:
-        state = {"fingerprint": self._fingerprint}
+        state: State = {"fingerprint": self._fingerprint}
         if self.survey is not None:
             state |= {"maps": self._maps, "moments": self._moments, "untrained": self._untrained, "costs": self._costs}
             state |= {f"survey_{name}": np.asarray(value) for name, value in self.survey._asdict().items()}
