@@ -53,7 +53,7 @@ def rows(label: str, field: object, order: int) -> list:
 
 
 SIGNATURE: list = []
-peak = 1e-9 * 20 * simd.LANES * 10**6 / fastest(multiply_adds, np.full(32, 0.5, np.float32), 10**6)
+peak = 1e-9 * 20 * simd.LANES * 10**6 / fastest(multiply_adds, np.full(2 * simd.LANES, 0.5, np.float32), 10**6)
 print(f"peak: {peak:.0f} single-precision GFLOP/s\n")
 cases = [("Kondo", 0, order) for order in range(2, 6)] + [("driven", "2*sin(5*t)", 4)]
 table(["job", "order", "ns a sample", "draw and add", "look-ups", "tape", "tape at peak"], (rows(*c) for c in cases))

@@ -12,7 +12,7 @@ Blocks, panels and the lengths of FFTs follow from the row alone. So the bits do
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from inchworm_hpc.contour import history_parts as parts
 from inchworm_hpc.contour.memory import ALL_ROWS, SHORT, weigh_slots
