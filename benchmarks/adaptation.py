@@ -21,7 +21,7 @@ def gain(job: iw.Job) -> float:
 
 
 warm_up()
-size = {"t_max": 4.0, "dt": 0.05, "samples": 512, "runs": 32}
+size = {"t_max": 4.0, "dt": 0.05, "samples": 256, "runs": 16}
 jobs = {
     "Kondo": reference_job(**size),
     "mixed valence": reference_job(**size).with_settings({"model.epsilon": -0.5}),

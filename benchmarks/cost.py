@@ -15,5 +15,5 @@ def row(order: int, samples: int) -> tuple:
 warm_up()
 table(
     ["order", "samples", "CPU s", "error", "CPU s for 1e-3"],
-    (row(*case) for case in ((2, 128), (3, 512), (4, 2048), (5, 2048))),
+    (row(*case) for case in ((2, 32), (3, 128), (4, 512), (5, 512))),
 )

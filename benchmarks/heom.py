@@ -1,4 +1,4 @@
-"""A job's one lead as baths for QuTiP's hierarchical equations of motion. Needs the `heom` extra."""
+"""A lead as baths for QuTiP's hierarchical equations of motion. Needs the `heom` extra."""
 
 import numpy as np
 import qutip
@@ -6,12 +6,13 @@ from qutip.solver.heom import FermionicBath, LorentzianPadeBath
 
 import inchworm_hpc as iw
 from inchworm_hpc.model.bath import correlations
+from inchworm_hpc.model.leads import Lead
 
 
-def fitted_baths(job: iw.Job, channels: list[qutip.Qobj], exponents: int) -> list:
+def fitted_baths(lead: Lead, t_max: float, channels: list[qutip.Qobj], exponents: int) -> list:
     """A matrix-pencil fit of C(t). The rates come in conjugate pairs, as a symmetric band needs."""
-    times = np.linspace(0, job.solver.t_max, 201)
-    values = correlations(job.leads[0], times, np.zeros(1))[0, :, 0]
+    times = np.linspace(0, t_max, 201)
+    values = correlations(lead, times, np.zeros(1))[0, :, 0]
     windows = np.lib.stride_tricks.sliding_window_view(values, 100)
     basis = np.linalg.svd(np.vstack([windows.real, windows.imag]))[2][:exponents].T
     rates = -np.log(np.linalg.eigvals(np.linalg.pinv(basis[:-1]) @ basis[1:]).astype(complex)) / times[1]
@@ -19,7 +20,6 @@ def fitted_baths(job: iw.Job, channels: list[qutip.Qobj], exponents: int) -> lis
     return [FermionicBath(d, weights, rates, partners, rates.conj()) for d in channels]
 
 
-def pade_baths(job: iw.Job, channels: list[qutip.Qobj], exponents: int) -> list:
+def pade_baths(lead: iw.LorentzianLead, channels: list[qutip.Qobj], exponents: int) -> list:
     """One exponent for the Lorentzian, and the others for poles of the Fermi function."""
-    lead = job.leads[0]
     return [LorentzianPadeBath(d, 2 * lead.gamma, lead.width, lead.mu, 1 / lead.beta, exponents - 1) for d in channels]

@@ -12,8 +12,8 @@ def late(result: iw.Result) -> np.ndarray:
     return np.array([result.runs(column)[:, result.times >= 8].mean(1) for column in POPULATIONS]).T
 
 
-few = [iw.solve(reference_job(samples=1024, seed=seed), comm=MPI.COMM_WORLD) for seed in range(1, 17)]
-many = [iw.solve(reference_job(seed=seed), comm=MPI.COMM_WORLD) for seed in range(17, 23)]
+few = [iw.solve(reference_job(samples=256, seed=seed), comm=MPI.COMM_WORLD) for seed in range(1, 17)]
+many = [iw.solve(reference_job(samples=1024, seed=seed), comm=MPI.COMM_WORLD) for seed in range(17, 23)]
 if MPI.COMM_WORLD.rank == 0:
     rows, pooled = [], []
     for results in (few, many):

@@ -1,6 +1,10 @@
-"""Nanoseconds a sample for each order, against this core's peak, and the SIMD in the generated code."""
+"""Nanoseconds a sample for each order, against this core's peak, and the SIMD in the generated code.
+
+For AVX2 on a newer processor, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES to nothing.
+"""
 
 import re
+import time
 from collections import Counter
 
 import numba
@@ -11,7 +15,7 @@ from walking import prepared_method, walk_arguments
 from inchworm_hpc.sampling import simd, walker
 from inchworm_hpc.sampling.strata import Strata
 
-ROW = 150
+ROW = 100
 
 
 @numba.njit
@@ -34,29 +38,37 @@ def without(strata: Strata, *parts: str) -> Strata:
 
 
 def rows(label: str, field: object, order: int) -> list:
-    job = reference_job(max_order=order, samples=512, runs=1, t_max=ROW * 0.05).with_settings({"model.field": field})
+    job = reference_job(max_order=order, samples=512 if order < 6 else 1, runs=1, t_max=ROW * 0.05).with_settings(
+        {"model.field": field}
+    )
+    began = time.process_time()
     method = prepared_method(job)
+    set_up = time.process_time() - began
+    strata, quota = method.sampler.strata, method.sampler.plan.quota(ROW)
+    method.sampler = None  # the propagators of order 1 will do
     for row in range(1, ROW + 1):
         method.advance(row, [0], bool)
-    strata, quota = method.sampler.strata, method.sampler.plan.quota(ROW)
-    blocks = np.diff(quota.ends, prepend=0) * (strata.table["vertices"] == 2 * order) * 4
+    blocks = np.diff(quota.ends, prepend=0) * (strata.table["vertices"] == 2 * order) * (4 if order < 6 else 1)
     terms_by_program = np.diff(strata.programs.table["terms"])[:, 0]
     terms = np.average(terms_by_program[strata.table["program"]], weights=blocks)
     _, *rest = walk_arguments(method, strata, quota._replace(ends=np.cumsum(blocks)), ROW)
     variants = [strata, without(strata, "steps"), without(strata, "steps", "spans")]
     # In turns, so that a drift of the machine touches all alike.
-    seconds = [[fastest(walker.walk, variant, *rest) for variant in variants] for _ in range(12)]
+    seconds = [[fastest(walker.walk, variant, *rest) for variant in variants] for _ in range(12 if order < 6 else 2)]
     whole, without_tape, without_look_ups = 1e9 * np.min(seconds, 0) / (simd.LANES * blocks.sum())
     parts = without_look_ups, without_tape - without_look_ups, whole - without_tape
     SIGNATURE[:] = numba.typeof((strata, *rest))
-    return [label, order, whole, *parts, 10 * terms / peak]  # a term of the tape is 10 operations
+    return [label, order, set_up, whole, *parts, 10 * terms / peak]  # a term of the tape is 10 operations
 
 
 SIGNATURE: list = []
 peak = 1e-9 * 20 * simd.LANES * 10**6 / fastest(multiply_adds, np.full(2 * simd.LANES, 0.5, np.float32), 10**6)
 print(f"peak: {peak:.0f} single-precision GFLOP/s\n")
-cases = [("Kondo", 0, order) for order in range(2, 6)] + [("driven", "2*sin(5*t)", 4)]
-table(["job", "order", "ns a sample", "draw and add", "look-ups", "tape", "tape at peak"], (rows(*c) for c in cases))
+cases = [("Kondo", 0, order) for order in range(2, 8)] + [("driven", "2*sin(5*t)", 4)]
+table(
+    ["job", "order", "set-up s", "ns a sample", "draw and add", "look-ups", "tape", "tape at peak"],
+    (rows(*c) for c in cases),
+)
 
 fresh = numba.njit(tuple(SIGNATURE), _nrt=False, error_model="numpy")(walker.walk.py_func)
 code = fresh.inspect_asm(fresh.signatures[0])

@@ -1,11 +1,11 @@
-"""Strong and weak scaling of kondo_order4, measured here or collected from jobs/slurm/submit_scaling.sh."""
+"""Strong and weak scaling of a job, measured here or collected from jobs/slurm/submit_scaling.sh."""
 
 import argparse
 import time
 from pathlib import Path
 
 import numpy as np
-from common import launch, table, warm_up
+from common import REFERENCE, launch, table, warm_up
 from matplotlib.figure import Figure
 
 import inchworm_hpc as iw
@@ -13,21 +13,26 @@ import inchworm_hpc as iw
 PARTS = ("sampling", "stepping", "communication", "waiting")
 
 
-def measure(folder: Path, counts: list[int], repeats: int) -> dict[str, float]:
+def measure(folder: Path, job: Path, samples: int, counts: list[int], repeats: int) -> dict[str, float]:
     """The seconds of each launch, start-up included. Machines drift, so whole rounds are repeated and compared
     within themselves, and the round with the median strong speed-up is kept."""
     warm_up()
-    cases, rounds = [("strong", n) for n in counts] + [("weak", n) for n in counts[1:]], []
+    cases, rounds = [("strong", n) for n in counts] + [("weak", n) for n in counts[1:] if not arguments.strong], []
     for _ in range(repeats):
         walls, files = {}, {}
         for kind, ranks in cases:
             path, start = folder / f"{kind}_{ranks}.h5", time.perf_counter()
-            launch(path, ranks, samples=4096 * (ranks // counts[0] if kind == "weak" else 1))
+            launch(path, ranks, job, samples=samples * (ranks // counts[0] if kind == "weak" else 1))
             walls[path.stem], files[path.stem] = time.perf_counter() - start, path.read_bytes()
         for found in (walls, files):
             found[f"weak_{counts[0]}"] = found[f"strong_{counts[0]}"]
-        speed_up, weak = (walls[f"{kind}_{counts[0]}"] / walls[f"{kind}_{counts[-1]}"] for kind in ("strong", "weak"))
-        print(f"a round: speed-up {speed_up:.2f}, weak efficiency {weak:.0%}", flush=True)
+        speed_up = walls[f"strong_{counts[0]}"] / walls[f"strong_{counts[-1]}"]
+        weak = (
+            ""
+            if arguments.strong
+            else f", weak efficiency {walls[f'weak_{counts[0]}'] / walls[f'weak_{counts[-1]}']:.0%}"
+        )
+        print(f"a round: speed-up {speed_up:.2f}{weak}", flush=True)
         rounds.append((speed_up, walls, files))
     _, walls, files = sorted(rounds, key=lambda each: each[0])[repeats // 2]
     for name, content in files.items():
@@ -59,9 +64,15 @@ def report(folder: Path, walls: dict[str, float]) -> None:
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
+parser.add_argument("--job", type=Path, default=REFERENCE / "kondo_order4.toml")
+parser.add_argument("--samples", type=int, default=4096, help="in all (strong), or for each rank (weak)")
+parser.add_argument("--strong", action="store_true", help="leave out weak scaling")
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--collect", type=Path, metavar="FOLDER", help="report on these results, without running")
 arguments = parser.parse_args()
 output = arguments.collect or Path("out/scaling")
 output.mkdir(parents=True, exist_ok=True)
-report(output, {} if arguments.collect else measure(output, arguments.ranks, arguments.repeats))
+report(
+    output,
+    {} if arguments.collect else measure(output, arguments.job, arguments.samples, arguments.ranks, arguments.repeats),
+)

@@ -9,7 +9,7 @@ from common import OCCUPATIONS, TWO_ORBITALS, cost, late_error, launch, table, w
 import inchworm_hpc as iw
 
 #: By order. Sobol points gain more than 1/√N, so these should give an error near the one that is asked for.
-SAMPLES = {2: 64, 3: 256, 4: 1024}
+SAMPLES = {2: 16, 3: 64, 4: 256}
 
 
 def row(folder: Path, order: int) -> tuple:

@@ -21,8 +21,8 @@ import inchworm_hpc as iw
 WARM = ROOT / "benchmarks" / "reference" / "general_kanamori_heom.toml"
 MODES = len(OCCUPATIONS)
 #: Inchworm's (order, samples), and HEOM's (exponents, depth).
-WARM_ATTEMPTS = [(2, 256), (3, 1024), (4, 2048)], [(2, 2), (4, 2), (2, 3), (3, 3), (4, 3), (2, 4), (4, 4)]
-COLD_ATTEMPTS = [(2, 64), (3, 256), (4, 512)], [(6, 2), (10, 2), (6, 3), (10, 3), (10, 4)]
+WARM_ATTEMPTS = [(2, 64), (3, 256), (4, 256)], [(2, 2), (4, 2), (2, 3), (3, 3), (4, 3), (2, 4), (4, 4)]
+COLD_ATTEMPTS = [(2, 32), (3, 128), (4, 128)], [(6, 2), (10, 2), (6, 3), (10, 3), (10, 4)]
 
 #: The occupations as [mode, time], the CPU seconds, the peak gigabytes, and the largest standard error.
 Outcome = tuple[np.ndarray, float, float, float]
@@ -45,7 +45,11 @@ def kanamori_hamiltonian(lowering: list[qutip.Qobj]) -> qutip.Qobj:
 def by_heom(job: iw.Job, times: np.ndarray, exponents: int, depth: int) -> Outcome:
     lowering = [qutip.fdestroy(MODES, mode).to("csr") for mode in range(MODES)]
     start = qutip.basis([2] * MODES, [1, 0, 0, 1]).proj()
-    baths = (pade_baths if job.leads[0].band == "lorentzian" else fitted_baths)(job, lowering, exponents)
+    (lead,) = job.leads
+    if lead.band == "lorentzian":
+        baths = pade_baths(lead, lowering, exponents)
+    else:
+        baths = fitted_baths(lead, job.solver.t_max, lowering, exponents)
     # QuTiP's default tolerances are far tighter than the hierarchy's own error, and would only cost it time.
     options = {"progress_bar": False, "nsteps": 100_000, "atol": 1e-7, "rtol": 1e-5}
     began = time.process_time()

@@ -11,23 +11,52 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from common import ROOT, late_error, reference_job, table, warm_up
+from common import OCCUPATIONS, POPULATIONS, REFERENCE, ROOT, TWO_ORBITALS, late_error, table, warm_up
 
 import inchworm_hpc as iw
 
-#: The reference job, its order, and the drive of its field.
+
+class Case(NamedTuple):
+    job: Path
+    order: int
+    settings: dict[str, object]
+    columns: tuple[str, ...] = POPULATIONS  #: whose late error counts; none for the Green's function at the end
+
+
+KONDO, BIASED = REFERENCE / "kondo_order4.toml", REFERENCE / "heom_biased.toml"
 CASES = {
-    "kondo2": ("kondo_order4", 2, 0.0),
-    "kondo3": ("kondo_order4", 3, 0.0),
-    "kondo4": ("kondo_order4", 4, 0.0),
-    "kondo5": ("kondo_order4", 5, 0.0),
-    "driven": ("kondo_order4", 4, "2*sin(5*t)"),
-    "biased": ("heom_biased", 4, 0.0),
+    **{f"kondo{order}": Case(KONDO, order, {}) for order in (2, 3, 4, 5)},
+    "driven": Case(KONDO, 4, {"model.field": "2*sin(5*t)"}),
+    "biased": Case(BIASED, 4, {}),
+    "current": Case(BIASED, 4, {}, ("current_left",)),
+    "green": Case(KONDO, 4, {}, ()),
+    "two_orbitals": Case(TWO_ORBITALS, 3, {}, OCCUPATIONS),  # release 1 cannot solve it
 }
+
+
+def with_green(job: iw.Job) -> dict[str, float]:
+    """The Green's function counts as sampling. Its variance is the mean over the lags of G^R."""
+    with tempfile.TemporaryDirectory() as folder:
+        timings, began = iw.solve(job, f"{folder}/r.h5").timings, time.process_time()
+        green = iw.green_functions(f"{folder}/r.h5")
+        seconds = time.process_time() - began
+    more = {"cpu": seconds, "sampling": seconds, "samples": green.samples * len(green.lags) * job.solver.runs}
+    variance = np.mean(np.abs(green.error("retarded")) ** 2)
+    return timings | {name: timings[name] + value for name, value in more.items()} | {"variance": variance}
+
+
+def measure(case: Case, solver: dict) -> dict[str, float]:
+    solver = solver | {"max_order": case.order}
+    job = iw.load_job(case.job, {f"solver.{key}": value for key, value in solver.items()} | case.settings)
+    if not case.columns:
+        return with_green(job)
+    result = iw.solve(job)
+    return result.timings | {"variance": late_error(result, case.columns) ** 2}
 
 
 def serve() -> None:
@@ -36,9 +65,7 @@ def serve() -> None:
     print(json.dumps(iw.__file__), flush=True)
     for line in sys.stdin:
         case, solver = json.loads(line)
-        name, order, field = CASES[case]
-        result = iw.solve(reference_job(name, max_order=order, **solver).with_settings({"model.field": field}))
-        print(json.dumps(result.timings | {"variance": late_error(result) ** 2}), flush=True)
+        print(json.dumps(measure(CASES[case], solver)), flush=True)
 
 
 class Version:
@@ -108,7 +135,7 @@ if sys.argv[1:] == ["--serve"]:
 else:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES)[:-1])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--runs", type=int, default=12)
     parser.add_argument("--samples", type=int, default=512)

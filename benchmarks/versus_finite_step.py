@@ -15,4 +15,4 @@ def row(order: int, t_max: float, samples: int) -> tuple:
 warm_up()
 warm_up("finite-step")
 header = ["order", "t_max", "differential: CPU s", "error", "finite-step: CPU s", "error", "ratio"]
-table(header, (row(*case) for case in ((2, 10.0, 512), (4, 2.0, 8192), (4, 10.0, 1024))))
+table(header, (row(*case) for case in ((2, 4.0, 512), (4, 2.0, 4096))))

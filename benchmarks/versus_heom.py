@@ -35,7 +35,7 @@ with threadpool_limits(1):
     times, *known = np.loadtxt(lines, delimiter=",").T
     job, rows = reference_job("heom_lorentzian"), []
     for depth in (2, 3, 4):
-        found, seconds = heom(job, pade_baths(job, DOT, 5), depth, times)
+        found, seconds = heom(job, pade_baths(job.leads[0], DOT, 5), depth, times)
         rows.append((f"HEOM, depth {depth}, 5 exponents", seconds, f"{np.abs(found - known).max():.1e}"))
     result = iw.solve(job)
     rows.append(("inchworm, order 4", result.timings["cpu"], f"{np.abs(populations(result, times) - known).max():.1e}"))
@@ -52,7 +52,7 @@ with threadpool_limits(1):
         )
     ]
     for depth in (3, 4):
-        found, seconds = heom(job, fitted_baths(job, DOT, 10), depth, times)
+        found, seconds = heom(job, fitted_baths(job.leads[0], job.solver.t_max, DOT, 10), depth, times)
         distance = f"{np.abs(found - populations(result, times)).max():.1e}"
         rows.append((f"HEOM, depth {depth}, 10 exponents", seconds, resource.getrusage(0).ru_maxrss / 1e6, distance))
     table(["kondo_order4", "CPU s", "peak GB so far", "distance from inchworm"], rows)
