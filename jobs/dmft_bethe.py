@@ -14,7 +14,7 @@ from mpi4py import MPI
 import inchworm_hpc as iw
 
 parser = argparse.ArgumentParser(description=__doc__)
-defaults = {"U": 2.0, "beta": 10.0, "order": 3, "samples": 256, "memory": 60.0, "settling": 8, "averaged": 8}
+defaults = {"U": 2.0, "beta": 10.0, "order": 3, "samples": 256, "memory": 60.0, "settling": 12, "averaged": 8}
 for name, default in defaults.items():
     parser.add_argument(f"--{name}", type=type(default), default=default, help=f"by default {default}")
 options, comm = parser.parse_args(), MPI.COMM_WORLD
