@@ -10,18 +10,20 @@ import argparse
 import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
+from scipy.ndimage import gaussian_filter1d
 
 import inchworm_hpc as iw
 
 parser = argparse.ArgumentParser(description=__doc__)
-defaults = {"U": 2.0, "beta": 10.0, "order": 3, "samples": 256, "memory": 60.0, "settling": 12, "averaged": 8}
+defaults = {"U": 2.0, "beta": 10.0, "order": 3, "samples": 256, "memory": 60.0, "smoothing": 0.0}
+defaults |= {"settling": 12, "averaged": 8}  # iterations
 for name, default in defaults.items():
     parser.add_argument(f"--{name}", type=type(default), default=default, help=f"by default {default}")
 options, comm = parser.parse_args(), MPI.COMM_WORLD
 U, beta = options.U, options.beta
 solver = {"t_max": np.inf, "dt": 0.1, "memory_cutoff": options.memory, "max_order": options.order, "runs": 4}
 
-omega = np.linspace(-1, 1, 601) * (U / 2 + 4)
+omega = np.linspace(-1, 1, 600) * (U / 2 + 4)  # not 0, where an insulator's Σ has its pole
 to_half_beta = -np.gradient(omega) / (2 * np.cosh(beta * omega / 2))  # G(β/2) is A times this
 width = np.hypot(U / 2, 0.5)
 spectrum = np.exp(-0.5 * (omega / width) ** 2) / (np.sqrt(2 * np.pi) * width)  # a metal with no sharp edge
@@ -39,6 +41,8 @@ for iteration in range(options.settling + options.averaged):
     z = z.real + 1j * np.maximum(z.imag, 1e-9)  # noise must not make Σ acausal
     lattice = -2 * (z - np.sqrt(z - 1) * np.sqrt(z + 1)).imag / np.pi
     spectrum = (lattice + lattice[::-1]) / 2  # half filling is symmetric
+    if options.smoothing:  # an insulator's sharp edges would need a very long memory
+        spectrum = gaussian_filter1d(spectrum, options.smoothing / (omega[1] - omega[0]))
 
     history.append([result.mean("double")[0], spectrum @ to_half_beta, *spectrum])
     if comm.rank == 0:
