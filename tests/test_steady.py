@@ -241,7 +241,7 @@ def test_a_level_that_is_bound_outside_the_band_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "MAX_LAGS", 1500)  # or the search takes ten seconds
     lead = {"band": "semicircle", "gamma": 0.3, "half_width": 1, "beta": 1}
     with pytest.raises(iw.InputError, match="bound outside the band"):
-        iw.solve(steady_job({"model": {"U": 0, "epsilon": 3}, "leads": [lead]}, max_order=1, memory_cutoff=None))
+        iw.solve(steady_job({"model": {"U": 0.01, "epsilon": 3}, "leads": [lead]}, max_order=1, memory_cutoff=None))
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,7 @@ class GreenFunctions:
         """How well a steady state's spectrum obeys them, and in equilibrium the fluctuation-dissipation relation."""
         mode = _one_mode(mode, self.modes)
         lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
-        return sum_rules(lesser, retarded, self.lags[1], self.equilibrium)
+        return sum_rules(lesser, retarded, self.lags[1], self._equilibrium_of(mode))
 
     def warnings(self) -> list[str]:
         """Reasons to distrust them and their spectra, beyond those of their result."""
@@ -152,9 +152,13 @@ class GreenFunctions:
         found = []
         for mode in self.modes if is_steady(self) else ():
             lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
-            flaws = spectral_flaws(lesser, retarded, self.lags[1], self.equilibrium)
+            flaws = spectral_flaws(lesser, retarded, self.lags[1], self._equilibrium_of(mode))
             found += [f"the spectrum of {mode!r} {flaw}" for flaw in flaws]
         return found
+
+    def _equilibrium_of(self, mode: str | int) -> Equilibrium | None:
+        name = self.modes[_pair_of(mode, self.modes)[0]]
+        return self.equilibrium.of_mode(name) if self.equilibrium else None
 
     def _steady_runs(self, component: str, mode: Element) -> np.ndarray:
         """[run, lag]."""

@@ -17,7 +17,7 @@ _UNSETTLED = 1e-3
 _GROWTH, _NOISE_ERRORS = 1e-3, 4
 #: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
 #: the errors then grow much faster than 1/√samples, and κ moves away from 0.
-_LINEAR_SCATTER = 0.03
+LINEAR_SCATTER = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ def steady_state_of(result: "Result") -> SteadyState:
     )
 
 
-def _scatter(result: "Result") -> float:
+def scatter_of(result: "Result") -> float:
     """The largest standard deviation of G or K between runs, relative to their largest elements. nan with one run."""
     runs, g_slots = result.diagnostics["propagators"][:, 0], result.diagnostics["sigma_g"].shape[2]
     deviations = np.abs(statistics.standard_error(runs)) * np.sqrt(len(runs))
@@ -55,7 +55,7 @@ def steady_warnings(result: "Result") -> list[str]:
             f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
             "raise solver.samples. Something may relax too slowly to be found"
         )
-    if (scatter := _scatter(result)) > _LINEAR_SCATTER:
+    if (scatter := scatter_of(result)) > LINEAR_SCATTER:
         found.append(
             f"the propagators of the steady state scatter by {scatter:.0%} between runs, which can bias their mean "
             "beyond its error: raise solver.samples. More runs do not help"

@@ -24,6 +24,7 @@ class Stationary(NamedTuple):
     growth: float  #: κ
     currents: np.ndarray  #: [flow, 1]
     change: float  #: of K in the last solve
+    is_resolved: bool = True  #: whether its slowest relaxation is above rounding
 
 
 def new_marches(problem: Problem, runs: int, zeros: Allocator) -> list[march.March]:
@@ -80,7 +81,8 @@ def first_order_state(problem: Problem, scheme: Scheme | None = None) -> Station
     if not np.all(np.abs(only.run.g) < 100):  # the step is too long
         return Stationary(nothing[0] * np.nan, nothing[0], only.slopes, np.nan, np.zeros((0, 1)), np.nan)
     equations = StationaryEquations(problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
-    return settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
+    state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
+    return state._replace(is_resolved=equations.resolves_relaxation())
 
 
 def beyond_memory(scheme: Scheme, values: np.ndarray, slopes: np.ndarray, sigma_g: np.ndarray, lags: int) -> np.ndarray:

@@ -24,6 +24,8 @@ from inchworm_hpc.contour.scheme import Propagators, Scheme
 from inchworm_hpc.contour.sector import sector_projector
 
 _MOST_DIRECTIONS, _MOST_RESTARTS = 80, 3
+#: The slowest rate is lost in rounding below these shares of the fastest decay, and of 1 / Δt.
+_SHARE_OF_DECAY, _SHARE_OF_STEP = 1e-10, 1e-14
 
 
 class StationaryEquations:
@@ -43,7 +45,16 @@ class StationaryEquations:
         self._nothing_sampled = np.zeros((problem.leads, layout.size, self._lags), complex)
         self._trace = layout.trace_weights(np.eye(problem.hamiltonian.size))[0]
         self._sector = sector_projector(layout, problem.impurity.densities[0])
-        self._rates_inverse = np.linalg.pinv(self._rough_rates(), rcond=1e-15)
+        self._rates = self._rough_rates()
+        self._rates_inverse = np.linalg.pinv(self._rates, rcond=1e-15)
+
+    def resolves_relaxation(self) -> bool:
+        """Whether the slowest rate at which ρ relaxes stands out from the rounding of the others."""
+        slowest = np.linalg.svd(self._rates, compute_uv=False)[-1]
+        rho = self.decaying_from(self._problem.start)
+        loss = self._product(self._g_times_k, self.weighted_sigma_g(self._all_leads), self.adjoint(rho)).sum(1)
+        decay = self._scheme.dt * np.abs(loss).max() / np.abs(rho[:, 0]).max()
+        return bool(slowest > max(_SHARE_OF_DECAY * decay, _SHARE_OF_STEP))
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         transposes = self._scheme.transposes[: len(values)]

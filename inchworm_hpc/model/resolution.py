@@ -1,4 +1,4 @@
-"""The warnings that follow from a job alone: of its time step, its splines and its memory cutoff.
+"""The warnings that follow from a job alone: of its time step, its drives and its memory cutoff.
 
 docs/jobs.md gives the errors that were measured at each threshold.
 """
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.model import bath, roughness
+from inchworm_hpc.model import bath, expression, roughness
 from inchworm_hpc.model.dot import is_anderson
 from inchworm_hpc.model.drive import Curve, Drive, is_constant, values_at
 from inchworm_hpc.model.energies import channel_size, green_frequency, impurity_frequency, level_drift, term_size
@@ -35,6 +35,8 @@ _LARGEST_SWITCH = 0.25
 FINE_POINTS = 32
 #: The bare method reads the nearest point of that grid, which errs by (frequency × spacing)² / 24 = 1e-3 at this.
 _LARGEST_BARE_PHASE = 0.15
+#: So many steps before t = 0, a drive without a jump is within the second share of its value at 0.
+_INSTANT, _NO_JUMP = 1e-30, 1e-9
 
 
 def _largest_phase(solver: Solver) -> float:
@@ -278,33 +280,66 @@ def _cutoff_advice(job: Job, lags: int) -> str:
     if lags > MAX_LAGS:
         return f"no allowed solver.memory_cutoff is long enough, since it takes {lags:,} steps of dt = {solver.dt:g}"
     advice = f"raise solver.memory_cutoff to {lags * solver.duration / solver.steps:.{DIGITS}g}"
-    if lags == solver.steps:
+    if lags == solver.steps and not _follows_steady_state(job):
         advice += ", which keeps all memory"
     return f"{advice}, or check with `inchworm converge`"
 
 
-def memory_warnings(job: Job) -> list[str]:
-    """One message for each lead whose bath function is still large anywhere between the memory cutoff and t_max."""
+def _forgotten(job: Job) -> tuple[dict[str, float], int]:
+    """The share that the cutoff drops of each lead that loses too much up to t_max, and the lags that they need."""
     solver = job.solver
     kept = round((solver.memory_cutoff or solver.duration) / solver.dt)
-    if kept >= solver.steps or is_about_steady_state(job):  # the solution itself then tells
-        return []
+    if kept >= solver.steps or solver.is_steady:  # for which the solution itself tells
+        return {}, kept
     weights = [weight_beyond(lead, solver.dt, solver.steps) * (lead.coupling != 0) for lead in job.leads]
     allowed = allowed_share(job, [beyond[0] for beyond in weights])
     shares = {lead.name: beyond / (beyond[0] or 1.0) for lead, beyond in zip(job.leads, weights, strict=True)}
     too_large = {name: share for name, share in shares.items() if share[kept] > allowed}
-    if not too_large:
-        return []
-    needed = max(int(np.argmax(share <= allowed)) for share in too_large.values())
-    advice = _cutoff_advice(job, needed)
+    needed = max((int(np.argmax(share <= allowed)) for share in too_large.values()), default=kept)
+    return {name: float(share[kept]) for name, share in too_large.items()}, needed
+
+
+def advised_lags(job: Job) -> int:
+    """The job's own memory, or the shortest longer one that gets no warning."""
+    return _forgotten(job)[1]
+
+
+def memory_warnings(job: Job) -> list[str]:
+    """One message for each lead whose bath function is still large anywhere between the memory cutoff and t_max."""
+    dropped, needed = _forgotten(job)
+    advice = _cutoff_advice(job, needed) if dropped else ""
     return [
-        f"a memory cutoff of {solver.memory_cutoff:g} drops {100 * share[kept]:.3g}% of the bath function of lead "
+        f"a memory cutoff of {job.solver.memory_cutoff:g} drops {100 * share:.3g}% of the bath function of lead "
         f"{name!r}, which can change populations and swamp a small current: {advice}"
-        for name, share in too_large.items()
+        for name, share in dropped.items()
     ]
 
 
+def _has_jumped_by_zero(drive: Drive, solver: Solver) -> bool:
+    """As step(t) has. Points and callables begin at t = 0, so only their never changing gives them away."""
+    if isinstance(drive, Curve):
+        return len(set(drive.values)) == 1
+    if is_constant(drive):
+        return False
+    before, at_zero = expression.evaluate(drive, np.array([-_INSTANT * solver.dt, 0]))
+    return bool(abs(before - at_zero) > _NO_JUMP * outline(drive, solver.duration).peak)
+
+
+def _missed_quench_warnings(job: Job) -> Iterator[str]:
+    for key, drive in drives(job) if _follows_steady_state(job) else ():
+        if _has_jumped_by_zero(drive, job.solver):
+            yield (
+                f"the steady state already has the value that {key} takes at t = 0, so a jump up to then is no "
+                "quench: write (t > 0), and not step(t) or (t >= 0)"
+            )
+
+
 def resolution_warnings(job: Job) -> list[str]:
-    """One message for each thing that the step does not resolve, each overshooting spline and each long memory."""
+    """One message for each thing that the step does not resolve, each flawed drive and each long memory."""
     demands = _demands(job)
-    return [*_step_warnings(job.solver, demands), *_spline_warnings(demands), *memory_warnings(job)]
+    return [
+        *_step_warnings(job.solver, demands),
+        *_spline_warnings(demands),
+        *_missed_quench_warnings(job),
+        *memory_warnings(job),
+    ]

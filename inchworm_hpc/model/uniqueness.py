@@ -14,8 +14,8 @@ _FAINT = 1e-7
 _PRODUCTS = 12
 
 
-def _sectors(operators: list[np.ndarray]) -> tuple[list[np.ndarray], bool]:
-    """The projector on each sector, and whether some of them are copies of each other."""
+def _sectors(operators: list[np.ndarray]) -> list[np.ndarray]:
+    """The projector on each sector that has no copy. Between copies, even a coherence is conserved."""
     random = np.random.default_rng(0)
 
     def combination() -> np.ndarray:
@@ -35,8 +35,9 @@ def _sectors(operators: list[np.ndarray]) -> tuple[list[np.ndarray], bool]:
         joined |= elements | elements.T
     for _ in range(len(levels).bit_length()):
         joined = joined.astype(np.float32) @ joined > 0
-    has_copies = bool(np.any(np.diff(levels) < 1e-11 * np.abs(levels).max()))
-    return [vectors[:, states] @ vectors[:, states].conj().T for states in np.unique(joined, axis=0)], has_copies
+    is_copied = (np.abs(levels - levels[:, None]) < 1e-11 * np.abs(levels).max()).sum(1) > 1
+    single = [vectors[:, states] for states in np.unique(joined, axis=0) if not is_copied[states].any()]
+    return [basis @ basis.conj().T for basis in single]
 
 
 def steady_sector(
@@ -47,10 +48,10 @@ def steady_sector(
         raise InputError("no lead is coupled, so there is no steady state")
     size = len(parity)
     operators = [hamiltonian - np.trace(hamiltonian) / size * np.eye(size), np.diag(1.0 - 2 * parity), *channels]
-    projectors, has_copies = _sectors([matrix / np.abs(matrix).max() for matrix in operators if matrix.any()])
-    if len(projectors) == 1 and not has_copies:
+    projectors = _sectors([matrix / np.abs(matrix).max() for matrix in operators if matrix.any()])
+    if projectors and round(np.trace(projectors[0]).real) == size:
         return np.eye(size, dtype=complex) / size
-    for projector in projectors if initial is not None and not has_copies else ():
+    for projector in projectors if initial is not None else ():
         if np.trace(projector @ initial).real > 1 - 1e-9:
             return np.where(np.abs(projector) > 1e-12, projector, 0) / np.trace(projector).real
     raise InputError(

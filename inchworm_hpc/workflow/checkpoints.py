@@ -166,7 +166,10 @@ def _sweep_from(
     team.close()
     if wavefront.runaway_row:
         if job.solver.is_steady:
-            raise InchwormError("the steady state ran away: lower solver.dt, or raise solver.samples")
+            raise InchwormError(
+                "the steady state ran away: lower solver.dt, or raise solver.samples. The memory may also be too "
+                "short, or a level may hardly relax, as in a band with a gap or a sharp edge"
+            )
         raise InchwormError(
             f"the populations ran away at t = {wavefront.runaway_row * job.solver.dt:g}: lower solver.dt, or raise "
             "solver.samples" + (". The earlier times are saved" if write else "")

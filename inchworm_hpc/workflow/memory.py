@@ -1,6 +1,7 @@
 """How long a memory a steady state needs, from its noiseless solutions at order 1."""
 
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,13 @@ from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.startup import started_scheme
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.methods.green import first_order
+from inchworm_hpc.model.bound_states import refuse_bound_states
 from inchworm_hpc.model.columns import column_names, current_columns, heat_columns
+from inchworm_hpc.model.drive import is_constant
 from inchworm_hpc.model.grid import DIGITS
-from inchworm_hpc.model.job import MAX_LAGS, Job
-from inchworm_hpc.model.origin import origin_job
+from inchworm_hpc.model.job import MAX_LAGS, Job, drives
+from inchworm_hpc.model.origin import held_at, origin_job
+from inchworm_hpc.model.resolution import advised_lags
 
 log = logging.getLogger("inchworm_hpc")
 _FIRST_LAGS = 40
@@ -27,18 +31,22 @@ _COLUMNS, _CURRENTS, _SPECTRA = 1e-4, 3e-3, 2e-3
 _NO_CURRENT = 1e-5
 #: A cutoff of the user's gets a warning beyond this many times those limits. Far beyond them nothing is settled.
 _WARNING, _HOPELESS = 5, 300
+#: The currents that drives lead to may lengthen the memory of a start by this factor.
+_MOST_GROWTH = 8
 
 
 class _Trial(NamedTuple):
     columns: np.ndarray  #: each in its unit
     retarded: np.ndarray  #: [mode, lag], over twice the memory
     slots: int
+    is_resolved: bool  #: whether its slowest relaxation is
 
 
 class _Change(NamedTuple):
     """As multiples of what is allowed."""
 
     columns: float
+    currents: float  #: those of the columns alone
     spectra: float
 
 
@@ -58,7 +66,7 @@ def _trial(job: Job, lags: int) -> _Trial:
         problem, probes_of(problem), beyond_memory(scheme, state.values, state.slopes, state.sigma_g, 2 * lags + 1)
     )
     modes = len(problem.impurity.modes)
-    return _Trial(columns, green[0, :modes, 1] - green[0, :modes, 0], problem.layout.size)
+    return _Trial(columns, green[0, :modes, 1] - green[0, :modes, 0], problem.layout.size, state.is_resolved)
 
 
 def _change(job: Job, short: _Trial, long: _Trial) -> _Change:
@@ -67,7 +75,8 @@ def _change(job: Job, short: _Trial, long: _Trial) -> _Change:
     allowed = np.where(is_current, np.minimum(limit, _CURRENTS * np.maximum(np.abs(long.columns), _NO_CURRENT)), limit)
     longer = long.retarded[:, : short.retarded.shape[1]]
     spectra = np.abs(short.retarded - longer).sum(1) / (np.abs(longer).sum(1) + 1e-300)
-    return _Change(float((np.abs(short.columns - long.columns) / allowed).max()), spectra.max(initial=0) / _SPECTRA)
+    columns = np.abs(short.columns - long.columns) / allowed
+    return _Change(float(columns.max()), float(columns[is_current].max(initial=0)), spectra.max(initial=0) / _SPECTRA)
 
 
 def _warnings(job: Job, change: _Change, remedy: str) -> list[str]:
@@ -82,33 +91,94 @@ def _warnings(job: Job, change: _Change, remedy: str) -> list[str]:
     return found
 
 
-def with_memory(job: Job, at_least: int = 0) -> tuple[Job, list[str]]:
-    """The job with a memory that is long enough, unless it has its own, and any warnings about that memory.
+class _Search:
+    """The solutions at order 1 of one job without drives, by their memory."""
 
-    The search starts at `at_least` steps. A job that only starts from a steady state does not wait for its spectra.
+    def __init__(self, job: Job, steady: Job) -> None:
+        self._job, self._steady = job, steady
+        self._trials: dict[int, _Trial] = {}
+
+    def trial(self, lags: int) -> _Trial:
+        if lags not in self._trials:
+            self._trials[lags] = _trial(self._steady, lags)
+        return self._trials[lags]
+
+    def change(self, lags: int) -> _Change:
+        """A job that only starts from a steady state does not wait for its spectra."""
+        change = _change(self._job, self.trial(lags), self.trial(2 * lags))
+        return change if self._job.solver.is_steady else change._replace(spectra=0.0)
+
+    def most_lags(self, lags: int) -> int:
+        return min(MAX_LAGS, _MOST_VALUES // self.trial(lags).slots)
+
+    def long_enough(self, lags: int, excess: Callable[[_Change], float], limit: int = MAX_LAGS) -> int:
+        """The first memory from `lags` on whose excess is at most 1, or the last that may be tried."""
+        while not (found := excess(self.change(lags))) <= 1:
+            # Doubling needs only one new solution. Near the end, the lengths between the powers of two are tried too.
+            longer = 2 * lags if found > 3 else lags * 3 // 2
+            if 2 * longer > self.most_lags(lags) or longer > limit:
+                break
+            lags = longer
+        return lags
+
+
+def _slowness_warnings(trial: _Trial) -> list[str]:
+    message = (
+        "something relaxes too slowly to be told from rounding, such as a nearly dark state, so its share of the "
+        "steady state may be arbitrary: couple it more strongly, or not at all and give model.initial"
+    )
+    return [] if trial.is_resolved else [message]
+
+
+def _for_last_currents(job: Job, lags: int, limit: int) -> tuple[int, list[str]]:
+    """The memory, from `lags` to `limit`, for the steady currents at the last values of the drives, and any warning.
+
+    A lead that was coupled before t = 0 has lags beyond t_max. A current feels their loss at once, however short the
+    run, and a start without a current does not show that.
+    """
+    if job.solver.is_steady or all(is_constant(drive) for _, drive in drives(job)):
+        return lags, []
+    try:
+        last = held_at(job.solver.t_max, job)
+        refuse_bound_states(last)
+        search = _Search(job, last)
+        lags = search.long_enough(lags, lambda change: change.currents, limit)
+        excess = search.change(lags).currents
+    except InputError:  # the drives need not lead to a steady state
+        return lags, []
+    message = (
+        f"the memory of {lags * job.solver.dt:g} is too short for the currents that the drives lead to: at order 1, "
+        f"twice as long changes their steady values by {excess:.0f} times what is aimed at. Raise solver.memory_cutoff"
+    )
+    return lags, [message] if excess > _WARNING else []
+
+
+def with_memory(job: Job, at_least: int = 0) -> tuple[Job, list[str]]:
+    """The job with a memory that is long enough, unless it has its own, and any warnings about its steady state.
+
+    The search starts at `at_least` steps.
     """
     steady = job if job.solver.is_steady else origin_job(job)
-    trials: dict[int, _Trial] = {}
-
-    def change_at(lags: int) -> _Change:
-        short, long = (trials.get(n) or trials.setdefault(n, _trial(steady, n)) for n in (lags, 2 * lags))
-        change = _change(job, short, long)
-        return change if job.solver.is_steady else change._replace(spectra=0.0)
-
+    refuse_bound_states(steady)
+    search = _Search(job, steady)
     if job.solver.memory_cutoff is not None:
-        return job, _warnings(job, change_at(min(steady.solver.steps, MAX_LAGS // 2)), "Raise solver.memory_cutoff")
-    lags = at_least or _FIRST_LAGS
-    while not max(change := change_at(lags)) <= 1:
-        # Doubling needs only one new solution. Near the end, the lengths between the powers of two are tried too.
-        longer = 2 * lags if max(change) > 3 else lags * 3 // 2
-        if 2 * longer > min(MAX_LAGS, _MOST_VALUES // trials[lags].slots):
-            break
-        lags = longer
+        lags = min(steady.solver.steps, MAX_LAGS // 2)
+        found = _warnings(job, search.change(lags), "Raise solver.memory_cutoff")
+        return job, [*found, *_slowness_warnings(search.trial(lags)), *_for_last_currents(job, lags, lags)[1]]
+    lags = search.long_enough(at_least or _FIRST_LAGS, max)
+    change, trial, most_lags = search.change(lags), search.trial(lags), search.most_lags(lags)
     if not change.columns <= _HOPELESS:
         raise InputError(
             f"solver.t_max: no steady state was found, since a memory of {lags * job.solver.dt:g} still changes much "
             "when it is doubled. A level may be bound outside the band, or relax too slowly to tell"
         )
+    found = _warnings(
+        with_lags(job, lags), change, "It is the longest that is tried: a longer solver.dt would reach further"
+    )
+    lags = max(lags, min(advised_lags(with_lags(job, lags)), most_lags))
+    tried = min(lags, most_lags // 2)
+    needed, of_currents = _for_last_currents(job, tried, _MOST_GROWTH * tried)
+    lags = max(lags, needed)
     job = with_lags(job, lags)
     log.info("the steady state takes a memory of %g", job.solver.memory_cutoff)
-    return job, _warnings(job, change, "It is the longest that is tried: a longer solver.dt would reach further")
+    return job, [*found, *_slowness_warnings(trial), *of_currents]
