@@ -1,6 +1,7 @@
 """The cold Kondo peak order by order, beside imaginary-time Monte Carlo: P(double), πΓA(0) and G(β/2)."""
 
 import argparse
+import logging
 import time
 
 import numpy as np
@@ -41,5 +42,7 @@ parser.add_argument("--orders", type=int, nargs="+", choices=list(EFFORTS), defa
 parser.add_argument("--effort", type=float, default=1.0, help="multiplies the samples")
 parser.add_argument("--beta", type=float, default=50.0)
 arguments = parser.parse_args()
+logging.disable()
 solve(2, 1, 1, memory_cutoff=1.0)  # compiles or loads the kernels
+logging.disable(logging.NOTSET)
 table(["order", "memory", "CPU s", "peak GB", "P(double)", "πΓA(0)", "G(β/2)"], map(row, arguments.orders))

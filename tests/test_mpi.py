@@ -1,5 +1,6 @@
 """Several ranks. The tests marked `mpi` are skipped by a plain pytest, whose last test here launches them."""
 
+import functools
 import os
 import shutil
 import signal
@@ -24,7 +25,7 @@ from inchworm_hpc.sampling import pilot
 from inchworm_hpc.workflow import compiling
 
 JOBS = {
-    "static": job_of(STATIC, max_order=3, runs=3, samples=4096),
+    "static": job_of(STATIC, max_order=3, runs=3, samples=2048),
     "driven": job_of(DRIVEN, runs=2, t_max=0.6),
     "less work than ranks": job_of(STATIC, max_order=2, runs=1, t_max=0.05, samples=1),
     "order 1": job_of(DRIVEN, max_order=1),
@@ -39,6 +40,11 @@ JOBS = {
 }
 
 
+@functools.cache
+def on_one_rank(name):
+    return iw.solve(JOBS[name])
+
+
 @pytest.fixture
 def comm():
     from mpi4py import MPI
@@ -48,9 +54,9 @@ def comm():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("groups", [1, 2])
-@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
-def test_any_rank_count_gives_the_same_bits(job, groups, comm):
-    together, alone = iw.solve(job, comm=comm, groups=groups), iw.solve(job)
+@pytest.mark.parametrize("name", JOBS)
+def test_any_rank_count_gives_the_same_bits(name, groups, comm):
+    together, alone = iw.solve(JOBS[name], comm=comm, groups=groups), on_one_rank(name)
     assert np.array_equal(together.curves, alone.curves)
     assert all(np.array_equal(values, alone.diagnostics[name]) for name, values in together.diagnostics.items())
 
@@ -73,7 +79,7 @@ def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
 @pytest.mark.parametrize("name", ["static", "finite-step", "steady"])
 def test_without_shared_memory_each_rank_acts_as_a_node(comm, monkeypatch, name):
     monkeypatch.setattr(shutil, "disk_usage", lambda _path: SimpleNamespace(free=0))
-    assert np.array_equal(iw.solve(JOBS[name], comm=comm).curves, iw.solve(JOBS[name]).curves)
+    assert np.array_equal(iw.solve(JOBS[name], comm=comm).curves, on_one_rank(name).curves)
 
 
 @pytest.mark.mpi
@@ -141,7 +147,7 @@ def test_a_steady_state_goes_on_with_other_groups(comm, tmp_path, monkeypatch, n
         with monkeypatch.context() as patch:
             patch.setattr(Steady, "advance", interfere)
             assert not iw.solve(job, path, comm=comm, groups=groups, resume=True).complete
-    assert np.array_equal(iw.solve(job, path, comm=comm, groups=1, resume=True).curves, iw.solve(job).curves)
+    assert np.array_equal(iw.solve(job, path, comm=comm, groups=1, resume=True).curves, on_one_rank(name).curves)
 
 
 @pytest.mark.mpi
