@@ -115,6 +115,14 @@ def test_equilibrium_obeys_the_sum_rules_and_has_the_fermi_function(unit):
     assert "too sharp to resolve" in cut.warnings()[0]
 
 
+def test_a_peak_above_the_bound_of_its_width_warns():
+    result = iw.solve(steady_job({"U": 0, "epsilon": 0.4}, [lead(voltage=0.5, coupling=0.8)], max_order=3, runs=4))
+    green = iw.green_functions(result, samples=1024)
+    assert not green.warnings()
+    higher = dataclasses.replace(result, green=dataclasses.replace(green, values=1.2 * green.values))
+    assert "no exact one passes 1" in higher.warnings()[0]
+
+
 def test_the_jackknife_of_a_ratio():
     above, below = np.random.default_rng(1).normal([[2], [4]], 0.1, (2, 400))
     runs = statistics.jackknife(np.divide, above, below)

@@ -59,7 +59,7 @@ class GreenFunctions:
     interaction: np.ndarray | None = field(default=None, repr=False)  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
     equilibrium: Equilibrium | None = field(default=None, repr=False)  #: of a thermal steady state
-    cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that follow from the job alone
+    cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that take the job to find
 
     def runs(
         self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None

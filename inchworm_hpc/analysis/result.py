@@ -7,6 +7,7 @@ import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.causality import causality_warnings
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.steady import SteadyState, steady_state_of, steady_warnings
@@ -64,7 +65,7 @@ class Result:
     def __post_init__(self) -> None:
         if not self.green:
             return
-        green = replace(self.green, cautions=green_warnings(self.job))
+        green = replace(self.green, cautions=green_warnings(self.job) + causality_warnings(self.green, self.job))
         if self.job.solver.is_steady:
             green = replace(green, equilibrium=equilibrium_of(self.job))
         else:  # a result that was extended has outrun its Green's functions

@@ -27,7 +27,7 @@ class SumRules:
     violation: tuple[float, float] | None  #: ∫ |G</2πi − f A| dω, and the same integral over its standard error
 
 
-def _densities(values: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def densities(values: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """All frequencies that the step resolves, and Im ∫ dτ e^{iωτ} values / π there, by the trapezoidal rule."""
     size = scipy.fft.next_fast_len(4 * values.shape[-1])
     sums = size * scipy.fft.ifft(values, size) - values[:, :1] / 2
@@ -36,7 +36,7 @@ def _densities(values: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
 
 def spectral_peak(retarded: np.ndarray, dt: float) -> float:
     """The largest value of the mean A(ω)."""
-    return float(-_densities(statistics.mean(retarded)[None], dt)[1].min())
+    return float(-densities(statistics.mean(retarded)[None], dt)[1].min())
 
 
 def _with_error(runs: np.ndarray) -> tuple[float, float]:
@@ -44,8 +44,8 @@ def _with_error(runs: np.ndarray) -> tuple[float, float]:
 
 
 def sum_rules(lesser: np.ndarray, retarded: np.ndarray, dt: float, equilibrium: Equilibrium | None) -> SumRules:
-    omega, filled = _densities(lesser, dt)
-    spectrum, spacing = -_densities(retarded, dt)[1], omega[1]
+    omega, filled = densities(lesser, dt)
+    spectrum, spacing = -densities(retarded, dt)[1], omega[1]
     thermal_occupation = violation = None
     if equilibrium:
         period = 2 * np.pi / dt  # of the sums, whose frequencies are taken around μ
@@ -62,7 +62,8 @@ def sum_rules(lesser: np.ndarray, retarded: np.ndarray, dt: float, equilibrium: 
     )
 
 
-def _noise(runs: np.ndarray) -> float:
+def noise_of(runs: np.ndarray) -> float:
+    """What noise may add to the mean anywhere along a curve."""
     return _NOISE_ERRORS * float(np.abs(np.nan_to_num(statistics.standard_error(runs))).max())
 
 
@@ -71,16 +72,16 @@ def spectral_flaws(
 ) -> Iterator[str]:
     """The ends of sentences about this mode's spectrum."""
     last = retarded[:, -(retarded.shape[1] // 10 + 1) :]
-    if (size := np.abs(statistics.mean(last)).max()) > _UNDECAYED + _noise(last):
+    if (size := np.abs(statistics.mean(last)).max()) > _UNDECAYED + noise_of(last):
         yield (
             f"has a peak that is too sharp to resolve, since |G| is still {size:.2g} at the longest lag, "
             f"{dt * (retarded.shape[1] - 1):g}: it rings, unless you choose the window hann"
         )
         return  # ringing would set off the others
     remedy = "raise solver.max_order or solver.memory_cutoff, or lower solver.dt"
-    spectrum = -_densities(retarded, dt)[1]
+    spectrum = -densities(retarded, dt)[1]
     least, peak = statistics.mean(spectrum).min(), statistics.mean(spectrum).max()
-    if -least > _NEGATIVE * peak + _noise(spectrum):
+    if -least > _NEGATIVE * peak + noise_of(spectrum):
         yield f"is negative by {-least / peak:.1%} of its peak, beyond its noise: {remedy}"
     violation, noise = sum_rules(lesser, retarded, dt, equilibrium).violation or (0.0, 0.0)
     if violation > _VIOLATION + 2 * np.nan_to_num(noise):

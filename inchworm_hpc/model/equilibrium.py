@@ -23,7 +23,7 @@ class Equilibrium(NamedTuple):
         return 0.5 - 0.5 * np.tanh(0.5 * min(self.beta, 1e200) * (omega - self.mu))
 
 
-def _conserves_particles(job: Job) -> bool:
+def conserves_particles(job: Job) -> bool:
     """Whether H and the Bose channels keep their number, and each Fermi channel takes one away."""
     impurity = impurity_of(job)
     numbers = impurity.occupations.sum(1)
@@ -47,7 +47,7 @@ def equilibrium_of(job: Job) -> Equilibrium | None:
     potentials = {
         lead.mu + float(values_at(lead.voltage, np.zeros(1))[0]) for lead in leads if lead.statistics == "fermi"
     }
-    if not _conserves_particles(job):  # pairs then come and go at the energy 0
+    if not conserves_particles(job):  # pairs then come and go at the energy 0
         potentials.add(0.0)
     if len(betas) != 1 or len(potentials) != 1 or (beta := betas.pop()) is None:
         return None

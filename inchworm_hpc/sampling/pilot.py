@@ -139,7 +139,7 @@ def train(
 
 def pilot_blocks(strata: Strata, visits: int, samples: float) -> int:
     """The blocks for each stratum, round and visit, when one run takes this many samples."""
-    return int(np.clip(0.3 * samples / (LANES * len(strata.table) * visits * (_ROUNDS + 1)), 4, 256))
+    return int(np.clip(0.3 * samples / (LANES * len(strata.table) * visits * (_ROUNDS + 1)), 2, 128))
 
 
 def block_costs(strata: Strata, invariant: bool) -> np.ndarray:

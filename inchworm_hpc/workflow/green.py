@@ -23,7 +23,6 @@ from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, curve_bytes
 from inchworm_hpc.model.dot import mode_names
 from inchworm_hpc.model.job import MAX_SAMPLES, Job, whole_steps
-from inchworm_hpc.model.resolution import green_warnings
 from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
@@ -158,7 +157,7 @@ def green_of(
         compile_once("differential", team, stopper)
         green = _transient_green(Stored(path), result, times, samples, team, stopper, report)
     team.close()
-    return dataclasses.replace(green, cautions=green_warnings(result.job))
+    return dataclasses.replace(result, green=green).green or green  # a result adds its warnings to them
 
 
 def green_functions(
