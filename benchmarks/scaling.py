@@ -24,7 +24,7 @@ def measure(folder: Path, job: Path, samples: int, counts: list[int], repeats: i
             path, start = folder / f"{kind}_{ranks}.h5", time.perf_counter()
             launch(path, ranks, job, samples=samples * (ranks // counts[0] if kind == "weak" else 1))
             walls[path.stem], files[path.stem] = time.perf_counter() - start, path.read_bytes()
-        for found in (walls, files):
+        for found in () if arguments.strong else (walls, files):
             found[f"weak_{counts[0]}"] = found[f"strong_{counts[0]}"]
         speed_up = walls[f"strong_{counts[0]}"] / walls[f"strong_{counts[-1]}"]
         weak = (

@@ -211,6 +211,7 @@ def test_a_current_lost_in_noise_fails_only_if_it_has_to_flow(cotunnelling, chan
 
 
 @pytest.mark.parametrize("coupling", [1, 0])
+@pytest.mark.slow
 def test_currents_that_die_out_or_never_flow_do_not_stand_in_the_way(quick_converge, coupling):
     leads = [
         iw.LorentzianLead(name="on", gamma=1, width=3, beta=0.3, coupling=coupling),

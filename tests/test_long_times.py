@@ -146,6 +146,7 @@ def test_stops_within_a_block_and_more_runs_leave_the_bits(tmp_path):
 
 
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+@pytest.mark.slow
 def test_dropping_the_history_leaves_the_bits(job, tmp_path):
     whole, short, steps = tmp_path / "whole.h5", tmp_path / "short.h5", job.solver.steps
     for row in (2, 46, steps - 37, steps - 5):

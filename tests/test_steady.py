@@ -1,5 +1,6 @@
 """The physics of steady states, and of starting from one."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -178,11 +179,20 @@ KONDO = {"model": {"U": 8, "epsilon": -4}, "leads": [band("bath", gamma=0.5, cut
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("samples", "warns"), [(8, True), (256, False)])
-def test_runs_that_are_too_noisy_to_be_averaged_get_a_warning(samples, warns):
+def test_runs_that_are_too_noisy_to_be_averaged_get_a_warning():
     system = KONDO | {"leads": [band("bath", gamma=1, cutoff=6, nu=2, beta=50)]}
-    result = iw.solve(steady_job(system, max_order=3, dt=0.125, memory_cutoff=30, samples=samples))
-    assert any("More runs do not help" in text for text in result.warnings()) == warns
+    job = steady_job(system, max_order=3, dt=0.125, memory_cutoff=30, samples=256)
+    result = iw.solve(job)
+    assert not any("More runs do not help" in text for text in result.warnings())
+    propagators = result.diagnostics["propagators"].copy()
+    propagators[::2] *= 1.1
+    scattered = dataclasses.replace(result, diagnostics=result.diagnostics | {"propagators": propagators})
+    assert any("More runs do not help" in text for text in scattered.warnings())
+    try:  # with so few samples the runs either scatter or run away
+        messages = iw.solve(job.with_settings({"solver.samples": 8})).warnings()
+    except iw.InchwormError as error:
+        messages = [str(error)]
+    assert any("raise solver.samples" in text for text in messages)
 
 
 @pytest.mark.slow

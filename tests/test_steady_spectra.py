@@ -58,6 +58,7 @@ def table_of(text):
     return {name: np.array(values, float) for name, *values in zip(*csv.reader(io.StringIO(text)), strict=True)}
 
 
+@pytest.mark.slow
 def test_a_free_level_between_two_leads():
     leads = [lead(name="left", gamma=0.2, mu=1), lead(name="right", gamma=0.1, mu=-1)]
     exact = 1 / (OMEGA - 0.4 - hybridization(OMEGA))
@@ -73,6 +74,7 @@ def test_a_free_level_between_two_leads():
     assert green.sum_rules().violation is None and green.sum_rules().thermal_occupation is None
 
 
+@pytest.mark.slow
 def test_the_self_energy_of_a_weak_interaction_is_that_of_second_order():
     U, epsilon, gamma, width = 0.6, -0.3, 0.5, 3
     job = steady_job({"U": U, "epsilon": epsilon}, [lead(gamma=gamma)], max_order=4, runs=4)
@@ -209,6 +211,7 @@ def test_plan(cli, tmp_path, settings):
     assert status == 0 and "a steady state with a memory of" in out and ("20 steps" in out) == bool(settings)
 
 
+@pytest.mark.slow
 def test_converge_sees_that_a_spectrum_is_further_off_than_the_populations(monkeypatch):
     monkeypatch.setattr("inchworm_hpc.workflow.green._LEAST_SAMPLES", 1)
     job = steady_job({"U": 0, "epsilon": 0.4}, [lead()], max_order=2, runs=4, samples=8)
@@ -227,6 +230,7 @@ def test_converge_sees_that_a_spectrum_is_further_off_than_the_populations(monke
 
 
 @pytest.mark.parametrize("settings", [[], ["--set=model.initial=steady", "--set=solver.t_max=0.5"]])
+@pytest.mark.slow
 def test_the_converge_command(cli, tmp_path, monkeypatch, settings):
     monkeypatch.setattr("inchworm_hpc.workflow.green._LEAST_SAMPLES", 1)
     (tmp_path / "job.toml").write_text(JOB)
