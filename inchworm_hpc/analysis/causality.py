@@ -35,10 +35,12 @@ def causality_warnings(green: GreenFunctions, job: Job) -> tuple[str, ...]:
     """For the modes that mix with no other."""
     found = []
     for mode, *others in blocks_of(green) if is_steady(green) and conserves_particles(job) else ():
+        if others:
+            continue
         omega, density = densities(green.runs("retarded", mode=mode)[:, 0], green.lags[1])
         bounded = -np.pi * _width(job, mode, omega) * density
         height = statistics.mean(bounded).max()
-        if not others and height > 1 + _LARGEST_EXCESS + noise_of(bounded):
+        if height > 1 + _LARGEST_EXCESS + noise_of(bounded):
             found.append(
                 f"the spectrum of {green.modes[mode]!r} reaches πΓA = {height:.2f}, and no exact one passes 1: "
                 "it has not converged in the order. See `inchworm converge --green`"

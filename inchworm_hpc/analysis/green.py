@@ -132,7 +132,7 @@ class GreenFunctions:
     def distribution(self, omega: ArrayLike | None = None, *, mode: str | int = 0) -> FrequencyFunction:
         """The filled share of the states at ω in a steady state, G</(2πi A). It is nan where A vanishes."""
         omega, mode = _frequencies(self, omega), _one_mode(mode, self.modes)
-        lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+        lesser, retarded = self._lesser_and_retarded(mode)
         peak = spectral_peak(retarded, self.lags[1])
         runs = distribution_runs(transform(self.lags, lesser, omega), transform(self.lags, retarded, omega), peak)
         return FrequencyFunction(omega=omega, runs=runs)
@@ -140,7 +140,7 @@ class GreenFunctions:
     def sum_rules(self, *, mode: str | int = 0) -> SumRules:
         """How well a steady state's spectrum obeys them, and in equilibrium the fluctuation-dissipation relation."""
         mode = _one_mode(mode, self.modes)
-        lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+        lesser, retarded = self._lesser_and_retarded(mode)
         return sum_rules(lesser, retarded, self.lags[1], self._equilibrium_of(mode))
 
     def warnings(self) -> list[str]:
@@ -151,7 +151,7 @@ class GreenFunctions:
     def _warnings(self) -> list[str]:
         found = []
         for mode in self.modes if is_steady(self) else ():
-            lesser, retarded = (self._steady_runs(component, mode) for component in ("lesser", "retarded"))
+            lesser, retarded = self._lesser_and_retarded(mode)
             flaws = spectral_flaws(lesser, retarded, self.lags[1], self._equilibrium_of(mode))
             found += [f"the spectrum of {mode!r} {flaw}" for flaw in flaws]
         return found
@@ -159,6 +159,9 @@ class GreenFunctions:
     def _equilibrium_of(self, mode: str | int) -> Equilibrium | None:
         name = self.modes[_pair_of(mode, self.modes)[0]]
         return self.equilibrium.of_mode(name) if self.equilibrium else None
+
+    def _lesser_and_retarded(self, mode: Element) -> tuple[np.ndarray, np.ndarray]:
+        return self._steady_runs("lesser", mode), self._steady_runs("retarded", mode)
 
     def _steady_runs(self, component: str, mode: Element) -> np.ndarray:
         """[run, lag]."""

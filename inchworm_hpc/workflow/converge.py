@@ -1,7 +1,6 @@
 """Solving the variants of a job that show whether it is converged."""
 
 import contextlib
-import dataclasses
 import logging
 import tempfile
 from pathlib import Path
@@ -16,7 +15,7 @@ from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.model.job import MAX_ORDER, Job, is_about_steady_state
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
-from inchworm_hpc.workflow.green import green_of, refuse_without_green
+from inchworm_hpc.workflow.green import refuse_without_green, with_green
 from inchworm_hpc.workflow.solve import sweep, with_chosen_memory, with_target_samples
 
 log = logging.getLogger("inchworm_hpc")
@@ -61,14 +60,13 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
     return variants
 
 
-def _with_green(job: Job, world: Team) -> Result:
+def _sweep_with_green(job: Job, world: Team) -> Result:
     """The result with its Green's functions. Those of a finite time need the propagators, which go through a file."""
     with contextlib.ExitStack() as stack:
         path = None
         if not job.solver.is_steady:
             path = Path(world.on_root(lambda: stack.enter_context(tempfile.TemporaryDirectory())), "variant.h5")
-        result = sweep(job, world, path=path)
-        return dataclasses.replace(result, green=green_of(result, path, world))
+        return with_green(sweep(job, world, path=path), path, world)
 
 
 def _solve_all(job: Job, world: Team, green: bool) -> tuple[dict[str, Result], dict[str, str]]:
@@ -77,7 +75,7 @@ def _solve_all(job: Job, world: Team, green: bool) -> tuple[dict[str, Result], d
     def solve(name: str, variant: Job) -> Result:
         if world.rank == 0:
             log.info("solving: %s", name)
-        return _with_green(variant, world) if green else sweep(variant, world)
+        return _sweep_with_green(variant, world) if green else sweep(variant, world)
 
     results, failures = {"job": solve("job", job)}, {}
     for name, variant in _variants(job, world).items():

@@ -137,15 +137,15 @@ def _usual_samples(job: Job) -> int:
     return max(job.solver.samples * structure_of(job).pairs, _LEAST_SAMPLES)
 
 
-def green_of(
+def with_green(
     result: Result,
     path: Path | None,
     world: Team,
     times: Times = None,
     samples: int | None = None,
     progress: Progress | None = None,
-) -> GreenFunctions:
-    """Collective. For a finite t_max, `path` is the file that has the result's propagators."""
+) -> Result:
+    """Collective. The result with its Green's functions. For a finite t_max, `path` has its propagators."""
     stopper, report = Stopper(), progress if progress and world.rank == 0 else lambda _fraction, _time: None
     team = world.split(0)  # closing it frees the shared arrays
     if result.job.solver.is_steady:
@@ -157,7 +157,7 @@ def green_of(
         compile_once("differential", team, stopper)
         green = _transient_green(Stored(path), result, times, samples, team, stopper, report)
     team.close()
-    return dataclasses.replace(result, green=green).green or green  # a result adds its warnings to them
+    return dataclasses.replace(result, green=green)
 
 
 def green_functions(
@@ -190,7 +190,8 @@ def green_functions(
         _refuse_unfit(result, times)
         if stored and result.green and not overwrite:
             raise InputError(f"{stored.path} has Green's functions already: ask to --overwrite them")
-        green = green_of(result, stored.path if stored else None, world, times, samples, progress)
+        green = with_green(result, stored.path if stored else None, world, times, samples, progress).green
+        assert green
         if stored:
             world.on_root(lambda: _store(stored, green))
         for message in green.warnings() if world.rank == 0 else ():

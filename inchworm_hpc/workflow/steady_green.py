@@ -15,7 +15,6 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.methods.green import Source, first_order, sample_green
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, curve_bytes
-from inchworm_hpc.model.equilibrium import equilibrium_of
 from inchworm_hpc.model.job import MAX_LAGS, MIN_MEMORY_STEPS
 from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.stopping import Stopper
@@ -93,5 +92,4 @@ def steady_green(
         pairs=structure.mode_pairs,
         initial_states=result.initial_states,
         samples=samples,
-        equilibrium=equilibrium_of(job),
     )
