@@ -82,6 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
         default="auto",
         help="auto is a bar on a terminal, else lines",
     )
+    tolerance = _Parser(add_help=False)
+    tolerance.add_argument(
+        "--tolerance", type=float, help="choose what the job leaves out of dt, max_order, samples and memory_cutoff"
+    )
     picture = _Parser(add_help=False)
     picture.add_argument("--output", "-o", type=Path, help="the picture: .png, .pdf or .svg")
 
@@ -109,7 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
 
-    run = command("run", "solve a job, alone or under mpirun", job, overwrite, progress)
+    run = command("run", "solve a job, alone or under mpirun", job, tolerance, overwrite, progress)
     run.add_argument("--output", "-o", type=Path, help="the result and checkpoint; by default JOB.h5 in this folder")
     run.add_argument(
         "--resume", action="store_true", help="go on from the output, extend it, or start if it is missing"

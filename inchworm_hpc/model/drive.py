@@ -18,6 +18,7 @@ SAMPLES_PER_STEP = 16
 _PROBES = np.array([np.sqrt(5) - 2, np.pi / 6, np.sqrt(3) - 1])
 #: A probe is ignored if it departs from its neighbours by less than this share of the callable's size.
 _SMALLEST_SURPRISE = 1e-4
+_MOST_PROVISIONAL_STEPS = 8192
 
 Join = Annotated[str, BeforeValidator(lambda value: word(value, ("spline", "linear", "step")))]
 
@@ -138,6 +139,22 @@ def as_data(drive: Drive, dt: float, steps: int) -> float | str | Curve:
         raise InputError(f"is given for {given}, not for the whole run from 0 to {t_max:.12g}")
     values_at(drive, np.arange(4 * steps + 1) * (dt / 4))
     return drive
+
+
+def as_data_for_any_step(drive: Drive, t_max: float, steps: int) -> float | str | Curve:
+    """The same while dt is not chosen. A callable is sampled ever more finely, until its spline follows it."""
+    while callable(drive) and steps < _MOST_PROVISIONAL_STEPS and not _is_followed(drive, t_max, steps):
+        steps *= 2
+    return as_data(drive, t_max / steps, steps)
+
+
+def _is_followed(function: Callable[[float], Any], t_max: float, steps: int) -> bool:
+    """Whether a spline through the samples meets the function between them, apart from a few jumps and kinks."""
+    times, spacing = np.linspace(0, t_max, SAMPLES_PER_STEP * steps + 1, retstep=True)
+    values, probe_times = sample_callable(function, times), times[:-1] + spacing * _PROBES[1]
+    spline = scipy.interpolate.CubicSpline(times, values)
+    missed = np.abs(spline(probe_times) - sample_callable(function, probe_times)) > 1e-6 * np.abs(values).max()
+    return bool(missed.mean() < 0.02)
 
 
 def values_at(drive: float | str | Curve, times: np.ndarray) -> np.ndarray:

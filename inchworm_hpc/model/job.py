@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -26,7 +26,7 @@ from inchworm_hpc.model.drive import Drive, is_constant
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
 from inchworm_hpc.model.operator_data import as_operator
-from inchworm_hpc.model.schema import Count, KeyProblem, Number, Positive, Section, printable, word
+from inchworm_hpc.model.schema import LARGEST, Count, KeyProblem, Number, Positive, Section, printable, word
 
 MAX_ORDER = {"differential": 7, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
@@ -36,6 +36,19 @@ MAX_OBSERVABLES = 100
 MAX_RUNS = 10_000
 MAX_SAMPLES = 10**10
 MIN_MEMORY_STEPS = 12
+#: The keys of [solver] that a tolerance may choose.
+CHOOSABLE = ("dt", "max_order", "samples", "memory_cutoff")
+#: Until dt is chosen, drives and operators are checked on this many steps.
+_PROVISIONAL_STEPS = 256
+
+if TYPE_CHECKING:
+    Step = float  # None never reaches the solver: see `require_grid_and_order`
+else:
+    Step = Positive | None
+
+
+def _not_chosen() -> Any:
+    return None
 
 
 def _observables(value: Any) -> dict[str, Any]:
@@ -66,7 +79,7 @@ class Solver(Section):
 
     method: Annotated[str, BeforeValidator(lambda value: word(value, tuple(MAX_ORDER)))] = "differential"
     t_max: Annotated[Number, Field(gt=0)]
-    dt: Positive
+    dt: Step = Field(default_factory=_not_chosen)
     max_order: Annotated[Count, Field(ge=1)] | None = None
     samples: Annotated[Count, Field(ge=1, le=MAX_SAMPLES)] = 1024
     runs: Annotated[Count, Field(ge=1, le=MAX_RUNS)] = 8
@@ -76,34 +89,49 @@ class Solver(Section):
     target_error: Positive | None = None
     keep_history: StrictBool = True
 
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_out_none(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        return {key: value for key, value in keys.items() if value is not None or key not in CHOOSABLE}
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.is_steady:
-            whole_steps("t_max", self.t_max, self.dt)
-        elif self.method != "differential":
+        if self.is_steady and self.method != "differential":
             raise KeyProblem("t_max", "a steady state needs the differential method")
-        if self.max_order is None and self.method != "bare":
-            raise KeyProblem("max_order", f"this key is required by the {self.method} method")
         if (self.max_order or 0) > MAX_ORDER[self.method]:
             raise KeyProblem("max_order", f"the limit for the {self.method} method is {MAX_ORDER[self.method]}")
-        if self.memory_cutoff is not None:
-            if self.method != "differential":
-                raise KeyProblem("memory_cutoff", "works with the differential method only")
-            if whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
-                raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
+        if self.memory_cutoff is not None and self.method != "differential":
+            raise KeyProblem("memory_cutoff", "works with the differential method only")
         if not self.keep_history and self.is_steady:
             raise KeyProblem("keep_history", "a steady state has no history to drop, so leave this key out")
         if not self.keep_history and self.memory_cutoff is None:
             raise KeyProblem("keep_history", "false needs a memory_cutoff, and with it the differential method")
+        if self.target_error is not None and self.runs < 2:
+            raise KeyProblem("target_error", "needs at least 2 runs, to measure the error")
+        if self.dt is not None:
+            self._check_grid()
+        elif not (self.is_steady or self.t_max < LARGEST):
+            raise KeyProblem("t_max", f"must be inf, or below {LARGEST:g}")
+        return self
+
+    def _check_grid(self) -> None:
+        if not self.is_steady:
+            whole_steps("t_max", self.t_max, self.dt)
+        if self.memory_cutoff and whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
+            raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
         lags = round(min(self.duration, self.memory_cutoff or self.duration) / self.dt)
         if self.method != "bare" and lags > MAX_LAGS:
             excess = f"takes {lags:,} steps of dt = {self.dt:.12g}, and the limit"
             if lags < self.steps or self.is_steady:
                 raise KeyProblem("memory_cutoff", f"{excess} is {MAX_LAGS:,}")
             raise KeyProblem("t_max", f"{excess} with full memory is {MAX_LAGS:,}")
-        if self.target_error is not None and self.runs < 2:
-            raise KeyProblem("target_error", "needs at least 2 runs, to measure the error")
-        return self
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """Those of dt, max_order, samples and memory_cutoff that were not given, and that a tolerance may choose."""
+        return tuple(key for key in CHOOSABLE if key not in self.model_fields_set)
 
     @property
     def is_steady(self) -> bool:
@@ -113,12 +141,12 @@ class Solver(Section):
     @property
     def duration(self) -> float:
         """t_max; or for a steady state its memory, which is the shortest possible until one is chosen."""
-        return (self.memory_cutoff or MIN_MEMORY_STEPS * self.dt) if self.is_steady else self.t_max
+        return (self.memory_cutoff or MIN_MEMORY_STEPS * (self.dt or 1.0)) if self.is_steady else self.t_max
 
     @property
     def steps(self) -> int:
-        """The number of time steps in the duration."""
-        return round(self.duration / self.dt)
+        """The number of time steps in the duration, which is provisional while dt is left out."""
+        return round(self.duration / self.dt) if self.dt else _PROVISIONAL_STEPS
 
     def time_of(self, row: int) -> float:
         """The time that a row of the wavefront stands for."""
@@ -156,7 +184,8 @@ class Job(Section):
         )
         self.__dict__.update(leads=leads, model=self._stored_model())
         refuse_clashes(self)
-        for index, lead in enumerate(leads):
+        has_duration = self.solver.dt or self.solver.memory_cutoff or not self.solver.is_steady
+        for index, lead in enumerate(leads if has_duration else ()):
             low, high = lead._support()
             phase = (high - low) * self.solver.duration
             if not isinstance(lead, LevelsLead) and phase > MAX_PHASE:
@@ -182,10 +211,13 @@ class Job(Section):
         return model.model_copy(update={"hamiltonian": terms})
 
     def _with_stored_drives(self, section: Any, path: str, keys: tuple[str, ...]) -> Any:
-        stored = {}
+        stored, solver = {}, self.solver
         for key in keys:
             try:
-                stored[key] = drive.as_data(getattr(section, key), self.solver.dt, self.solver.steps)
+                if solver.dt is None:
+                    stored[key] = drive.as_data_for_any_step(getattr(section, key), solver.duration, solver.steps)
+                else:
+                    stored[key] = drive.as_data(getattr(section, key), solver.dt, solver.steps)
             except InputError as error:
                 raise KeyProblem(f"{path}.{key}", str(error)) from None
         return section.model_copy(update=stored)
@@ -193,9 +225,19 @@ class Job(Section):
     def with_settings(self, settings: Mapping[str, Any]) -> "Job":
         """A copy with some keys changed, as in {"solver.dt": 0.025, "leads.left.mu": 1.0}."""
         data = as_data(self)
+        data["solver"] |= dict.fromkeys(self.solver.left_out)
         for key, value in settings.items():
             set_key(data, key, value)
         return Job(**data)
+
+
+def require_grid_and_order(job: Job) -> None:
+    """Refuse a job that cannot be solved until a tolerance has chosen its dt or its order."""
+    needed = ("dt",) if job.solver.method == "bare" else ("dt", "max_order")
+    if missing := [key for key in needed if key in job.solver.left_out]:
+        others = "".join(f", as is solver.{key}" for key in missing[1:])
+        remedy = "unless the solver may choose: give --tolerance 0.01, or in Python tolerance=0.01"
+        raise KeyProblem(f"solver.{missing[0]}", f"this key is required{others}, {remedy}")
 
 
 def is_about_steady_state(job: Job) -> bool:
