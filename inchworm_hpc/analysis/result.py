@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +22,11 @@ from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.resolution import green_warnings
 
+if TYPE_CHECKING:
+    from inchworm_hpc.io.shelf import Shelf
+
+#: All ranks get a result, but only the first gets its propagators.
+ON_RANK_ZERO = "on rank 0"
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
 _TRACE_ERRORS = 4
@@ -61,6 +68,8 @@ class Result:
     version: str = __version__
     cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that the curves themselves do not show
     preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
+    #: Where they are: the absolute path of the result's file, a Shelf, ON_RANK_ZERO, or None if they were not kept.
+    propagators: "Path | Shelf | str | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not self.green:
