@@ -2,11 +2,14 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.estimate import NO_ERROR, UNBOUNDED
+from inchworm_hpc.analysis.estimate import Errors as Errors
+from inchworm_hpc.analysis.estimate import Estimate as Estimate
+from inchworm_hpc.analysis.estimate import total as total
 from inchworm_hpc.analysis.result import Result, column_scales
 from inchworm_hpc.model.job import is_about_steady_state
 
@@ -20,33 +23,6 @@ NOISE_ERRORS = 4
 _FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
 #: Smaller changes come from rounding, and say nothing of the series.
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """The size of an error."""
-
-    seen: float  #: the least that the variants suggest: from their changes less the noise
-    bound: float  #: what it may be: from their changes plus the noise
-
-    def __add__(self, other: "Estimate") -> "Estimate":
-        return Estimate(seen=self.seen + other.seen, bound=self.bound + other.bound)
-
-    def __mul__(self, factor: float) -> "Estimate":
-        return Estimate(seen=self.seen * factor, bound=self.bound * factor)
-
-    def at_least(self, least: float) -> "Estimate":
-        return Estimate(seen=max(self.seen, least), bound=max(self.bound, least))
-
-
-NO_ERROR = Estimate(seen=0.0, bound=0.0)
-UNBOUNDED = Estimate(seen=np.inf, bound=np.inf)
-#: By their kind: "statistical", "time step", "truncation" and, with a cutoff, "memory".
-Errors = dict[str, Estimate]
-
-
-def total(errors: Errors) -> Estimate:
-    return sum(errors.values(), NO_ERROR)
 
 
 def comparable_runs(result: Result, job: Result) -> np.ndarray:

@@ -5,16 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from inchworm_hpc.analysis.budget import UNBOUNDED, Budget, Errors, Estimate, kind_of, total
+from inchworm_hpc.analysis.budget import Budget, kind_of
 from inchworm_hpc.analysis.currents import relative_errors
+from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, UNBOUNDED, Errors, Estimate, total
 from inchworm_hpc.analysis.green_budget import comparable_greens, comparable_spectra
 from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
 from inchworm_hpc.model.grid import DIGITS
 from inchworm_hpc.model.job import MAX_ORDER
 from inchworm_hpc.model.resolution import advised_step, is_resolved
-
-#: The bounds of a current may add up to this fraction of it.
-RELATIVE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.budget import Errors, total
-from inchworm_hpc.analysis.convergence import RELATIVE_TOLERANCE, Convergence
+from inchworm_hpc.analysis.convergence import Convergence
+from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, Errors, total
 from inchworm_hpc.analysis.green import GreenFunctions, is_steady
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error

@@ -35,7 +35,9 @@ def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
     return dataclasses.replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
 
 
-def _pooled_cautions(paths: Sequence[str | os.PathLike[str]], parts: list[Result]) -> tuple[str, ...]:
+def _pooled_cautions(
+    paths: Sequence[str | os.PathLike[str]], parts: list[Result], green: GreenFunctions | None
+) -> tuple[str, ...]:
     """Those of the parts, each once, and those of the pooling itself."""
     found = [message for part in parts for message in part.cautions]
     for path, part in zip(paths, parts, strict=True):
@@ -43,7 +45,7 @@ def _pooled_cautions(paths: Sequence[str | os.PathLike[str]], parts: list[Result
             found.append(f"the part {Path(path).name!r} was unfinished, so later times have fewer runs")
     if len({part.job.solver.samples for part in parts}) > 1:
         found.append("the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them")
-    if any(part.green for part in parts) and not _pooled_green(parts):
+    if any(part.green for part in parts) and not green:
         found.append("the parts' Green's functions were left out, since not all have them at the same times")
     return tuple(dict.fromkeys(found))
 
@@ -66,6 +68,7 @@ def merge(
                 raise InputError(f"cannot merge: {seen[seed]} and {path} both have solver.seed = {seed}")
             seen[seed] = path
     timings = {name: sum(part.timings.get(name, 0) for part in parts) for name in parts[0].timings}
+    green = _pooled_green(parts)
     merged = Result(
         job=parts[0].job.with_settings({"solver.runs": sum(len(part.curves) for part in parts)}),
         curves=stack_runs([run for part in parts for run in part.curves]),
@@ -75,8 +78,8 @@ def merge(
             name: stack_runs([run for p in parts for run in p.diagnostics[name]]) for name in parts[0].diagnostics
         },
         timings=timings | {"wall": max(part.timings["wall"] for part in parts)},
-        green=_pooled_green(parts),
-        cautions=_pooled_cautions(paths, parts),
+        green=green,
+        cautions=_pooled_cautions(paths, parts, green),
     )
     states = (
         load_state(Path(path), run)

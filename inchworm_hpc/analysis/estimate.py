@@ -1,0 +1,77 @@
+"""The size of an error, and the error budget that a result to a tolerance carries."""
+
+import math
+from dataclasses import dataclass, field
+
+#: The bounds of a current may add up to this fraction of it.
+RELATIVE_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The size of an error."""
+
+    seen: float  #: the least that the variants suggest: from their changes less the noise
+    bound: float  #: what it may be: from their changes plus the noise
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(seen=self.seen + other.seen, bound=self.bound + other.bound)
+
+    def __mul__(self, factor: float) -> "Estimate":
+        return Estimate(seen=self.seen * factor, bound=self.bound * factor)
+
+    def at_least(self, least: float) -> "Estimate":
+        return Estimate(seen=max(self.seen, least), bound=max(self.bound, least))
+
+
+NO_ERROR = Estimate(seen=0.0, bound=0.0)
+UNBOUNDED = Estimate(seen=math.inf, bound=math.inf)
+#: By their kind: "statistical", "time step", "truncation" and, with a cutoff, "memory".
+Errors = dict[str, Estimate]
+
+
+def total(errors: Errors) -> Estimate:
+    return sum(errors.values(), NO_ERROR)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorBudget:
+    """What `solve(job, tolerance=...)` chose, and how far its columns may be off, each in its unit."""
+
+    tolerance: float
+    cpu_limit: float  #: the seconds of the cost model that the trials and the run were allowed
+    chosen: dict[str, float] = field(default_factory=dict)  #: the keys of [solver] that the job left out
+    errors: Errors = field(default_factory=dict)  #: the largest over all times and columns; none until it is finished
+    relative_errors: dict[str, Estimate | None] = field(default_factory=dict)  #: as those of a Convergence
+    obstacles: tuple[str, ...] = ()  #: why the tolerance is out of reach, each with its remedy
+
+    @property
+    def bound(self) -> float:
+        """The sum of the bounds."""
+        return total(self.errors).bound if self.errors else math.inf
+
+    @property
+    def uncertain_currents(self) -> list[str]:
+        """Those that may be off by more than a tenth of themselves."""
+        return [name for name, error in self.relative_errors.items() if error and not error.bound <= RELATIVE_TOLERANCE]
+
+    @property
+    def met(self) -> bool:
+        """Whether the bounds add up to no more than the tolerance, and to 10% of each current."""
+        return self.bound <= self.tolerance and not self.uncertain_currents
+
+    def verdict(self) -> str:
+        """In one line."""
+        start = f"the tolerance of {self.tolerance:g}"
+        if not self.errors:
+            return f"{start} is not shown to be met, since the work is unfinished: resume it with that tolerance"
+        if not math.isfinite(self.bound):
+            unknown = " and ".join(kind for kind, error in self.errors.items() if not math.isfinite(error.bound))
+            return f"{start} is NOT met: the {unknown} error has no bound"
+        text = f"{start} is {'met' if self.met else 'NOT met'}: the bounds add up to {self.bound:.1e}"
+        if currents := self.uncertain_currents:
+            text += f", and {', '.join(currents)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
+        return text
+
+    def warnings(self) -> list[str]:
+        return [] if self.met else [". ".join([self.verdict(), *self.obstacles])]
