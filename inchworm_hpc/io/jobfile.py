@@ -13,8 +13,11 @@ from pydantic import Field, field_validator
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.io.table import read_occupation, read_table
 from inchworm_hpc.io.text import UNREADABLE, read_text
-from inchworm_hpc.model.job import MAX_LEADS, Job, find_key, set_key
+from inchworm_hpc.model import formula
+from inchworm_hpc.model.job import MAX_LEADS, Job, refuse_idle_parameters
 from inchworm_hpc.model.leads import Scale
+from inchworm_hpc.model.parameters import parameter_values
+from inchworm_hpc.model.settings import apply_settings, find_key
 from inchworm_hpc.model.schema import Count, KeyProblem, Section
 
 MAX_MEGABYTES = 4
@@ -95,7 +98,7 @@ def _occupation_column(path: Path, source: _TableFile, column: Any) -> list[floa
         raise KeyProblem("occupation", str(error)) from None
 
 
-def _read_band(lead: dict[str, Any], folder: Path) -> None:
+def _read_band(lead: dict[str, Any], folder: Path, parameters: Mapping[str, float]) -> None:
     """Replace a table's file by its contents, so that the job, and the result, hold them."""
     keys = {key.strip().lower() for key in lead}
     if "file" not in keys:
@@ -109,11 +112,17 @@ def _read_band(lead: dict[str, Any], folder: Path) -> None:
         )
     if clash := keys & {"omega", "gamma"}:
         raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
-    source = _TableFile(**{key: lead.pop(key) for key in list(lead) if key.strip().lower() in _TableFile.model_fields})
+    given = {key: lead.pop(key) for key in list(lead) if key.strip().lower() in _TableFile.model_fields}
+    scale = given.get(find_key(given, "scale"), 1.0)
+    try:
+        given[find_key(given, "scale")] = formula.evaluated("scale", scale, parameters)
+    except InputError as error:
+        raise KeyProblem("scale", str(error)) from None
+    source = _TableFile(**given)
     path = folder / os.path.expanduser(source.file)
     if not os.path.exists(path):
         path = folder / source.file.replace("\\", "/")
-    lead["scale"] = source.scale
+    lead["scale"] = scale
     try:
         lead["omega"], lead["gamma"] = read_table(
             path, source.columns, scale=source.scale, dataset=source.dataset, orbital=source.orbital
@@ -128,13 +137,17 @@ def _read_band(lead: dict[str, Any], folder: Path) -> None:
 def load_job(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Job:
     """Read and check a job file. `settings` replaces or adds keys, as in {"solver.dt": 0.025}."""
     data = _parse(Path(path))
-    for key, value in (settings or {}).items():
-        set_key(data, key, value)
+    own = data.get(find_key(data, "parameters"))
+    known = list(own) if isinstance(own, dict) else []
+    apply_settings(data, settings or {})
+    parameters = parameter_values(data.get(find_key(data, "parameters"), {}))
     leads = data.get(find_key(data, "leads"))
     for index, lead in enumerate(leads if isinstance(leads, list) and len(leads) <= MAX_LEADS else [leads]):
         if isinstance(lead, dict) and str(lead.get(find_key(lead, "band"))).strip().lower() == "table":
             try:
-                _read_band(lead, Path(path).parent)
+                _read_band(lead, Path(path).parent, parameters)
             except KeyProblem as error:
                 raise KeyProblem(f"leads.{index}.{error.key}", error.reason) from None
-    return Job(**data)
+    job = Job(**data)
+    refuse_idle_parameters(job, known)
+    return job

@@ -5,6 +5,8 @@ geometrically towards band edges and the Fermi level. The tails of a Lorentzian 
 half plane, where e^{−iωt} decays. For bosons, 1 + n and n take the places of 1 − f and f.
 """
 
+import functools
+
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.polynomial.legendre import leggauss
@@ -16,11 +18,12 @@ from inchworm_hpc.model.waves import sum_of_waves
 MAX_PHASE = 1e6
 _PHASE_PER_PANEL = 20.0
 _DIRECT_STEPS = 64
+_gauss_rule = functools.cache(leggauss)
 
 
 def gauss_panels(left: np.ndarray, right: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights of a Gauss-Legendre rule on each of the intervals."""
-    nodes, weights = leggauss(points)
+    nodes, weights = _gauss_rule(points)
     half = (right - left)[:, None] / 2
     return (left[:, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
 

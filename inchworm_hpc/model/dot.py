@@ -9,7 +9,7 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.model.drive import Drive, accept
 from inchworm_hpc.model.operator_data import Matrix, as_hamiltonian, as_matrix, each, is_matrix
 from inchworm_hpc.model.operators import MODE_NAME, Operator
-from inchworm_hpc.model.schema import KeyProblem, Section, word
+from inchworm_hpc.model.schema import KeyProblem, Part, word
 
 #: The states and modes of the Anderson model. State number k has n_up = k & 1 and n_down = k >> 1.
 STATES = ("empty", "up", "down", "double")
@@ -77,7 +77,7 @@ def _optional(convert: Any) -> AfterValidator:
     return AfterValidator(lambda value: None if value is None else convert(value))
 
 
-class Model(Section):
+class Model(Part):
     """Either `U`, `epsilon` and `field`, or `modes` and `hamiltonian`. `initial` is one state or a list of them."""
 
     U: Annotated[Any, _optional(_interaction)] = Field(default=None)

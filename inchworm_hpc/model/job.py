@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from pydantic import (
     SerializeAsAny,
     StrictBool,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -21,12 +22,25 @@ from inchworm_hpc.model import drive
 from inchworm_hpc.model.bath import MAX_PHASE
 from inchworm_hpc.model.columns import refuse_clashes
 from inchworm_hpc.model.difference import differing_keys, drive_change
-from inchworm_hpc.model.dot import STATES, Model, initial_list, is_anderson, starts_steady
+from inchworm_hpc.model.dot import STATES, Model, initial_list, is_anderson, mode_names, starts_steady
 from inchworm_hpc.model.drive import Drive, is_constant
 from inchworm_hpc.model.impurity import impurity_of
-from inchworm_hpc.model.leads import Lead, LevelsLead, make_lead
+from inchworm_hpc.model.leads import BANDS, Lead, LevelsLead, make_lead
 from inchworm_hpc.model.operator_data import as_operator
-from inchworm_hpc.model.schema import LARGEST, Count, KeyProblem, Number, Positive, Section, printable, word
+from inchworm_hpc.model.parameters import as_plain_data, put_in_parameters, used_parameters
+from inchworm_hpc.model.schema import (
+    LARGEST,
+    Count,
+    KeyProblem,
+    Number,
+    Part,
+    Positive,
+    Section,
+    printable,
+    within_job,
+    word,
+)
+from inchworm_hpc.model.settings import apply_settings, find_key, restore_formulas
 
 MAX_ORDER = {"differential": 7, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
@@ -74,7 +88,7 @@ def whole_steps(key: str, time: float, dt: float) -> int:
     return steps
 
 
-class Solver(Section):
+class Solver(Part):
     """The method, the grid and the statistics."""
 
     method: Annotated[str, BeforeValidator(lambda value: word(value, tuple(MAX_ORDER)))] = "differential"
@@ -159,14 +173,43 @@ class Checkpoint(Section):
     every_seconds: Positive = Field(default=300.0)
 
 
+_SECTIONS: tuple[type[Section], ...] = (Model, Solver, Checkpoint, *BANDS.values())
+_KEYS = {name.lower(): name for kind in _SECTIONS for name in kind._key_names()}
+
+
 class Job(Section):
-    """Everything that determines a result. Arrays and callables are turned into stored samples."""
+    """Everything that determines a result. Arrays and callables are turned into stored samples.
+
+    The sections hold numbers. Whatever was written in terms of `parameters` is kept in `formulas` too, by its key.
+    """
 
     model: Model
     leads: Sequence[SerializeAsAny[Annotated[Lead, BeforeValidator(make_lead)]]]
     solver: Solver
     checkpoint: Checkpoint = Checkpoint()
     observables: Annotated[Any, AfterValidator(_observables)] = Field(default_factory=dict)
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    formulas: dict[str, Any] = Field(default_factory=dict, repr=False)
+
+    if not TYPE_CHECKING:  # a type checker takes the arguments from the fields
+
+        def __init__(self, /, **data: Any) -> None:
+            restore_formulas(data)
+            formulas = put_in_parameters(data, _KEYS)
+            outside = within_job.set(True)
+            try:
+                super().__init__(**data)
+            except KeyProblem as problem:
+                written = formulas.get(problem.key)
+                origin = f"; it is written as {written!r:.60}" if isinstance(written, str) else ""
+                raise KeyProblem(problem.key, problem.reason + origin) from None
+            finally:
+                within_job.reset(outside)
+            self.formulas.update(as_plain_data(formulas, self._stored_drive))
+
+    @model_serializer(mode="wrap")
+    def _without_empty_parameters(self, dump: Callable[["Job"], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value or key not in ("parameters", "formulas")}
 
     @field_validator("leads", mode="before")
     @classmethod
@@ -184,6 +227,8 @@ class Job(Section):
         )
         self.__dict__.update(leads=leads, model=self._stored_model())
         refuse_clashes(self)
+        for name in set(self.parameters).intersection(mode_names(self.model)):
+            raise KeyProblem(f"parameters.{name}", "this name is taken, as a mode: choose another")
         has_duration = self.solver.dt or self.solver.memory_cutoff or not self.solver.is_steady
         for index, lead in enumerate(leads if has_duration else ()):
             low, high = lead._support()
@@ -210,25 +255,44 @@ class Job(Section):
         )
         return model.model_copy(update={"hamiltonian": terms})
 
+    def _stored_drive(self, value: Drive) -> Drive:
+        if "dt" in self.solver.left_out:
+            return drive.as_data_for_any_step(value, self.solver.duration, self.solver.steps)
+        return drive.as_data(value, self.solver.dt, self.solver.steps)
+
     def _with_stored_drives(self, section: Any, path: str, keys: tuple[str, ...]) -> Any:
-        stored, solver = {}, self.solver
+        stored = {}
         for key in keys:
             try:
-                if solver.dt is None:
-                    stored[key] = drive.as_data_for_any_step(getattr(section, key), solver.duration, solver.steps)
-                else:
-                    stored[key] = drive.as_data(getattr(section, key), solver.dt, solver.steps)
+                stored[key] = self._stored_drive(getattr(section, key))
             except InputError as error:
                 raise KeyProblem(f"{path}.{key}", str(error)) from None
         return section.model_copy(update=stored)
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Job":
-        """A copy with some keys changed, as in {"solver.dt": 0.025, "leads.left.mu": 1.0}."""
-        data = as_data(self)
-        data["solver"] |= dict.fromkeys(self.solver.left_out)
-        for key, value in settings.items():
-            set_key(data, key, value)
-        return Job(**data)
+        """A copy with some keys changed, as in {"solver.dt": 0.025, "leads.left.mu": 1.0, "parameters.V": 2}."""
+        data = as_written(self)
+        apply_settings(data, settings)
+        job = Job(**data)
+        refuse_idle_parameters(job, known=self.parameters)
+        return job
+
+
+def as_written(job: Job) -> dict[str, Any]:
+    """The job's raw data, with its formulas in place, and with None for what it leaves to a tolerance."""
+    data = as_data(job)
+    data["solver"] |= dict.fromkeys(job.solver.left_out)
+    restore_formulas(data)
+    return data
+
+
+def refuse_idle_parameters(job: Job, known: Iterable[str]) -> None:
+    """A setting that adds a parameter which nothing uses is a slip of the pen, and would change nothing."""
+    new = [name for name in job.parameters if name not in known]
+    for name in new:
+        if name not in used_parameters(job.parameters, job.formulas):
+            hint = f"; {suggestion(name, known)}" if known else ""
+            raise KeyProblem(f"parameters.{name}", f"the job has no such parameter{hint}")
 
 
 def require_grid_and_order(job: Job) -> None:
@@ -293,36 +357,8 @@ def drives(job: Job) -> Iterator[tuple[str, Drive]]:
         yield f"leads.{index}.coupling", lead.coupling
 
 
-def find_key(section: Mapping[str, Any], name: str) -> str:
-    """The spelling that the section uses for this key, or the key itself."""
-    return next((key for key in section if key.strip().lower() == name.lower()), name)
-
-
-def set_key(data: dict[str, Any], path: str, value: Any) -> None:
-    """Set a dotted key in a job's raw data. A lead is named by its position, from 0, or by its name."""
-    *parents, last = [part.strip() for part in path.replace("[", ".").replace("]", "").split(".")]
-    node: Any = data
-    for part in parents:
-        if isinstance(node, list) and all(isinstance(lead, dict) for lead in node):
-            leads = {str(index): lead for index, lead in enumerate(node)}
-            leads |= {str(lead.get(find_key(lead, "name"), "bath")): lead for lead in node}
-            if part not in leads:
-                raise KeyProblem(path, f"no such lead; {suggestion(part, leads)}")
-            node = leads[part]
-        elif isinstance(node, dict):
-            key = find_key(node, part)
-            if last.lower() == "join" and key.lower() != "leads" and isinstance(node.get(key), list):
-                node[key] = {"values": node[key]}
-            node = node.setdefault(key, {})
-    if isinstance(node, list):
-        raise KeyProblem(path, "say which one, by its position from 0 or its name, before the last part")
-    if not isinstance(node, dict):
-        raise KeyProblem(path, "is not a key of a section")
-    node[find_key(node, last)] = value
-
-
 def first_difference(old: Job, new: Job, ignore: tuple[str, ...]) -> str | None:
-    """The first key, other than those ignored, in which the jobs differ, with both values.
+    """The first key, other than those ignored, in which the jobs differ, with both values. Formulas count by value.
 
     If "solver.t_max" is ignored, the new job continues the old one. Its drives may then be written differently,
     but must be the same functions over the times that both jobs cover.
@@ -332,7 +368,9 @@ def first_difference(old: Job, new: Job, ignore: tuple[str, ...]) -> str | None:
     old_data, new_data = as_data(old), as_data(new)
     if list(old.observables) != list(new.observables):  # their order is that of the columns
         return f"observables ({list(old.observables)!r:.40} against {list(new.observables)!r:.40})"
-    if difference := next(differing_keys("", old_data, new_data, {*ignore, *old_drives}), None):
+    if difference := next(
+        differing_keys("", old_data, new_data, {*ignore, *old_drives, "parameters", "formulas"}), None
+    ):
         return difference
     t_max = min(old.solver.duration, new.solver.duration)
     new_drives = dict(drives(new))

@@ -1,7 +1,8 @@
 """Leads: a band Γ(ω) = π Σ |V|² δ(ω − ε), a temperature, a chemical potential and drives."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -19,7 +20,7 @@ from inchworm_hpc.model import expression, table_rows
 from inchworm_hpc.model.drive import Drive
 from inchworm_hpc.model.numerals import join_complex, parse_number
 from inchworm_hpc.model.operator_data import as_operator, each, is_matrix
-from inchworm_hpc.model.schema import LARGEST, KeyProblem, Number, Positive, Real, Reals, Section, printable, word
+from inchworm_hpc.model.schema import LARGEST, KeyProblem, Number, Part, Positive, Real, Reals, as_real, printable, word
 from inchworm_hpc.model.table_rows import MAX_TABLE_ROWS, RowProblem
 from inchworm_hpc.model.tabulation import tabulate
 
@@ -47,6 +48,10 @@ def _constant(value: Any) -> Any:
     return number
 
 
+def _reciprocal(value: float | None) -> float | None:
+    return math.inf if value == 0 else value and 1 / value
+
+
 # Defaults of these types and of Real are written Field(default=...). Before pydantic 2.11 a bare default is copied
 # into the type itself, and every required key of that type then takes it.
 Strength = Annotated[Real, Field(ge=0)]
@@ -55,7 +60,7 @@ Scale = Annotated[Real, BeforeValidator(_constant)]
 Statistics = Annotated[str, BeforeValidator(lambda value: word(value, ("fermi", "bose")))]
 
 
-class Lead(Section):
+class Lead(Part):
     """What all leads share. `voltage` shifts a lead's levels and `coupling` multiplies its V_k.
 
     Each of its `channels` O has its own copy of the band. They add Σ V_k (a†_k O + O† a_k) for fermions, and
@@ -64,13 +69,41 @@ class Lead(Section):
 
     name: Annotated[str, AfterValidator(printable)] = "bath"
     band: str
-    beta: Beta | None  #: None only for a table with its own occupation
+    beta: Beta | None = Field(default=None)  #: None only for a table with its own occupation
     mu: Real = Field(default=0.0)
     voltage: Drive = 0.0
     coupling: Drive = 1.0
     statistics: Statistics = Field(default="fermi")
     channels: Annotated[Any, AfterValidator(_channels)] = Field(default=None)
     heat: StrictBool = False
+
+    if TYPE_CHECKING:
+        temperature: Any = None
+    else:
+
+        @property
+        def temperature(self) -> float | None:
+            """1 / beta. It may be given in place of `beta`."""
+            return self._written.get("temperature") if self._written else _reciprocal(self.beta)
+
+    @classmethod
+    def _key_names(cls) -> list[str]:
+        return [*cls.model_fields, "temperature"]
+
+    @classmethod
+    def _translated(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if (given := values.pop("temperature", None)) is None:
+            return values
+        for rival in ("beta", "occupation"):
+            if values.get(rival) is not None:
+                raise KeyProblem("temperature", f"`{rival}` is given as well, and a lead takes only one of them")
+        try:
+            temperature = as_real(given)
+        except ValueError as error:
+            raise KeyProblem("temperature", str(error)) from None
+        if not (isinstance(temperature, int | float) and temperature >= 0):
+            raise KeyProblem("temperature", f"must be a number greater than or equal to 0 (got {given!r:.60})")
+        return values | {"beta": _reciprocal(temperature)}
 
     @model_validator(mode="after")
     def _check_statistics(self) -> Self:
@@ -80,7 +113,7 @@ class Lead(Section):
         if has_occupation and self.beta is not None:
             raise KeyProblem("beta", "`occupation` takes the place of a temperature, so give only one of them")
         if not has_occupation and self.beta is None:
-            raise KeyProblem("beta", "this key is required")
+            raise KeyProblem("beta", "this key is required, or else `temperature`")
         if self.statistics == "fermi":
             return self
         if self.band not in ("ohmic", "levels", "table"):
@@ -230,7 +263,6 @@ class TableLead(Lead):
     """
 
     band: Literal["table"] = "table"
-    beta: Beta | None = Field(default=None)
     omega: Annotated[Reals, Field(min_length=2, max_length=MAX_TABLE_ROWS)]
     gamma: Reals
     scale: Scale = Field(default=1.0)
@@ -282,7 +314,7 @@ class TableLead(Lead):
         if peaks.dtype.kind not in "iuf" or not np.all((low <= peaks) & (peaks <= high)):
             raise KeyProblem("points", f"must be frequencies from {low} to {high}")
         mu = cls(omega=[low, high], gamma=[0, 0], **keys).mu  # this checks the keys before the long work
-        omega, values = tabulate(gamma, low, high, centers=[0, mu, *peaks])
+        omega, values = tabulate(gamma, low, high, centers=[0, *([] if isinstance(mu, str) else [mu]), *peaks])
         return cls(omega=omega, gamma=values, **keys)
 
     def _support(self) -> tuple[float, float]:
@@ -306,7 +338,7 @@ def make_lead(keys: Any) -> Lead:
         raise InputError("must be a section with keys")
     named = next((key for key in keys if key.strip().lower() == "band"), None)
     if named is None:
-        known = {name for kind in BANDS.values() for name in kind.model_fields} | {
+        known = {name for kind in BANDS.values() for name in kind._key_names()} | {
             "file",
             "columns",
             "dataset",

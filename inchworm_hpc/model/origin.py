@@ -29,6 +29,7 @@ def origin_job(job: Job) -> Job:
 def held_at(time: float, job: Job) -> Job:
     """The same model with every drive held at its value for this time, and t_max = inf."""
     data, model = as_data(job), job.model
+    data.pop("formulas", None)  # they would undo what follows
     own = data["model"]
     if is_anderson(model):
         own |= {key: _at(time, getattr(model, key)) for key in ("U", "epsilon", "field")}

@@ -1,22 +1,42 @@
 """The base of every section of a job: frozen, strict, and with one-line errors."""
 
+import contextlib
+import contextvars
 import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError
 
 from inchworm_hpc.errors import InputError, suggestion
+from inchworm_hpc.model import formula
+from inchworm_hpc.model.numerals import parse_number
 
 #: Energies and times beyond this overflow the kernels in any sensible unit.
 LARGEST = 1e30
+#: Whether a job is making its sections, and so has put in its parameters.
+within_job = contextvars.ContextVar("within_job", default=False)
+#: These are t and e, unless the job has such parameters.
+_LOOK_BUILT_IN = dict.fromkeys(("T", "E"))
 
 
-def _real(value: Any) -> Any:
+def _from_text(text: str) -> float:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    if isinstance(parse_number(text.strip()), complex):
+        raise InputError(f"must be a real number, not {text!r:.60}")
+    return formula.constant(text)
+
+
+def as_real(value: Any) -> Any:
+    """A number may be written as an expression, such as "pi/2"."""
     if isinstance(value, bool | complex | np.complexfloating):
         raise ValueError(f"must be a real number, not {value!r}")
     if isinstance(value, float) and np.isnan(value):
         raise ValueError("must be a number, not nan")
+    if isinstance(value, str):
+        return _from_text(value)
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -32,10 +52,10 @@ def _sequence(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
-Number = Annotated[float, BeforeValidator(_real)]
+Number = Annotated[float, BeforeValidator(as_real)]
 Real = Annotated[Number, AfterValidator(_moderate)]
 Positive = Annotated[Number, Field(gt=0), AfterValidator(_moderate)]
-Count = Annotated[int, BeforeValidator(_real)]
+Count = Annotated[int, BeforeValidator(as_real)]
 if TYPE_CHECKING:
     Reals = Any  # any sequence or array is accepted, and kept as a tuple
 else:
@@ -77,19 +97,57 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
 
     def __init__(self, /, **data: Any) -> None:
-        known = {name.lower(): name for name in type(self).model_fields}
+        try:
+            super().__init__(**self._translated(self._spelt_right(data)))
+        except ValidationError as error:
+            raise _describe(error) from None
+
+    @classmethod
+    def _key_names(cls) -> list[str]:
+        return list(cls.model_fields)
+
+    @classmethod
+    def _translated(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """The keys that are fields, from all that may be given."""
+        return values
+
+    @classmethod
+    def _spelt_right(cls, data: dict[str, Any]) -> dict[str, Any]:
+        known = {name.lower(): name for name in cls._key_names()}
         values: dict[str, Any] = {}
         for key, value in data.items():
             name = known.get(key.strip().lower())
             if name is None:
-                raise KeyProblem(key, f"unknown key; {suggestion(key, known.values())}")
+                offered = [name for name in known.values() if name != "formulas"]
+                raise KeyProblem(key, f"unknown key; {suggestion(key, offered)}")
             if name in values:
                 raise KeyProblem(name, "is given twice")
             values[name] = value
-        try:
-            super().__init__(**values)
-        except ValidationError as error:
-            raise _describe(error) from None
+        return values
+
+
+class Part(Section):
+    """A section that a script makes before its job. One that names parameters is checked by the job that has them."""
+
+    _written: dict[str, Any] | None = PrivateAttr(default=None)
+
+    if not TYPE_CHECKING:  # a type checker takes the arguments from the fields
+
+        def __init__(self, /, **data: Any) -> None:
+            values = self._spelt_right(data)
+            if not within_job.get() and any(formula.names_used(*item, _LOOK_BUILT_IN) for item in values.items()):
+                self.__setstate__(self.model_construct(**values).__getstate__())
+                self._written = values
+            else:
+                super().__init__(**values)
+
+
+def written_keys(section: Any) -> dict[str, Any] | None:
+    """The keys of a section that waits for its parameters, and None for anything else."""
+    if not (isinstance(section, Part) and section._written):
+        return None
+    band = {"band": section.__dict__["band"]} if "band" in section.__dict__ else {}
+    return band | section._written
 
 
 def word(value: Any, choices: tuple[str, ...]) -> str:
