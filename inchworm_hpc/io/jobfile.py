@@ -17,8 +17,8 @@ from inchworm_hpc.model import formula
 from inchworm_hpc.model.job import MAX_LEADS, Job, refuse_idle_parameters
 from inchworm_hpc.model.leads import Scale
 from inchworm_hpc.model.parameters import parameter_values
-from inchworm_hpc.model.settings import apply_settings, find_key
 from inchworm_hpc.model.schema import Count, KeyProblem, Section
+from inchworm_hpc.model.settings import apply_settings, find_key
 
 MAX_MEGABYTES = 4
 _WORD_VALUE = re.compile(r"(?im)(^[^#\"'\n=]*=[ \t]*[+-]?)(inf|nan)(?:inity)?\b")

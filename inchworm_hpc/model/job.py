@@ -40,7 +40,7 @@ from inchworm_hpc.model.schema import (
     within_job,
     word,
 )
-from inchworm_hpc.model.settings import apply_settings, find_key, restore_formulas
+from inchworm_hpc.model.settings import apply_settings, restore_formulas
 
 MAX_ORDER = {"differential": 7, "finite-step": 5, "bare": 1000}
 MAX_STEPS = 100_000
