@@ -10,6 +10,7 @@ import numpy as np
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.causality import causality_warnings
+from inchworm_hpc.analysis.estimate import ErrorBudget
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.steady import SteadyState, steady_state_of, steady_warnings
@@ -65,6 +66,7 @@ class Result:
     diagnostics: dict[str, np.ndarray] = field(repr=False)  #: each as [run, time, ...]
     timings: dict[str, float]
     green: GreenFunctions | None = None
+    budget: ErrorBudget | None = field(default=None, repr=False)  #: of a result that was solved to a tolerance
     version: str = __version__
     cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that the curves themselves do not show
     preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
@@ -131,6 +133,8 @@ class Result:
         found = [*self.cautions, *(message for _, message in range_violations(self)), *_noise_warnings(self)]
         if self.job.solver.is_steady:
             found += steady_warnings(self)
+        if self.budget:
+            found += self.budget.warnings()
         if self.green:
             found += self.green.warnings()
         if (time := time_of_lost_sign(self)) is not None:

@@ -1,6 +1,7 @@
 """The HDF5 file that is both result and checkpoint. docs/results.md gives its layout."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import zlib
@@ -13,6 +14,7 @@ import h5py
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.estimate import ErrorBudget, Estimate
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result, acceptance_rates, traces
 from inchworm_hpc.errors import InputError
@@ -40,9 +42,10 @@ class Checkpoint:
     preparation: Arrays = field(default_factory=dict)  #: what the method computes before its first row
     trial: "Checkpoint | None" = None  #: the trial for a target error, until it has chosen the samples
     origin: "Checkpoint | None" = None  #: the steady state that the job starts from
+    trials: tuple[Result, ...] = ()  #: the finished trials for a tolerance, until it has its verdict
 
 
-class _QuietFile:
+class QuietFile:
     """Hides a failed write from HDF5, which does not recover from one, until the file is closed."""
 
     def __init__(self, file: BinaryIO) -> None:
@@ -71,56 +74,58 @@ def _checksum(values: Any) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
-def _put(group: h5py.Group, name: str, values: np.ndarray, axes: str = "") -> None:
+def put(group: h5py.Group, name: str, values: np.ndarray, axes: str = "") -> None:
     dataset = group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
     dataset.attrs["crc32"] = _checksum(values)
     if axes:
         dataset.attrs["axes"] = axes
 
 
-def _put_text(group: h5py.Group, name: str, text: str | Iterable[str]) -> None:
+def put_text(group: h5py.Group, name: str, text: str | Iterable[str]) -> None:
     values = np.array(text, h5py.string_dtype())
     group.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
 
 
 def _put_all(group: h5py.Group, arrays: Arrays) -> None:
     for name, values in arrays.items():
-        _put(group, name, values)
+        put(group, name, values)
 
 
-def _write_summary(file: h5py.Group, result: Result) -> None:
+def write_summary(file: h5py.Group, result: Result) -> None:
     file.attrs.update(package_version=result.version, crc32=_checksum(result.version), complete=result.complete)
-    _put_text(file, "job", result.job.model_dump_json(indent=1))
-    _put_text(file, "columns", result.columns)
-    _put_text(file, "initial_states", result.initial_states)
-    _put_text(file, "cautions", result.cautions)
+    put_text(file, "job", result.job.model_dump_json(indent=1))
+    put_text(file, "columns", result.columns)
+    put_text(file, "initial_states", result.initial_states)
+    put_text(file, "cautions", result.cautions)
+    if result.budget:
+        put_text(file, "budget", json.dumps(dataclasses.asdict(result.budget), indent=1))
     file.create_group("timings").attrs.update(result.timings)
-    _put(file, "times", result.times, "time")
-    _put(file, "curves", result.curves, "run, time, initial, column")
-    _put(file, "mean", statistics.mean(result.curves), "time, initial, column")
-    _put(file, "error", statistics.standard_error(result.curves), "time, initial, column")
-    _put(file, "trace_deviation", statistics.mean(traces(result)) - 1, "time, initial")
-    _put(file, "trace_error", statistics.standard_error(traces(result)), "time, initial")
-    _put(file, "steps_done", result.steps_done, "run")
-    _put(file, "streams", result.streams, "run, (seed, number)")
+    put(file, "times", result.times, "time")
+    put(file, "curves", result.curves, "run, time, initial, column")
+    put(file, "mean", statistics.mean(result.curves), "time, initial, column")
+    put(file, "error", statistics.standard_error(result.curves), "time, initial, column")
+    put(file, "trace_deviation", statistics.mean(traces(result)) - 1, "time, initial")
+    put(file, "trace_error", statistics.standard_error(traces(result)), "time, initial")
+    put(file, "steps_done", result.steps_done, "run")
+    put(file, "streams", result.streams, "run, (seed, number)")
     diagnostics = file.create_group("diagnostics")
     for name, values in result.diagnostics.items():
-        _put(diagnostics, name, values, _DIAGNOSTIC_AXES.get(name, "run, time, ..."))
+        put(diagnostics, name, values, _DIAGNOSTIC_AXES.get(name, "run, time, ..."))
     if "move_counts" in result.diagnostics:
-        _put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
+        put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
     if result.green:
         green = file.create_group("green")
         green.attrs["samples"] = result.green.samples
-        _put(green, "times", result.green.times, "time")
-        _put(green, "lags", result.green.lags, "lag")
-        _put(green, "values", result.green.values, "run, time, initial, pair, (lesser, greater), lag")
+        put(green, "times", result.green.times, "time")
+        put(green, "lags", result.green.lags, "lag")
+        put(green, "values", result.green.values, "run, time, initial, pair, (lesser, greater), lag")
         if result.green.interaction is not None:
-            _put(green, "interaction", result.green.interaction, "run, time, initial, pair, (lesser, greater), lag")
-        _put(green, "pairs", result.green.pairs, "pair, (mode a, mode b)")
+            put(green, "interaction", result.green.interaction, "run, time, initial, pair, (lesser, greater), lag")
+        put(green, "pairs", result.green.pairs, "pair, (mode a, mode b)")
 
 
-def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: _QuietFile) -> None:
-    _write_summary(group, checkpoint.result)
+def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: QuietFile) -> None:
+    write_summary(group, checkpoint.result)
     _put_all(group.create_group("preparation"), checkpoint.preparation)
     states = group.create_group("state")
     for run, state in enumerate(checkpoint.states):
@@ -130,12 +135,15 @@ def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: _QuietFile) ->
     for name, part in (("trial", checkpoint.trial), ("origin", checkpoint.origin)):
         if part:
             _write_group(group.create_group(name), part, disk)
+    for number, trial in enumerate(checkpoint.trials):
+        write_summary(own := group.create_group(f"trials/{number}"), trial)
+        own.create_group("preparation")
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file atomically."""
     with replacing(path) as draft:
-        disk = _QuietFile(draft)
+        disk = QuietFile(draft)
         with h5py.File(disk, "w", libver=("v110", "v110")) as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
             _write_group(file, checkpoint, disk)
@@ -154,6 +162,10 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"cannot read {path}: no such file")
     try:
         with h5py.File(path, "r", locking=False) as file:
+            if str(file.attrs.get("format")) == "inchworm-hpc sweep":
+                raise InputError(
+                    f"{path} is a sweep, not one result: use `inchworm export`, `inchworm plot` or iw.load_sweep"
+                )
             if str(file.attrs.get("format")) != FORMAT:
                 raise InputError(f"{path} is not a result of inchworm-hpc")
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -174,12 +186,12 @@ def _verified(values: Any, member: h5py.HLObject) -> Any:
     return values
 
 
-def _get(dataset: h5py.Dataset) -> Any:
+def get(dataset: h5py.Dataset) -> Any:
     return _verified(dataset[()], dataset)
 
 
 def _get_all(group: h5py.Group) -> Arrays:
-    return {name: np.asarray(_get(group[name])) for name in group}
+    return {name: np.asarray(get(group[name])) for name in group}
 
 
 def _state_from_format_1(state: Arrays) -> Arrays:
@@ -193,34 +205,42 @@ def _state_from_format_1(state: Arrays) -> Arrays:
     return migrated
 
 
-def _read_result(group: h5py.Group) -> Result:
-    job, green = Job(**json.loads(_get(group["job"]))), None
+def _read_budget(text: bytes) -> ErrorBudget:
+    data = json.loads(text)
+    for name in ("errors", "relative_errors"):
+        data[name] = {key: error and Estimate(**error) for key, error in data[name].items()}
+    return ErrorBudget(**data | {"obstacles": tuple(data["obstacles"])})
+
+
+def read_result(group: h5py.Group) -> Result:
+    job, green = Job(**json.loads(get(group["job"]))), None
     for labels in ("columns", "initial_states"):  # other programs rely on them
-        _get(group[labels])
+        get(group[labels])
     if "green" in group:
         green = GreenFunctions(
-            **{name: _get(group["green"][name]) for name in ("times", "lags", "values")},
+            **{name: get(group["green"][name]) for name in ("times", "lags", "values")},
             modes=mode_names(job.model),
-            pairs=np.array([[0, 0], [1, 1]]) if _is_format_1(group) else _get(group["green"]["pairs"]),
+            pairs=np.array([[0, 0], [1, 1]]) if _is_format_1(group) else get(group["green"]["pairs"]),
             initial_states=[STEADY] if job.solver.is_steady else initial_labels(job.model),
-            interaction=_get(group["green"]["interaction"]) if "interaction" in group["green"] else None,
+            interaction=get(group["green"]["interaction"]) if "interaction" in group["green"] else None,
             samples=int(group["green"].attrs["samples"]),
         )
     if _is_format_1(group):
-        cautions = format_1_cautions(job, int(_get(group["steps_done"]).max()))
+        cautions = format_1_cautions(job, int(get(group["steps_done"]).max()))
     else:
-        cautions = [text.decode() for text in _get(group["cautions"])]
+        cautions = [text.decode() for text in get(group["cautions"])]
     diagnostics = _get_all(group["diagnostics"])
     if _is_format_1(group) and job.solver.method == "differential":  # its columns are not divided by the trace
-        diagnostics["trace"] = _get(group["curves"])[..., : len(STATES)].sum(-1)
+        diagnostics["trace"] = get(group["curves"])[..., : len(STATES)].sum(-1)
     return Result(
         job=job,
-        **{name: _get(group[name]) for name in ("curves", "steps_done", "streams")},
+        **{name: get(group[name]) for name in ("curves", "steps_done", "streams")},
         diagnostics=diagnostics,
         timings={name: float(value) for name, value in group["timings"].attrs.items()},
         green=green,
         version=str(_verified(group.attrs["package_version"], group)),
         cautions=tuple(cautions),
+        budget=_read_budget(get(group["budget"])) if "budget" in group else None,
         preparation=_get_all(group["preparation"]) if job.solver.is_steady else {},
     )
 
@@ -234,13 +254,24 @@ class Stored:
 
     def result(self) -> Result:
         with _opened(self.path) as file:
-            return _read_result(file[self.group])
+            return read_result(file[self.group])
 
     def state(self, run: int) -> Arrays:
         """One run's propagators, and what else it needs to go on. A run at t = 0 needs nothing."""
         with _opened(self.path) as file:
+            if not len(file[self.group]["state"]):
+                raise InputError(f"{self.path} was saved without its propagators, so it can only be read and merged")
             state = _get_all(file[self.group]["state"][str(run)])
             return _state_from_format_1(state) if _is_format_1(file) and state else state
+
+    def has_states(self) -> bool:
+        with _opened(self.path) as file:
+            return bool(len(file[self.group]["state"]))
+
+    def trials(self) -> tuple[Result, ...]:
+        with _opened(self.path) as file:
+            groups = file[self.group].get("trials", {})
+            return tuple(read_result(groups[str(number)]) for number in range(len(groups)))
 
     def preparation(self) -> Arrays:
         with _opened(self.path) as file:
@@ -262,12 +293,12 @@ class Stored:
             runs = len(file[self.group]["state"])
         trial, origin = (part.checkpoint() if part else None for part in (self.trial(), self.origin()))
         states = map(self.state, range(runs))
-        return Checkpoint(self.result(), states, self.preparation(), trial, origin)
+        return Checkpoint(self.result(), states, self.preparation(), trial, origin, self.trials())
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result or a checkpoint."""
-    return Stored(Path(path)).result()
+    return dataclasses.replace(Stored(Path(path)).result(), propagators=Path(path).absolute())
 
 
 def load_state(path: Path, run: int) -> Arrays:

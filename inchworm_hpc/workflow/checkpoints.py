@@ -13,6 +13,7 @@ from inchworm_hpc.contour.store import State
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.resultfile import Checkpoint, Stored
+from inchworm_hpc.io.shelf import Shelf
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront, first_records
 from inchworm_hpc.model.job import Job
@@ -102,18 +103,20 @@ def carry_on(
     write: Callable[[Checkpoint], None] | None = None,
     groups: int | None = None,
     progress: Progress | None = None,
+    keep: bool = False,
 ) -> tuple[Result, int]:
     """Collective. Sweep from `start`, whose propagators are in `stored`. Returns the result, and why it stopped.
 
     Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
+    With `keep` and no `write`, rank 0's result holds its propagators.
     """
     if not structure_of(start.job).origin:
-        return _sweep_from(start, None, world, stopper, stored, write, groups, progress)
+        return _sweep_from(start, None, world, stopper, stored, write, groups, progress, keep)
     origin, reason = _reach_origin(start, world, stopper, stored, write, groups)
     if not origin.complete:
         return start, reason
     try:
-        return _sweep_from(start, origin, world, stopper, stored, write, groups, progress)
+        return _sweep_from(start, origin, world, stopper, stored, write, groups, progress, keep)
     except Abandoned as stop:  # the steady state is saved, and has to stay
         return start, stop.reason
 
@@ -127,6 +130,7 @@ def _sweep_from(
     write: Callable[[Checkpoint], None] | None,
     groups: int | None,
     progress: Progress | None,
+    keep: bool,
 ) -> tuple[Result, int]:
     """As `carry_on`, once any steady state to start from is finished."""
     job = start.job
@@ -146,23 +150,30 @@ def _sweep_from(
 
     cautions = tuple(dict.fromkeys([*start.cautions, *(steady_warnings(origin) if origin else ())]))
 
-    def save() -> Result:
+    shelves: list[Shelf] = []  # filled on rank 0, and not sent to the others
+
+    def save(shelve: bool = False) -> Result:
         timings = timings_with_launch(start.timings, team, wavefront.samples_drawn())
 
         def finish(snapshot: Snapshot) -> Result:
             result = _result_of(job, snapshot.records, timings)
-            result = dataclasses.replace(result, cautions=cautions, green=start.green)
+            result = dataclasses.replace(result, cautions=cautions, green=start.green, budget=start.budget)
             if job.solver.is_steady:
                 result = dataclasses.replace(result, preparation=snapshot.preparation())
-            if write:
+            if write or shelve:
                 finished = Checkpoint(origin, [{}] * distinct_runs(job.solver), origin.preparation) if origin else None
-                write(Checkpoint(result, snapshot.states, snapshot.preparation(), origin=finished))
+                checkpoint = Checkpoint(result, snapshot.states, snapshot.preparation(), origin=finished)
+                if write:
+                    write(checkpoint)
+                else:
+                    shelves.append(Shelf(checkpoint))
             return result
 
         return wavefront.with_snapshot(finish)
 
     wavefront.sweep(stopper, save if write else None, job.checkpoint.every_seconds, progress)
-    result = save()
+    result = save(shelve=keep and not wavefront.runaway_row)
+    result = dataclasses.replace(result, propagators=shelves[0]) if shelves else result
     team.close()
     if wavefront.runaway_row:
         if job.solver.is_steady:

@@ -12,7 +12,7 @@ from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.methods.wavefront import form_groups
-from inchworm_hpc.model.job import MAX_ORDER, Job, is_about_steady_state
+from inchworm_hpc.model.job import MAX_ORDER, Job, is_about_steady_state, require_grid_and_order
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
 from inchworm_hpc.workflow.green import refuse_without_green, with_green
@@ -93,6 +93,7 @@ def converge(job: Job, tolerance: float = 0.01, *, comm: Any = None, green: bool
 
     With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
     """
+    require_grid_and_order(job)
     if green:
         refuse_without_green(job)
     if not tolerance > 0:

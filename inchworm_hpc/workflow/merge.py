@@ -14,7 +14,7 @@ from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
-from inchworm_hpc.io.resultfile import load_result, load_state, write_result
+from inchworm_hpc.io.resultfile import Stored, load_result, load_state, write_result
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.model.job import first_difference
 
@@ -86,9 +86,10 @@ def merge(
         for path, part in zip(paths, parts, strict=True)
         for run in range(distinct_runs(part.job.solver))
     )
+    whole = all(Stored(Path(path)).has_states() for path in paths)
     file = behind_link(output)
     with claimed(file, overwrite):
-        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)))
+        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)) if whole else [])
     for message in merged.warnings():
         log.warning(message)
-    return merged
+    return dataclasses.replace(merged, propagators=file.absolute())

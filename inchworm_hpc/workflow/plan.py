@@ -9,7 +9,7 @@ from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.methods.differential import stepping_seconds
 from inchworm_hpc.methods.method import distinct_runs
 from inchworm_hpc.methods.wavefront import memory_need
-from inchworm_hpc.model.job import Job, is_about_steady_state
+from inchworm_hpc.model.job import Job, is_about_steady_state, require_grid_and_order
 from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.parallel.memory import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
@@ -103,6 +103,7 @@ def _cores() -> int:
 
 
 def forecast(job: Job, ranks: int) -> Forecast:
+    require_grid_and_order(job)
     with open_team(None) as team:
         compile_once(kernels_for(job), team)
         job = with_chosen_memory(job, team)  # which loads the kernels of a steady state

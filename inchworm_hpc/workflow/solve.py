@@ -15,13 +15,14 @@ from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import Checkpoint, Stored, load_result, write_checkpoint
 from inchworm_hpc.methods.wavefront import Progress, form_groups
-from inchworm_hpc.model.job import Job, first_difference, is_about_steady_state
+from inchworm_hpc.model.job import Job, first_difference, is_about_steady_state, require_grid_and_order
 from inchworm_hpc.model.resolution import resolution_warnings
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, catching_signals, describe
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.checkpoints import carry_on, starting_point, timings_with_launch, unstarted
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
 from inchworm_hpc.workflow.memory import with_memory
+from inchworm_hpc.workflow.saving import located
 from inchworm_hpc.workflow.target import needs_trial, trial_job, with_samples_from
 from inchworm_hpc.workflow.warm_start import warm_preparation
 
@@ -76,10 +77,20 @@ def with_chosen_memory(job: Job, world: Team, stopper: Stopper | None = None) ->
     return _start(job, None, world, stopper or Stopper()).job
 
 
-def sweep(job: Job, world: Team, stopper: Stopper | None = None, path: Path | None = None) -> Result:
+def sweep(
+    job: Job,
+    world: Team,
+    stopper: Stopper | None = None,
+    path: Path | None = None,
+    *,
+    keep: bool = False,
+    progress: Progress | None = None,
+) -> Result:
     """Solve from the start, with at most a scratch file, and free the memory. A stop raises Abandoned."""
     stopper, write = stopper or Stopper(), partial(write_checkpoint, path) if path else None
-    result, reason = carry_on(_start(job, None, world, stopper), world, stopper, write=write)
+    result, reason = carry_on(
+        _start(job, None, world, stopper), world, stopper, write=write, progress=progress, keep=keep
+    )
     if reason:
         raise abandoned(reason)
     return result
@@ -137,7 +148,14 @@ class _Launch:
                 self._choose_samples()
             write = partial(write_checkpoint, self._path) if self._path else None
             return carry_on(
-                self._start, world, stopper, stored=self._stored, write=write, groups=groups, progress=progress
+                self._start,
+                world,
+                stopper,
+                stored=self._stored,
+                write=write,
+                groups=groups,
+                progress=progress,
+                keep=True,
             )
         except Abandoned as stop:
             if not self._stored:
@@ -210,6 +228,7 @@ def solve(
     progress(fraction of the work, time reached) after each step. A steady state may `start` from that of a similar job,
     whose K, memory and pilot it then takes over.
     """
+    require_grid_and_order(job)
     path = None if output is None else behind_link(output)
     if resume and (overwrite or path is None):
         raise InputError("resume needs an output file, and cannot be combined with overwrite")
@@ -226,7 +245,7 @@ def solve(
         job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
         if earlier and earlier.complete and earlier.job.solver == job.solver:
             _warn(world, earlier.warnings())
-            return earlier
+            return located(earlier, path, world)
         form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
         first = _start(job, earlier, world, stopper, start)
         _warn(world, first.cautions)
@@ -234,4 +253,4 @@ def solve(
         if not result.complete:
             _warn(world, [f"stopped by {describe(reason)} at {reached(result)}"])
         _warn(world, [message for message in result.warnings() if message not in first.cautions])
-        return result
+        return located(result, path, world)
