@@ -86,6 +86,9 @@ def build_parser() -> argparse.ArgumentParser:
     tolerance.add_argument(
         "--tolerance", type=float, help="choose what the job leaves out of dt, max_order, samples and memory_cutoff"
     )
+    tolerance.add_argument(
+        "--cpu-limit", type=seconds, metavar="TIME", help="the CPU time that --tolerance may plan for; by default 15m"
+    )
     picture = _Parser(add_help=False)
     picture.add_argument("--output", "-o", type=Path, help="the picture: .png, .pdf or .svg")
 
@@ -138,13 +141,13 @@ def build_parser() -> argparse.ArgumentParser:
     green = command("green", "add Green's functions to a result, alone or under mpirun", result, overwrite, progress)
     green.add_argument("--time", nargs="+", type=_time_or_all, help="observation times, or 'all'; by default the last")
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")
-    converge = command("converge", "bound each kind of error of a job, alone or under mpirun", job, picture)
+    converge = command("converge", "bound each kind of error of a job, alone or under mpirun", job, picture, progress)
     converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
     converge.add_argument("--green", "--spectrum", action="store_true", help="bound Green's functions and spectra too")
     merge = command("merge", "pool results of different seeds", overwrite)
     merge.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
     merge.add_argument("--output", "-o", type=Path, required=True)
-    plan = command("plan", "estimate the time, memory and useful ranks of a job", job)
+    plan = command("plan", "estimate the time, memory and useful ranks of a job", job, tolerance)
     plan.add_argument("--ranks", type=_count, default=1, help="the ranks to estimate for")
     example = command("example", "write a commented job, or list them", overwrite)
     example.add_argument("name", nargs="?", metavar="NAME")
