@@ -4,15 +4,19 @@ G = 1 / (ω − ε − Δ − Σ), and an interaction only adds to the width Γ 
 peak reaches. Too low an order can overshoot it, and still obey all sum rules.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.green import GreenFunctions, blocks_of, is_steady
 from inchworm_hpc.analysis.sum_rules import densities, noise_of
 from inchworm_hpc.model.equilibrium import conserves_particles
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.leads import LorentzianLead
+
+if TYPE_CHECKING:
+    from inchworm_hpc.analysis.green import GreenFunctions
 
 _LARGEST_EXCESS = 0.03
 
@@ -31,11 +35,11 @@ def _width(job: Job, mode: int, omega: np.ndarray) -> np.ndarray:
     return width
 
 
-def causality_warnings(green: GreenFunctions, job: Job) -> tuple[str, ...]:
+def causality_warnings(green: "GreenFunctions", job: Job) -> tuple[str, ...]:
     """For the modes that mix with no other."""
     found = []
-    for mode, *others in blocks_of(green) if is_steady(green) and conserves_particles(job) else ():
-        if others:
+    for mode in range(len(green.modes)) if job.solver.is_steady and conserves_particles(job) else ():
+        if np.count_nonzero(green.pairs[:, 0] == mode) > 1:
             continue
         omega, density = densities(green.runs("retarded", mode=mode)[:, 0], green.lags[1])
         bounded = -np.pi * _width(job, mode, omega) * density

@@ -5,8 +5,9 @@ of like quantities, and none depends on the unit of time or of the column.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,8 +15,12 @@ from numpy.typing import ArrayLike
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.decay import DecayForm, Solution, least_squares, wrapped
-from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.errors import InchwormError, InputError, suggestion
+from inchworm_hpc.analysis.fitted import Fit, FittedCurve
+from inchworm_hpc.analysis.result import Result, result_warnings
+from inchworm_hpc.analysis.captions import caption_of
+from inchworm_hpc.analysis.display import html_card, value_text
+from inchworm_hpc.analysis.frames import Attributes, attributes_of, data_frame, dataset
+from inchworm_hpc.errors import InchwormError, InputError, position_of, suggestion
 from inchworm_hpc.model.drive import is_constant, values_at
 from inchworm_hpc.model.job import Job, drives
 
@@ -32,26 +37,6 @@ _IF_FLAT = "Start the window earlier, or fix B = 0 to fit the plateau alone"
 _IF_UNLIKE = f"{_IF_FLAT}; if the curve overshoots at first, start later; if it oscillates, give omega"
 _IF_SLOW = "Fix A if it is known, or take a longer window in which the curve levels off"
 _IF_NOISY = "Start the window earlier, take more samples or runs, or fix A if it is known"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fit:
-    """`values` and `errors` have the keys A, B and gamma, and with a drive also C and phi.
-
-    A parameter that was held has the error 0. With B held at 0 there is no gamma to fit, and with C at 0 no phi.
-    """
-
-    values: dict[str, float]
-    errors: dict[str, float]
-    omega: float  #: ω₀, which is held fixed; 0 for the undriven form
-    window: tuple[float, float]
-    residual: float  #: the root mean square deviation of the mean curve from the fit
-
-    def curve(self, times: ArrayLike) -> np.ndarray:
-        t, p = np.asarray(times), self.values
-        decay = p["B"] * np.exp(-p.get("gamma", 0) * t)
-        oscillation = p.get("C", 0) * np.sin(self.omega * t + p.get("phi", 0))
-        return p["A"] + decay + oscillation
 
 
 class _Undetermined(Exception):
@@ -226,10 +211,13 @@ def fit(
     except _Undetermined as failure:
         reason, advice = failure.args
         raise InchwormError(f"{failed}: {reason}. {advice}") from None
-    return Fit(
+    found = Fit(
         values={name: float(best.parameters[name]) for name in names},
         errors={name: _parameter_error(name, best, replicas) if name in free else 0.0 for name in names},
         omega=omega,
         window=(float(times[0]), float(times[-1])),
         residual=best.misfit**0.5,
     )
+    start = position_of(initial, result.initial_states, "initial state")
+    object.__setattr__(found, "_data", FittedCurve(replace(result, green=None, propagators=None), column, start))
+    return found

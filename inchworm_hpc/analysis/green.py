@@ -4,16 +4,23 @@ import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.causality import causality_warnings
 from inchworm_hpc.analysis.fourier import transform
-from inchworm_hpc.analysis.frequencies import FrequencyFunction, distribution_runs, self_energy_runs
+from inchworm_hpc.analysis.frequencies import FrequencyFunction, Spectrum, distribution_runs, self_energy_runs
 from inchworm_hpc.analysis.sum_rules import SumRules, spectral_flaws, spectral_peak, sum_rules
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model.equilibrium import Equilibrium
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.resolution import green_warnings
+
+if TYPE_CHECKING:
+    from inchworm_hpc.analysis.result import Result
 
 log = logging.getLogger("inchworm_hpc")
 COMPONENTS = ("lesser", "greater", "retarded")
@@ -26,20 +33,6 @@ WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
 
 #: A mode by its name or position, or two of them for an element off the diagonal.
 Element = str | int | tuple[str | int, str | int]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Spectrum:
-    """A(ω) = −Im ∫₀ᵀ dτ w(τ/T) e^{iωτ} G^R(t, t − τ) / π."""
-
-    omega: np.ndarray = field(repr=False)
-    mean: np.ndarray = field(repr=False)
-    error: np.ndarray = field(repr=False)
-    time: float  #: t
-    window: str  #: w
-    length: float  #: T
-    resolution: float  #: the full width at half maximum of a sharp level
-    runs: np.ndarray = field(repr=False)  #: [run, ω]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,14 +52,18 @@ class GreenFunctions:
     interaction: np.ndarray | None = field(default=None, repr=False)  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = field(default=0.0, repr=False)  #: what all runs of their result have reached
     equilibrium: Equilibrium | None = field(default=None, repr=False)  #: of a thermal steady state
-    cautions: tuple[str, ...] = field(default=(), repr=False)  #: the warnings that take the job to find
+    result: "Result | None" = field(default=None, repr=False)  #: theirs, with neither them nor its propagators
+
+    @property
+    def job(self) -> Job | None:
+        return self.result.job if self.result else None
 
     def runs(
         self, component: str, spin: Element = 0, initial: int | str = 0, *, mode: Element | None = None
     ) -> np.ndarray:
         """[run, time, lag]: "lesser", "greater" or "retarded" in every run."""
         values = self.values[:, :, position_of(initial, self.initial_states, "initial state")]
-        pair = _pair_of(spin if mode is None else mode, self.modes)
+        pair = pair_of(spin if mode is None else mode, self.modes)
         stored = self.pairs.tolist()
         both = values[:, :, stored.index(pair)] if pair in stored else 0 * values[:, :, 0]
         which = position_of(component, COMPONENTS, "component")
@@ -95,11 +92,11 @@ class GreenFunctions:
         window: str | None = None,
     ) -> Spectrum:
         """The spectral function at an observation time, by default the last, from all its lags."""
-        if time is None:
-            for message in outdated_warnings(self):
-                log.warning(message)
-        index = time_index(self, time)
-        retarded = self.runs("retarded", _one_mode(spin if mode is None else mode, self.modes), initial)[:, index]
+        cautions = outdated_warnings(self) if time is None else []
+        for message in cautions:
+            log.warning(message)
+        index, mode = time_index(self, time), _one_mode(spin if mode is None else mode, self.modes)
+        retarded = self.runs("retarded", mode, initial)[:, index]
         lags = self.lags[~np.isnan(retarded[0])]
         if len(lags) < 2:
             raise InputError("a spectrum needs an observation time after 0")
@@ -116,18 +113,22 @@ class GreenFunctions:
             length=float(lags[-1]),
             resolution=float(width / lags[-1]),
             runs=runs,
+            mode=self.modes[mode],
+            initial=self.initial_states[position_of(initial, self.initial_states, "initial state")],
+            green=self,
+            cautions=tuple(cautions),
         )
 
     def retarded(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
         """G^R(ω) = ∫ dτ e^{iωτ} G^R(τ) of a steady state."""
         omega = _frequencies(self, omega)
-        return FrequencyFunction(omega=omega, runs=transform(self.lags, self._steady_runs("retarded", mode), omega))
+        return _function(self, "G", mode, omega, transform(self.lags, self._steady_runs("retarded", mode), omega))
 
     def self_energy(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
         """The retarded Σ(ω) = F G⁻¹ of a steady state: that of the interaction, with its Hartree term."""
-        a, b = _pair_of(mode, self.modes)
+        a, b = pair_of(mode, self.modes)
         omega, (_, sigma) = frequency_matrices(self, omega, with_self_energy=True)
-        return FrequencyFunction(omega=omega, runs=sigma[:, a, b])
+        return _function(self, "Sigma", mode, omega, sigma[:, a, b])
 
     def distribution(self, omega: ArrayLike | None = None, *, mode: str | int = 0) -> FrequencyFunction:
         """The filled share of the states at ω in a steady state, G</(2πi A). It is nan where A vanishes."""
@@ -135,7 +136,7 @@ class GreenFunctions:
         lesser, retarded = self._lesser_and_retarded(mode)
         peak = spectral_peak(retarded, self.lags[1])
         runs = distribution_runs(transform(self.lags, lesser, omega), transform(self.lags, retarded, omega), peak)
-        return FrequencyFunction(omega=omega, runs=runs)
+        return _function(self, "f", mode, omega, runs)
 
     def sum_rules(self, *, mode: str | int = 0) -> SumRules:
         """How well a steady state's spectrum obeys them, and in equilibrium the fluctuation-dissipation relation."""
@@ -147,6 +148,60 @@ class GreenFunctions:
         """Reasons to distrust them and their spectra, beyond those of their result."""
         return [*self.cautions, *self._warnings]
 
+    def all_warnings(self) -> list[str]:
+        """Those of their result, and their own."""
+        from inchworm_hpc.analysis.result import result_warnings
+
+        return [*(result_warnings(self.result) if self.result else ()), *self.warnings()]
+
+    def plot(
+        self,
+        component: str | None = None,
+        ax: Any = None,
+        *,
+        mode: Element | None = None,
+        initial: int | str = 0,
+        time: float | None = None,
+        caption: bool = True,
+        warnings: bool = True,
+        **style: Any,
+    ) -> Any:
+        """Draw them over the lag, by default at the last time; or as maps, if they are known at all times.
+
+        Returns `ax`, or the first panel of a new figure. A single `ax` takes one component, by default the retarded.
+        """
+        from inchworm_hpc.analysis import plot_green, sheet
+
+        component, ax = sheet.axes_last(component, ax)
+        return plot_green.plot_green(self, sheet.Options(ax, caption, warnings), component, mode, initial, time, **style)
+
+    def to_pandas(self, *, initial: int | str | None = None, time: float | None = None) -> Any:
+        """The table of `inchworm export --green` as a DataFrame, with the job and the warnings in its `attrs`."""
+        from inchworm_hpc.analysis import tables
+
+        return tables.green_frame(self, initial, time)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with `lesser_re`, `lesser_re_err` and so on, over `initial`, `mode`, `t` and `lag`."""
+        from inchworm_hpc.analysis import tables
+
+        return tables.green_dataset(self)
+
+    def __repr__(self) -> str:
+        from inchworm_hpc.analysis import summaries
+
+        return summaries.green_repr(self)
+
+    def _repr_html_(self) -> str:
+        from inchworm_hpc.analysis import summaries
+
+        return summaries.green_html(self)
+
+    @functools.cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """The warnings that take the job to find."""
+        return green_warnings(self.job) + causality_warnings(self, self.job) if self.job else ()
+
     @functools.cached_property
     def _warnings(self) -> list[str]:
         found = []
@@ -157,7 +212,7 @@ class GreenFunctions:
         return found
 
     def _equilibrium_of(self, mode: str | int) -> Equilibrium | None:
-        name = self.modes[_pair_of(mode, self.modes)[0]]
+        name = self.modes[pair_of(mode, self.modes)[0]]
         return self.equilibrium.of_mode(name) if self.equilibrium else None
 
     def _lesser_and_retarded(self, mode: Element) -> tuple[np.ndarray, np.ndarray]:
@@ -231,17 +286,23 @@ def element_name(green: GreenFunctions, a: int, b: int) -> str:
 def self_energies(green: GreenFunctions, omega: ArrayLike | None) -> dict[str, FrequencyFunction]:
     """Each element that need not vanish, by its name."""
     omega, (_, sigma) = frequency_matrices(green, omega, with_self_energy=True)
-    return {element_name(green, a, b): FrequencyFunction(omega=omega, runs=sigma[:, a, b]) for a, b in green.pairs}
+    functions = (_function(green, "Sigma", (a, b), omega, sigma[:, a, b]) for a, b in green.pairs.tolist())
+    return {function.mode: function for function in functions}
+
+
+def _function(green: GreenFunctions, symbol: str, mode: Element, omega: np.ndarray, runs: np.ndarray) -> FrequencyFunction:
+    name = element_name(green, *pair_of(mode, green.modes))
+    return FrequencyFunction(omega=omega, runs=runs, symbol=symbol, mode=name, green=green)
 
 
 def _one_mode(element: Element, modes: tuple[str, ...]) -> int:
-    first, second = _pair_of(element, modes)
+    first, second = pair_of(element, modes)
     if first != second:
         raise InputError("a spectrum is that of one mode")
     return first
 
 
-def _pair_of(element: Element, modes: tuple[str, ...]) -> list[int]:
+def pair_of(element: Element, modes: tuple[str, ...]) -> list[int]:
     both = element if isinstance(element, tuple | list) else (element, element)
     if len(both) != 2:
         raise InputError("an element of a Green's function is one mode, or a pair of modes")
@@ -256,6 +317,11 @@ def outdated_warnings(green: GreenFunctions) -> list[str]:
         f"the Green's functions and the spectrum end at t = {green.times[-1]:g}, but the result goes on to "
         f"t = {green.result_time:g}: renew them with `inchworm green --overwrite`"
     ]
+
+
+def reader_warnings(green: GreenFunctions, time: float | None) -> list[str]:
+    """All that a reader has to know, who asks for this time or for none."""
+    return green.all_warnings() + (outdated_warnings(green) if time is None else [])
 
 
 def time_index(green: GreenFunctions, time: float | None) -> int:

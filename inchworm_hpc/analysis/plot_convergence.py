@@ -1,4 +1,6 @@
-"""The figure of a convergence report."""
+"""The figure of a convergence report. Each variant has one colour in all panels, and the job is black."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,72 +8,90 @@ from matplotlib.figure import Figure
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.budget import comparable_runs
+from inchworm_hpc.analysis.captions import caption_of
 from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green_budget import comparable_spectra
-from inchworm_hpc.analysis.plot import add_warnings, band, legend, new_figure
+from inchworm_hpc.analysis.plot import TIME
+from inchworm_hpc.analysis.plot_green import FREQUENCY
+from inchworm_hpc.analysis.sheet import Options, Sheet, label
+
+_NOISE = "the job's standard error"
 
 
 def _gaps(runs: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], int, int]:
     """Each variant's largest distance from the job, and the job's error; and the initial and column of the largest."""
     gaps = {name: np.abs(statistics.mean(runs[name]) - statistics.mean(runs["job"])) for name in runs if name != "job"}
-    gaps["standard error"] = statistics.standard_error(runs["job"])
+    gaps[_NOISE] = statistics.standard_error(runs["job"])
     largest = np.max(list(gaps.values()), axis=(0, 1))
     initial, column = np.unravel_index(largest.argmax(), largest.shape)
     return {name: gap.max((1, 2)) for name, gap in gaps.items()}, int(initial), int(column)
 
 
-def _draw_tolerance(axes: Axes, tolerance: float) -> None:
-    axes.axhline(tolerance, color="black", linestyle=":", label="tolerance")
-    axes.set(yscale="log", ylabel="largest difference from the job")
+def _colour(sheet: Sheet, name: str) -> str:
+    return "black" if name in ("job", _NOISE) else sheet.colour(name)
+
+
+def _draw_tolerance(axes: Axes, tolerance: float, x: str) -> None:
+    axes.axhline(tolerance, color="0.4", linestyle=":", label="tolerance")
+    axes.set_yscale("log")
     axes.set_ylim(bottom=1e-4 * tolerance)
-    legend(axes)
+    label(axes, x, "largest difference from the job")
 
 
-def _draw_columns(top: Axes, bottom: Axes, report: Convergence, names: list[str]) -> None:
+def _draw_columns(sheet: Sheet, top: Axes | None, bottom: Axes, report: Convergence, names: list[str]) -> None:
     job = report.results["job"]
-    gaps, initial, column = _gaps({name: comparable_runs(report.results[name], job) for name in names})
-    title = job.columns[column]
-    for place, (name, (label, gap)) in enumerate(zip(names, gaps.items(), strict=True)):
-        result = report.results[name]
-        mean, error = result.mean(title, initial), result.error(title, initial)
+    gaps, initial, position = _gaps({name: comparable_runs(report.results[name], job) for name in names})
+    column, x = job.columns[position], "variant" if job.steady else TIME
+    for place, (name, gap) in enumerate(gaps.items()):
         if job.steady:
-            top.errorbar(place, mean, error, fmt="o")
-            bottom.bar(place, gap)
+            bottom.bar(place, gap, color=_colour(sheet, name))
+            bottom.set_xticks(range(len(names)), [*names[:-1], "noise"], rotation=30)
         else:
-            band(top, result.times, mean, error, f"the job: {title}" if name == "job" else name)
-            bottom.plot(job.times[1:], gap[1:], label=label)
-    if job.steady:
-        top.set_ylabel(title, parse_math=False)
-        top.set_xticks(range(len(names)), names, rotation=30)
-        bottom.set_xticks(range(len(names)), list(gaps), rotation=30)
-    else:
-        bottom.set_xlabel("t")
-        legend(top)
-    _draw_tolerance(bottom, report.tolerance)
+            bottom.plot(job.times[1:], gap[1:], label=name, color=_colour(sheet, name))
+    _draw_tolerance(bottom, report.tolerance, x)
+    if not top:
+        return
+    for place, name in enumerate(names):
+        result = report.results[name]
+        mean, error = result.mean(column, initial), result.error(column, initial)
+        if job.steady:
+            top.errorbar(place, mean, error, fmt="o", color=_colour(sheet, name))
+            top.set_xticks(range(len(names)), names, rotation=30)
+        else:
+            sheet.band(top, result.times, mean, error, name, color=_colour(sheet, name))
+    label(top, x, column + f", from {job.initial_states[initial]}" * (len(job.initial_states) > 1))
 
 
-def _draw_spectra(top: Axes, bottom: Axes, report: Convergence, names: list[str]) -> None:
+def _draw_spectra(sheet: Sheet, top: Axes, bottom: Axes, report: Convergence, names: list[str]) -> None:
     omega, runs = comparable_spectra({name: report.results[name] for name in names})
     gaps, initial, mode = _gaps(runs)
-    for name, (label, gap) in zip(names, gaps.items(), strict=True):
-        own = runs[name][:, :, initial, mode]
-        band(top, omega, statistics.mean(own), statistics.standard_error(own), name)
-        bottom.plot(omega, gap, label=label)
-    top.set_ylabel("A(ω) over the job's peak")
-    bottom.set_xlabel("ω")
-    legend(top)
-    _draw_tolerance(bottom, report.tolerance)
+    for name, (gap_name, gap) in zip(names, gaps.items(), strict=True):
+        own, colour = runs[name][:, :, initial, mode], _colour(sheet, name)
+        sheet.band(top, omega, statistics.mean(own), statistics.standard_error(own), name, color=colour)
+        bottom.plot(omega, gap, label=gap_name, color=colour)
+    label(top, FREQUENCY, "A(ω) over the job's peak")
+    _draw_tolerance(bottom, report.tolerance, FREQUENCY)
+
+
+def draw_convergence(report: Convergence, options: Options) -> Any:
+    """The column, and any spectrum, that the variants change most; and each variant's distance from the job.
+
+    A single Axes takes the distances of the columns.
+    """
+    job = report.results["job"]
+    names = [*(name for name, result in report.results.items() if result is not job), "job"]
+    verdict = f"{'converged' if report.converged else 'not converged'} to {report.tolerance:g}"
+    sheet = options.sheet(caption_of(job.job) | {"verdict": [verdict]}, report.warnings())
+    grid = sheet.panels([2.8]) if sheet.has_one_panel else sheet.panels([2.8, 2.8], 2 if job.green else 1)
+    sheet.choose_colours(names[:-1])
+    _draw_columns(sheet, grid[0, 0] if len(grid) > 1 else None, grid[-1, 0], report, names)
+    if grid.shape[1] > 1:
+        _draw_spectra(sheet, grid[0, 1], grid[1, 1], report, names)
+    for axes in grid[:, -1]:
+        sheet.legend(axes)
+    return sheet.finish()
 
 
 def plot_convergence(report: Convergence) -> Figure:
-    """The column, and any spectrum, that the variants change most; and each variant's distance from the job."""
-    job = report.results["job"]
-    names = [*(name for name, result in report.results.items() if result is not job), "job"]
-    figure, grid = new_figure(2, 2 if job.green else 1, sharex=False)
-    figure.set_figheight(6.5)
-    _draw_columns(grid[0, 0], grid[1, 0], report, names)
-    if job.green:
-        _draw_spectra(grid[0, 1], grid[1, 1], report, names)
-    grid[0, 0].set_title("converged" if report.converged else "not converged")
-    add_warnings(figure, report.warnings())
-    return figure
+    """For a file."""
+    return draw_convergence(report, Options(for_file=True)).figure

@@ -1,15 +1,16 @@
 """The curves of a job, with their error bars."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.causality import causality_warnings
+from inchworm_hpc.analysis.occupations import occupation_terms
 from inchworm_hpc.analysis.estimate import ErrorBudget
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
@@ -26,6 +27,8 @@ from inchworm_hpc.model.resolution import green_warnings
 if TYPE_CHECKING:
     from inchworm_hpc.io.shelf import Shelf
 
+#: One column by its name, several, or None for the usual ones.
+Columns = str | Sequence[str] | None
 #: All ranks get a result, but only the first gets its propagators.
 ON_RANK_ZERO = "on rank 0"
 #: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
@@ -74,14 +77,8 @@ class Result:
     propagators: "Path | Shelf | str | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not self.green:
-            return
-        green = replace(self.green, cautions=green_warnings(self.job) + causality_warnings(self.green, self.job))
-        if self.job.solver.is_steady:
-            green = replace(green, equilibrium=equilibrium_of(self.job))
-        else:  # a result that was extended has outrun its Green's functions
-            green = replace(green, result_time=float(self.steps_done.min() * self.job.solver.dt))
-        object.__setattr__(self, "green", green)
+        if self.green:
+            attach_green(self, self.green)
 
     @property
     def times(self) -> np.ndarray:
@@ -111,14 +108,16 @@ class Result:
         return steady_state_of(self) if self.job.solver.is_steady else None
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
-        """[run, time]: a column in every run. "trace" is that of ρ, before any division by it."""
+        """[run, time]: a column in every run, or an occupation such as "n". "trace" is that of ρ, before any division."""
         start = position_of(initial, self.initial_states, "initial state")
-        curves = self.curves[:, :, start]
+        curves, columns, sums = self.curves[:, :, start], self.columns, occupation_terms(self.job.model)
         if column == "trace":
             return traces(self)[:, :, start]
         if column.startswith("current") and self.job.solver.method != "differential":
             raise InputError(f"the {self.job.solver.method} method gives no currents")
-        return curves[..., position_of(column, self.columns, "column")]
+        if column in sums and column not in columns:
+            return curves[..., [columns.index(name) for name in sums[column]]].sum(-1)
+        return curves[..., position_of(column, columns, "column")]
 
     def mean(self, column: str, initial: int | str = 0) -> np.ndarray:
         """[time]: the mean over runs."""
@@ -143,6 +142,87 @@ class Result:
                 "from there on, neither the values nor their errors can be trusted"
             )
         return found
+
+    # These load their modules at the first call, since matplotlib is slow to load and files lie above this layer.
+
+    def plot(
+        self,
+        columns: Columns = None,
+        ax: Any = None,
+        *,
+        initial: int | str | None = None,
+        caption: bool = True,
+        warnings: bool = True,
+        **style: Any,
+    ) -> Any:
+        """Draw columns with their errors, a panel for each kind. Returns `ax`, or the first panel of a new figure.
+
+        A single `ax` takes all that is named, or else the first panel. `style` goes to matplotlib, as label or color.
+        """
+        from inchworm_hpc.analysis import plot, sheet
+
+        columns, ax = sheet.axes_last(columns, ax)
+        return plot.plot_result(self, sheet.Options(ax, caption, warnings), columns, initial, **style)
+
+    def to_pandas(self, columns: Columns = None, *, initial: int | str | None = None) -> Any:
+        """The table of `inchworm export` as a DataFrame, with the job and the warnings in its `attrs`."""
+        from inchworm_hpc.analysis import tables
+
+        return tables.result_frame(self, columns, initial)
+
+    def to_xarray(self, columns: Columns = None) -> Any:
+        """A Dataset with each column and its `_err`, over `t`, and over `initial` if there are several."""
+        from inchworm_hpc.analysis import tables
+
+        return tables.result_dataset(self, columns)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, comm: Any = None) -> None:
+        """Write the file that `solve` would have, with any Green's functions. With `comm`, all its ranks call this."""
+        from inchworm_hpc.workflow import saving
+
+        saving.save(self, path, overwrite, comm)
+
+    def __repr__(self) -> str:
+        from inchworm_hpc.analysis import summaries
+
+        return summaries.result_repr(self)
+
+    def _repr_html_(self) -> str:
+        from inchworm_hpc.analysis import summaries
+
+        return summaries.result_html(self)
+
+
+def attach_green(result: Result, green: GreenFunctions) -> GreenFunctions:
+    """Make them the result's. They get a copy of it, for its job and its warnings, that holds no large arrays alive."""
+    green = replace(green, result=replace(result, green=None, propagators=None))
+    if result.job.solver.is_steady:
+        green = replace(green, equilibrium=equilibrium_of(result.job))
+    else:  # a result that was extended has outrun its Green's functions
+        green = replace(green, result_time=float(result.steps_done.min() * result.job.solver.dt))
+    object.__setattr__(result, "green", green)
+    return green
+
+
+def chosen_columns(result: Result, columns: Columns) -> list[str]:
+    """Their names, each once. Refuses what the result does not have."""
+    if columns is None:
+        return list(result.columns)
+    names = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"columns must be a name or a list of names, not {columns!r:.60}")
+    known = [*result.columns, *occupation_terms(result.job.model), "trace"]
+    for name in names:
+        result.runs(name)
+    return list(dict.fromkeys(known[position_of(name, known, "column")] for name in names))
+
+
+def result_warnings(result: Result) -> list[str]:
+    """All that a reader of the result has to know."""
+    if result.complete:
+        return result.warnings()
+    goal = "" if result.job.solver.is_steady else f" of {result.job.solver.t_max:g}"
+    return [f"the result is unfinished: its slowest run is at {reached(result)}{goal}", *result.warnings()]
 
 
 def reached(result: Result) -> str:

@@ -1,13 +1,11 @@
-"""What all figures share: their panels, colours, legends, caption and warnings.
-
-A user's name is text, whatever it holds. matplotlib would hide one that begins with _, and typeset one with $.
-"""
+"""What all figures share: their panels, colours, curves and bars."""
 
 import math
 import re
 import textwrap
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
@@ -19,40 +17,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption
+from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption, shortened
+from inchworm_hpc.analysis.display import value_text
+from inchworm_hpc.analysis.lettering import PLAIN, POINTS, adopt, annotate, label, legend_height
 from inchworm_hpc.errors import InputError
 
-#: Keywords for any text that may hold a user's words.
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+__all__ = ["PANEL_WIDTH", "PLAIN", "Options", "Sheet", "label", "legend_height"]
 #: In inches: a panel with its labels.
-PANEL_WIDTH, PANEL_HEIGHT = 4.6, 1.75
-#: Captions, warnings and legends are set in these points. Then the letters to an inch, and the inches to a line.
-_POINTS, _LETTERS_PER_INCH, _LINE_HEIGHT, _LEGEND_LINE = 8, 15, 0.135, 0.165
-_MOST_WARNINGS, _MOST_LEGEND_ROWS, _MOST_INSIDE = 8, 16, 8
-_WARNING_COLOUR = "darkred"
-#: The labels that matplotlib gives to what has no name.
-_UNNAMED = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
-
-#: For a user's axes: the caption and the warnings of all that was drawn there, and the text that shows the warnings.
-_notes: "weakref.WeakKeyDictionary[Axes, tuple[Caption, list[str], weakref.ref[Text]]]" = weakref.WeakKeyDictionary()
-
-
-def legend_height(entries: int) -> float:
-    """In inches, of a panel beside which so many entries fit."""
-    rows = math.ceil(entries / math.ceil(entries / _MOST_LEGEND_ROWS)) if entries else 0
-    return max(PANEL_HEIGHT, _LEGEND_LINE * rows + 0.3)
-
-
-def _wrapped(paragraphs: Iterable[str], inches: float) -> list[str]:
-    width = max(int(_LETTERS_PER_INCH * inches), 20)
-    return [line for text in paragraphs for line in textwrap.wrap(text, width, subsequent_indent="    ")]
-
-
-def _warning_lines(warnings: Sequence[str], inches: float) -> list[str]:
-    shown = [f"Warning: {message}" for message in warnings[:_MOST_WARNINGS]]
-    if len(warnings) > len(shown):
-        shown.append(f"There are {len(warnings) - len(shown)} more warnings.")
-    return _wrapped(shown, inches)
+PANEL_WIDTH = 4.6
 
 
 class Sheet:
@@ -69,7 +41,8 @@ class Sheet:
             raise InputError(f"ax must be matplotlib axes, not {ax!r:.60}")
         self._ax, self._caption, self._warnings, self._for_file = ax, caption or {}, list(warnings), for_file
         self._colours: dict[Hashable, str] = {}
-        self._legend_width = 0.0
+        self._curves: list[Line2D] = []
+        self._legends: dict[Axes, str | None] = {}
 
     @property
     def has_one_panel(self) -> bool:
@@ -97,6 +70,7 @@ class Sheet:
             from matplotlib import pyplot  # only its figures show in a notebook or a window
 
             self.figure = pyplot.figure(figsize=size, layout="constrained")
+        adopt(self.figure)
         self._grid = self.figure.subplots(len(heights), columns, squeeze=False, height_ratios=heights, **options)
         return self._grid
 
@@ -124,91 +98,56 @@ class Sheet:
         self, axes: Axes, x: Any, mean: Any, error: Any, name: str, meaning: Hashable = None, /, **style: Any
     ) -> None:
         """A curve with one standard error on each side. It has the colour of its meaning, by default its name."""
-        style = normalize_kwargs(style, Line2D)
+        style = {key: value for pair in style.items() for key, value in normalize_kwargs(dict([pair]), Line2D).items()}
         if "color" not in style:
             style["color"] = self.colour(name if meaning is None else meaning)
         alone = {"marker": "o"} if len(x) == 1 else {}
         (curve,) = axes.plot(x, mean, **{"label": name, "linewidth": 1.3, **alone, **style})
+        self._curves += [] if "label" in style else [curve]
         if alone:
             axes.vlines(x, mean - error, mean + error, color=curve.get_color())
         else:
             axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
 
-    def legend(self, axes: Axes, title: str | None = None) -> None:
-        """Of the named curves. In our own figure it stands beside the panel, and the figure grows to hold it."""
-        handles: list[Any] = [*axes.get_lines(), *axes.containers, *axes.collections, *axes.patches]
-        entries = [handle for handle in handles if not _UNNAMED.fullmatch(str(handle.get_label() or ""))]
-        if not entries:
-            return
-        options: dict[str, Any] = {"fontsize": _POINTS, "ncols": math.ceil(len(entries) / _MOST_LEGEND_ROWS)}
-        if self.is_new or (len(entries) > _MOST_INSIDE and self._has_room_beside()):
-            options |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "labelspacing": 0.35}
-        elif len(entries) > _MOST_INSIDE:
-            options |= {"loc": "upper right", "fontsize": 6, "labelspacing": 0.2}
-        box = axes.legend(entries, ["name"] * len(entries), title=title, title_fontsize=_POINTS, **options)
-        box.get_title().set(**PLAIN)
-        for text, handle in zip(box.get_texts(), entries, strict=True):
-            text.set(text=handle.get_label(), **PLAIN)
-        if self.is_new:
-            self._legend_width = max(self._legend_width, box.get_window_extent().width / self.figure.dpi)
+    def bars(self, axes: Axes, names: Sequence[str], means: np.ndarray, errors: np.ndarray, **style: Any) -> None:
+        """One for each name, below any that are there, with its value written beside the panel."""
+        earlier = [text.get_text() for text in axes.get_yticklabels()] if axes.patches else []
+        places = -np.arange(len(earlier) + len(names))
+        style = {"height": 0.6, "color": self.colour("bars"), "alpha": 0.7} | style
+        axes.barh(places[len(earlier) :], np.nan_to_num(means), xerr=np.nan_to_num(errors), **style)
+        axes.set_yticks(places, [*earlier, *names], **PLAIN)
+        axes.axvline(0, color="black", linewidth=0.6)
+        for place, mean, error in zip(places[len(earlier) :], means, errors, strict=True):
+            where = {"xycoords": axes.get_yaxis_transform(), "xytext": (5, 0), "textcoords": "offset points"}
+            axes.annotate(value_text(mean, error), (1, place), va="center", fontsize=POINTS, **where, **PLAIN)
+        if "label" in style:
+            self.legend(axes)
 
-    def _has_room_beside(self) -> bool:
-        """Whether the user's figure moves its panels aside for a legend, and is wide enough."""
-        return self.figure.get_layout_engine() is not None and len(self.figure.axes) == 1
+    def legend(self, axes: Axes, title: str | None = None) -> None:
+        """Ask for one, of all that has a name. In a figure of ours it stands beside the panel."""
+        self._legends[axes] = title
 
     def finish(self) -> Any:
-        """Write the caption and the warnings. Returns the user's `ax`, or else the first panel."""
-        if self.is_new:
-            self._annotate_figure()
-            return self._grid[0, 0]
-        self._annotate_axes(self._grid[0, 0])
-        return self._ax
-
-    def _annotate_figure(self) -> None:
-        figure = self.figure
-        figure.set_figwidth(figure.get_figwidth() + self._legend_width)
-        above = _wrapped(caption_lines(self._caption), figure.get_figwidth())
-        below = _warning_lines(self._warnings, figure.get_figwidth())
-        figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * (len(above) + len(below)))
-        style = {"x": 0.01, "ha": "left", "fontsize": _POINTS, **PLAIN}
-        if above:
-            figure.suptitle("\n".join(above), **style)
-        if below:
-            figure.supxlabel("\n".join(below), color=_WARNING_COLOUR, **style)
-
-    def _annotate_axes(self, axes: Axes) -> None:
-        """Where several results share a panel, it shows the parameters that they share, and the warnings of all."""
-        caption, warnings = self._caption, self._warnings
-        if axes in _notes and (old := _notes[axes][2]()) in axes.texts:
-            assert old
-            old.remove()
-            caption = common_caption([_notes[axes][0], caption])
-            warnings = list(dict.fromkeys(_notes[axes][1] + warnings))
-        inches = axes.get_window_extent().width / axes.figure.dpi * _POINTS / 6
-        lines = _wrapped(["; ".join(caption_lines(caption))], inches)
-        if lines or (axes in _notes and _notes[axes][0]):
-            lines += [""] * (2 if lines and axes.get_title() else 0)
-            axes.set_title("\n".join(lines), loc="left", fontsize=6, **PLAIN)
-        note = axes.text(
-            0.01,
-            0.01,
-            "\n".join(_warning_lines(warnings, 0.95 * inches)),
-            transform=axes.transAxes,
-            va="bottom",
-            fontsize=6,
-            color=_WARNING_COLOUR,
-            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
-            in_layout=False,
-            **PLAIN,
-        )
-        _notes[axes] = caption, warnings, weakref.ref(note)
+        """Write the legends, the caption and the warnings. Returns the user's `ax`, or else the first panel."""
+        first = self._grid[0, 0]
+        annotate(first, self._caption, self._warnings, self._curves, self._legends)
+        return first if self.is_new else self._ax
 
 
-def label(axes: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
-    """Name the axes and the panel."""
-    if x is not None:
-        axes.set_xlabel(x, **PLAIN)
-    if y is not None:
-        axes.set_ylabel(y, **PLAIN)
-    if title is not None:
-        axes.set_title(title, fontsize="medium", **PLAIN)
+def axes_last(choice: Any, ax: Any) -> tuple[Any, Any]:
+    """The first two arguments of a `plot`, which may also be called as plot(ax)."""
+    is_axes = isinstance(choice, Axes) or (isinstance(choice, np.ndarray) and choice.dtype == object)
+    return (None, choice) if is_axes and ax is None else (choice, ax)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What every `plot` takes: where to draw, and whether to write the parameters and the warnings."""
+
+    ax: Any = None
+    caption: bool = True
+    warnings: bool = True
+    for_file: bool = False
+
+    def sheet(self, caption: Caption, warnings: Sequence[str]) -> Sheet:
+        return Sheet(self.ax, caption if self.caption else {}, warnings if self.warnings else (), for_file=self.for_file)

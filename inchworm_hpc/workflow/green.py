@@ -1,16 +1,17 @@
-"""Adding Green's functions to a stored result."""
+"""Adding Green's functions to a result, or to its file."""
 
 import dataclasses
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.result import Result, attach_green
 from inchworm_hpc.contour.probes import probes_of
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.store import State, Store, propagator_bytes
@@ -27,12 +28,15 @@ from inchworm_hpc.parallel.memory import Need, require_memory
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
+from inchworm_hpc.workflow.saving import Lost, propagators_of
 from inchworm_hpc.workflow.solve import root_claim
 from inchworm_hpc.workflow.steady_green import steady_green
 from inchworm_hpc.workflow.tapes import green_tapes
 
 log = logging.getLogger("inchworm_hpc")
 Times = float | Sequence[float] | Literal["all"] | None
+#: Gives a run's propagators. Only rank 0 calls it.
+_Reader = Callable[[int], State]
 #: For each run. Unlike the populations, a Green's function does not average its noise over time.
 _LEAST_SAMPLES = 2**23
 
@@ -74,12 +78,12 @@ def _rows(result: Result, times: Times) -> np.ndarray:
     return rows
 
 
-def _restore(store: Store, stored: Stored, result: Result, world: Team, stopper: Stopper) -> None:
+def _restore(store: Store, read: _Reader, result: Result, world: Team, stopper: Stopper) -> None:
     """Each run's propagators go only to the rank of each node that writes them."""
 
     def state_of(run: int) -> State:
         stopper.check()
-        return stored.state(run)
+        return read(run)
 
     def take(run: int, state: State) -> None:
         store.unpack(run, int(result.steps_done[run]), state)
@@ -96,7 +100,7 @@ def _store(stored: Stored, green: GreenFunctions) -> None:
 
 
 def _transient_green(
-    stored: Stored, result: Result, times: Times, samples: int | None, world: Team, stopper: Stopper, report: Progress
+    read: _Reader, result: Result, times: Times, samples: int | None, world: Team, stopper: Stopper, report: Progress
 ) -> GreenFunctions:
     job, steps, runs = result.job, _rows(result, times), distinct_runs(result.job.solver)
     structure = structure_of(job)
@@ -113,7 +117,7 @@ def _transient_green(
     problem, probes = stopper.interruptibly(lambda: discretise(job), world), probes_of(structure)
     tapes = green_tapes(problem, probes, world, stopper, need)
     store = Store(problem, runs, world.node.zeros, world.node.owned(range(runs)))
-    _restore(store, stored, result, world, stopper)
+    _restore(store, read, result, world, stopper)
     samples = samples or _usual_samples(job) // int(lags.sum()) + 1
     source, streams = Source(store.tables, store.row), result.streams[:runs].tolist()
     values = sample_green(problem, probes, source, world, streams, rows, tapes, samples, report, stopper)
@@ -137,6 +141,21 @@ def _usual_samples(job: Job) -> int:
     return max(job.solver.samples * structure_of(job).pairs, _LEAST_SAMPLES)
 
 
+def _reader_of(result: Result, world: Team) -> _Reader:
+    """Collective. Refuses a result whose propagators rank 0 cannot find."""
+    found = []  # on rank 0 alone
+
+    def look() -> None:
+        try:
+            found.append(propagators_of(result))
+        except Lost as loss:
+            raise InputError(f"Green's functions need the result's propagators, but {loss}") from None
+
+    if result.steps_done.any():
+        world.on_root(look)
+    return lambda run: found[0].state(run)
+
+
 def with_green(
     result: Result,
     path: Path | None,
@@ -145,17 +164,17 @@ def with_green(
     samples: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Collective. The result with its Green's functions. For a finite t_max, `path` has its propagators."""
+    """Collective. The result with its Green's functions. Its propagators are in `path`, or else where it says."""
     stopper, report = Stopper(), progress if progress and world.rank == 0 else lambda _fraction, _time: None
     team = world.split(0)  # closing it frees the shared arrays
     if result.job.solver.is_steady:
         compile_once(kernels_for(result.job), team, stopper)
         green = steady_green(result, samples, _usual_samples(result.job), team, stopper, report)
     else:
-        assert path
         _rows(result, times)  # refuses at once
+        read = Stored(path).state if path else _reader_of(result, team)
         compile_once("differential", team, stopper)
-        green = _transient_green(Stored(path), result, times, samples, team, stopper, report)
+        green = _transient_green(read, result, times, samples, team, stopper, report)
     team.close()
     return dataclasses.replace(result, green=green)
 
@@ -171,7 +190,7 @@ def green_functions(
 ) -> GreenFunctions:
     """Compute Green's functions from the propagators of a result file, and store them in it.
 
-    A steady state may also be given as a Result. They are then only returned.
+    A Result may stand for the path. They then become its `green`, in place of any before, and no file is changed.
 
     `times` is one or more observation times, "all" for the two-time grid, or None for the last time.
     `samples` counts for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
@@ -180,10 +199,6 @@ def green_functions(
         raise InputError(f"time: must be a number or 'all', not {times!r}")
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:
         raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:.0e}")
-    if isinstance(path, Result) and not path.job.solver.is_steady:
-        raise InputError(
-            "the propagators of a finite t_max are kept in its file only: give solve an output, and use that"
-        )
     stored = None if isinstance(path, Result) else Stored(behind_link(path))
     with open_team(comm) as world, root_claim(world, stored.path if stored else None, may_exist=True):
         result = path if isinstance(path, Result) else world.on_root(Stored(behind_link(path)).result)
@@ -193,7 +208,9 @@ def green_functions(
         green = with_green(result, stored.path if stored else None, world, times, samples, progress).green
         assert green
         if stored:
-            world.on_root(lambda: _store(stored, green))
+            world.on_root(partial(_store, stored, green))
+        else:
+            green = attach_green(result, green)
         for message in green.warnings() if world.rank == 0 else ():
             log.warning(message)
         return green
