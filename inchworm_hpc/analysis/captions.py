@@ -13,7 +13,7 @@ Caption = dict[str, list[str]]
 
 _SYMBOLS = {"epsilon": "ε", "gamma": "Γ", "beta": "β", "mu": "μ", "nu": "ν", "alpha": "α", "temperature": "T"}
 #: These keys of a lead are left out, or are worded apart.
-_UNLISTED = ("name", "band", "statistics", "heat", "omega", "energies")
+_UNLISTED = ("name", "band", "statistics", "heat", "omega")
 #: More leads than this are described together.
 _MOST_LEADS = 4
 _LONGEST_TEXT, _LONGEST_LIST = 160, 4
@@ -57,10 +57,10 @@ def _lead_values(lead: Lead) -> dict[str, Any]:
     """The keys that differ from their defaults, with those of the band first."""
     fields = type(lead).model_fields
     keys = sorted(fields, key=lambda key: key in Lead.model_fields)
+    keys.insert(keys.index("beta") + 1, "temperature")
     values = {key: getattr(lead, key) for key in keys if key not in _UNLISTED}
-    if lead.band == "levels":
-        values = {"energies": getattr(lead, "energies")} | values  # noqa: B009
-    return {key: value for key, value in values.items() if value is not None and value != fields[key].default}
+    defaults = {key: field.default for key, field in fields.items()}
+    return {key: value for key, value in values.items() if value is not None and value != defaults.get(key)}
 
 
 def _band_of(lead: Lead) -> str:
@@ -94,7 +94,8 @@ def _solver_entries(solver: Solver) -> list[str]:
 def caption_of(job: Job | None) -> Caption:
     if job is None:
         return {}
-    caption = {"model": _model_entries(job.model)}
+    parameters = [f"{name} = {_text_of(value)}" for name, value in job.parameters.items()]
+    caption = ({"parameters": parameters} if parameters else {}) | {"model": _model_entries(job.model)}
     if len(job.leads) > _MOST_LEADS:
         caption[f"{len(job.leads)} leads"] = _entries_of_all(job.leads)
     else:

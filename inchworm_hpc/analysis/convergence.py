@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from inchworm_hpc.analysis import convergence_views
 from inchworm_hpc.analysis.budget import Budget, kind_of
 from inchworm_hpc.analysis.currents import relative_errors
 from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, UNBOUNDED, Errors, Estimate, total
@@ -39,6 +41,26 @@ class Convergence:
                 own = [message for message in result.warnings() if message not in cautions]
                 found += [f"in the variant '{name}', {message}" for message in own]
         return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
+
+    def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True) -> Any:
+        """Draw the variants and their distances from the job. Returns `ax`, or the first panel of a new figure."""
+        from inchworm_hpc.analysis import plot_convergence, sheet  # matplotlib is slow to load
+
+        return plot_convergence.draw_convergence(self, sheet.Options(ax, caption, warnings))
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with `seen` and `bound` for each quantity and kind of error."""
+        return convergence_views.report_frame(self)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with `seen` and `bound` over `kind`, and with Green's functions also over `quantity`."""
+        return convergence_views.report_dataset(self)
+
+    def __repr__(self) -> str:
+        return convergence_views.report_repr(self)
+
+    def _repr_html_(self) -> str:
+        return convergence_views.report_html(self)
 
 
 def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> dict[str, str]:

@@ -5,21 +5,16 @@ of like quantities, and none depends on the unit of time or of the column.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.decay import DecayForm, Solution, least_squares, wrapped
 from inchworm_hpc.analysis.fitted import Fit, FittedCurve
-from inchworm_hpc.analysis.result import Result, result_warnings
-from inchworm_hpc.analysis.captions import caption_of
-from inchworm_hpc.analysis.display import html_card, value_text
-from inchworm_hpc.analysis.frames import Attributes, attributes_of, data_frame, dataset
+from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InchwormError, InputError, position_of, suggestion
 from inchworm_hpc.model.drive import is_constant, values_at
 from inchworm_hpc.model.job import Job, drives

@@ -57,11 +57,17 @@ class Fit:
 
     def _attributes(self) -> Attributes:
         result, column, _ = self._data
-        return attributes_of(result.job, result_warnings(result), column=column, omega=self.omega, residual=self.residual)
+        return attributes_of(
+            result.job, result_warnings(result), column=column, omega=self.omega, residual=self.residual
+        )
 
     def _repr_html_(self) -> str:
         result, column, _ = self._data
-        facts = [f"{column} = {form_of(self)}", f"{self.window[0]:g} ≤ t ≤ {self.window[1]:g}", f"rms residual {self.residual:.1e}"]
+        facts = [
+            f"{column} = {form_of(self)}",
+            f"{self.window[0]:g} ≤ t ≤ {self.window[1]:g}",
+            f"rms residual {self.residual:.1e}",
+        ]
         rows = [[name, value_text(value, self.errors[name])] for name, value in self.values.items()]
         table, caption = [["parameter", "value"], *rows], caption_of(result.job)
         return html_card("Fit", facts, caption=caption, tables=[table], warnings=result_warnings(result))

@@ -173,7 +173,9 @@ class GreenFunctions:
         from inchworm_hpc.analysis import plot_green, sheet
 
         component, ax = sheet.axes_last(component, ax)
-        return plot_green.plot_green(self, sheet.Options(ax, caption, warnings), component, mode, initial, time, **style)
+        return plot_green.plot_green(
+            self, sheet.Options(ax, caption, warnings), component, mode, initial, time, **style
+        )
 
     def to_pandas(self, *, initial: int | str | None = None, time: float | None = None) -> Any:
         """The table of `inchworm export --green` as a DataFrame, with the job and the warnings in its `attrs`."""
@@ -290,7 +292,9 @@ def self_energies(green: GreenFunctions, omega: ArrayLike | None) -> dict[str, F
     return {function.mode: function for function in functions}
 
 
-def _function(green: GreenFunctions, symbol: str, mode: Element, omega: np.ndarray, runs: np.ndarray) -> FrequencyFunction:
+def _function(
+    green: GreenFunctions, symbol: str, mode: Element, omega: np.ndarray, runs: np.ndarray
+) -> FrequencyFunction:
     name = element_name(green, *pair_of(mode, green.modes))
     return FrequencyFunction(omega=omega, runs=runs, symbol=symbol, mode=name, green=green)
 

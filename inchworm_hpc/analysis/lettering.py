@@ -31,8 +31,6 @@ _SMALL_POINTS, _LONGEST_DISTINCTION = 6, 60
 _UNNAMED = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
 
 
-
-
 @dataclass
 class _Notes:
     """What earlier drawings have left in a figure of ours, or on a user's axes. It must not keep those alive."""
@@ -106,7 +104,9 @@ def _legend(axes: Axes, title: str | None, beside: bool) -> float:
         options |= {"loc": "upper right", "fontsize": _SMALL_POINTS}
     if beside:
         options |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
-    box = axes.legend(entries, ["name"] * len(entries), title=title, title_fontsize=POINTS, labelspacing=0.35, **options)
+    box = axes.legend(
+        entries, ["name"] * len(entries), title=title, title_fontsize=POINTS, labelspacing=0.35, **options
+    )
     box.get_title().set(**PLAIN)
     for text, handle in zip(box.get_texts(), entries, strict=True):
         text.set(text=handle.get_label(), **PLAIN)
@@ -148,7 +148,9 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
 def _distinction(own: Caption, common: Caption) -> str:
     """The end of a curve's name: what its caption has beyond the common one."""
     apart = {name: [entry for entry in entries if entry not in common.get(name, ())] for name, entries in own.items()}
-    words = (f"{name.removeprefix('lead ')} " * name.startswith("lead ") + entry for name in apart for entry in apart[name])
+    words = (
+        f"{name.removeprefix('lead ')} " * name.startswith("lead ") + entry for name in apart for entry in apart[name]
+    )
     return shortened("".join(f", {entry}" for entry in words), _LONGEST_DISTINCTION)
 
 

@@ -13,7 +13,7 @@ from inchworm_hpc.analysis.display import value_text
 from inchworm_hpc.analysis.fitted import Fit, FittedCurve, form_of
 from inchworm_hpc.analysis.occupations import occupation_terms
 from inchworm_hpc.analysis.result import Columns, Result, chosen_columns, result_warnings
-from inchworm_hpc.analysis.sheet import PANEL_WIDTH, PLAIN, Options, Sheet, label, legend_height
+from inchworm_hpc.analysis.sheet import PANEL_WIDTH, Options, Sheet, label, legend_height
 from inchworm_hpc.analysis.tables import chosen_initials
 from inchworm_hpc.model.columns import current_columns, heat_columns
 from inchworm_hpc.model.dot import STATES, is_anderson
@@ -155,6 +155,8 @@ def plot_result(
     job, initials = result.job, chosen_initials(result.initial_states, initial)
     panels = _usual_panels(result, initials) if columns is None else _panels(job, chosen_columns(result, columns))
     caption = caption_from(job, result.initial_states[initials[0]] if len(initials) == 1 else None)
+    if result.budget and result.budget.met:  # otherwise it is a warning
+        caption["solver"] = [*caption["solver"], f"within a tolerance of {result.budget.tolerance:g}"]
     sheet = options.sheet(caption, result_warnings(result))
     if sheet.has_one_panel:
         kinds: Sequence[str] = list(panels)[:1] if columns is None else list(panels)
@@ -175,7 +177,9 @@ def plot_fit(fit: Fit, data: FittedCurve, options: Options, **style: Any) -> Any
     ((axes,),) = sheet.panels()
     sheet.band(axes, result.times, result.mean(column, initial), result.error(column, initial), column, **style)
     symbols = {"gamma": "γ", "phi": "φ"}
-    values = [f"{symbols.get(name, name)} = {value_text(value, fit.errors[name])}" for name, value in fit.values.items()]
+    values = [
+        f"{symbols.get(name, name)} = {value_text(value, fit.errors[name])}" for name, value in fit.values.items()
+    ]
     times = np.linspace(*fit.window, 4 * len(result.times))
     axes.plot(times, fit.curve(times), "--", color="black", linewidth=1, label="\n".join([form_of(fit), *values]))
     label(axes, TIME, quantity_of(result.job, column))

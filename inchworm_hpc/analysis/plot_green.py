@@ -79,7 +79,9 @@ def plot_green(
     if component is not None:
         components = [COMPONENTS[position_of(component, COMPONENTS, "component")]]
     elements = _elements(green, mode, diagonal=sheet.has_one_panel)
-    has_all_times = len(green.times) > 2 and len(green.lags) > 2 and np.allclose(np.diff(green.times) / green.lags[1], 1)
+    has_all_times = (
+        len(green.times) > 2 and len(green.lags) > 2 and np.allclose(np.diff(green.times) / green.lags[1], 1)
+    )
     if time is None and has_all_times:
         _draw_maps(sheet, green, components, dict([*elements.items()][: 1 if sheet.has_one_panel else None]), initial)
         return sheet.finish()

@@ -10,9 +10,9 @@ import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.occupations import occupation_terms
 from inchworm_hpc.analysis.estimate import ErrorBudget
 from inchworm_hpc.analysis.green import GreenFunctions
+from inchworm_hpc.analysis.occupations import occupation_terms
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.steady import SteadyState, steady_state_of, steady_warnings
 from inchworm_hpc.errors import InputError, position_of
@@ -22,7 +22,6 @@ from inchworm_hpc.model.energies import eigenvalue_range
 from inchworm_hpc.model.equilibrium import equilibrium_of
 from inchworm_hpc.model.impurity import impurity_of
 from inchworm_hpc.model.job import Job
-from inchworm_hpc.model.resolution import green_warnings
 
 if TYPE_CHECKING:
     from inchworm_hpc.io.shelf import Shelf
@@ -108,7 +107,7 @@ class Result:
         return steady_state_of(self) if self.job.solver.is_steady else None
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
-        """[run, time]: a column in every run, or an occupation such as "n". "trace" is that of ρ, before any division."""
+        """[run, time]: a column in every run, or an occupation such as "n". "trace" is that of ρ, undivided."""
         start = position_of(initial, self.initial_states, "initial state")
         curves, columns, sums = self.curves[:, :, start], self.columns, occupation_terms(self.job.model)
         if column == "trace":

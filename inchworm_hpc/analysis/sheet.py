@@ -1,11 +1,8 @@
 """What all figures share: their panels, colours, curves and bars."""
 
 import math
-import re
-import textwrap
-import weakref
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
@@ -15,9 +12,8 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.text import Text
 
-from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption, shortened
+from inchworm_hpc.analysis.captions import Caption
 from inchworm_hpc.analysis.display import value_text
 from inchworm_hpc.analysis.lettering import PLAIN, POINTS, adopt, annotate, label, legend_height
 from inchworm_hpc.errors import InputError
@@ -78,6 +74,7 @@ class Sheet:
         """Give each a colour that nothing in the figure has: from the user's cycle, or else along a colour map."""
         new = [meaning for meaning in dict.fromkeys(meanings) if meaning not in self._colours]
         used = {to_hex(line.get_color()) for axes in self.figure.axes for line in axes.get_lines()}
+        used |= {to_hex(bar.get_facecolor()) for axes in self.figure.axes for bar in axes.patches}
         used |= set(self._colours.values())
         cycle = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
         free = [colour for colour in dict.fromkeys(map(to_hex, cycle)) if colour not in used]
@@ -113,12 +110,16 @@ class Sheet:
         """One for each name, below any that are there, with its value written beside the panel."""
         earlier = [text.get_text() for text in axes.get_yticklabels()] if axes.patches else []
         places = -np.arange(len(earlier) + len(names))
-        style = {"height": 0.6, "color": self.colour("bars"), "alpha": 0.7} | style
+        style = {"height": 0.6, "color": self.colour("bars"), "alpha": 0.7, **style}
         axes.barh(places[len(earlier) :], np.nan_to_num(means), xerr=np.nan_to_num(errors), **style)
         axes.set_yticks(places, [*earlier, *names], **PLAIN)
         axes.axvline(0, color="black", linewidth=0.6)
         for place, mean, error in zip(places[len(earlier) :], means, errors, strict=True):
-            where = {"xycoords": axes.get_yaxis_transform(), "xytext": (5, 0), "textcoords": "offset points"}
+            where: dict[str, Any] = {
+                "xycoords": axes.get_yaxis_transform(),
+                "xytext": (5, 0),
+                "textcoords": "offset points",
+            }
             axes.annotate(value_text(mean, error), (1, place), va="center", fontsize=POINTS, **where, **PLAIN)
         if "label" in style:
             self.legend(axes)
@@ -150,4 +151,6 @@ class Options:
     for_file: bool = False
 
     def sheet(self, caption: Caption, warnings: Sequence[str]) -> Sheet:
-        return Sheet(self.ax, caption if self.caption else {}, warnings if self.warnings else (), for_file=self.for_file)
+        return Sheet(
+            self.ax, caption if self.caption else {}, warnings if self.warnings else (), for_file=self.for_file
+        )

@@ -2,7 +2,7 @@
 
 from inchworm_hpc.analysis.captions import caption_of
 from inchworm_hpc.analysis.display import counted, html_card, listed, short_repr, value_text
-from inchworm_hpc.analysis.frequencies import FrequencyFunction, OverFrequency, Spectrum
+from inchworm_hpc.analysis.frequencies import OverFrequency, Spectrum
 from inchworm_hpc.analysis.green import GreenFunctions, describe, element_name, is_steady, reader_warnings
 from inchworm_hpc.analysis.result import Result, result_warnings
 
@@ -16,6 +16,7 @@ def _result_facts(result: Result) -> list[str]:
     order = f"order {solver.max_order}" if solver.max_order else "all orders"
     facts = ["steady state" if solver.is_steady else span, f"{order}, dt = {solver.dt:g}"]
     facts += [] if result.complete else ["unfinished"]
+    facts += [result.budget.verdict()] if result.budget else []
     return facts + (["with Green's functions"] if result.green else [])
 
 
@@ -28,13 +29,18 @@ def _last_values(result: Result) -> list[list[str]]:
     headings = ["steady state"] if result.steady else [f"at t = {result.times[-1]:g}, from {name}" for name in labels]
     rows = [["column", *headings]]
     for name in result.columns:
-        rows.append([name, *(value_text(result.mean(name, n)[-1], result.error(name, n)[-1]) for n in range(len(labels)))])
+        rows.append(
+            [name, *(value_text(result.mean(name, n)[-1], result.error(name, n)[-1]) for n in range(len(labels)))]
+        )
     return rows
 
 
 def result_html(result: Result) -> str:
     facts = [*_result_facts(result), "± is one standard error, of the noise alone"]
     tables = [_last_values(result)]
+    if result.budget and result.budget.errors:
+        sizes = ([kind, f"{error.seen:.1e}", f"{error.bound:.1e}"] for kind, error in result.budget.errors.items())
+        tables.append([["error", "seen", "bound"], *sizes])
     return html_card("Result", facts, caption=caption_of(result.job), tables=tables, warnings=result_warnings(result))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.frames import Attributes, Table, attributes_of, data_frame, dataset, stacked, with_errors
-from inchworm_hpc.analysis.frequencies import FrequencyFunction, OverFrequency, Spectrum
+from inchworm_hpc.analysis.frequencies import OverFrequency, Spectrum
 from inchworm_hpc.analysis.green import (
     COMPONENTS,
     GreenFunctions,
@@ -69,7 +69,10 @@ def spectrum_table(spectra: Mapping[str, Spectrum]) -> Table:
 
 
 def _result_attributes(result: Result) -> Attributes:
-    return attributes_of(result.job, result_warnings(result), complete=result.complete, package_version=result.version)
+    found = attributes_of(result.job, result_warnings(result), complete=result.complete, package_version=result.version)
+    if budget := result.budget:
+        found |= {"tolerance": budget.tolerance, "error_bound": budget.bound, "verdict": budget.verdict()}
+    return found
 
 
 def result_frame(result: Result, columns: Columns, initial: int | str | None) -> Any:

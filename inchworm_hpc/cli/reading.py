@@ -1,5 +1,6 @@
 """The commands that work on files. matplotlib is imported only to draw, since it is slow to load."""
 
+import dataclasses
 import logging
 import os
 import sys
@@ -10,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from inchworm_hpc.analysis import tables
 from inchworm_hpc.analysis.fit import fit as fit_column
-from inchworm_hpc.analysis.frequencies import FrequencyFunction
-from inchworm_hpc.analysis.green import GreenFunctions, Spectrum, describe, outdated_warnings, self_energies
-from inchworm_hpc.analysis.result import Result, reached
+from inchworm_hpc.analysis.frames import Table
+from inchworm_hpc.analysis.frequencies import FrequencyFunction, Spectrum
+from inchworm_hpc.analysis.green import GreenFunctions, describe, outdated_warnings, self_energies
+from inchworm_hpc.analysis.result import Result, result_warnings
 from inchworm_hpc.errors import InputError, position_of
-from inchworm_hpc.io import export as tables
+from inchworm_hpc.io.export import write_csv
 from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.io.triqs import write_triqs
@@ -26,31 +29,25 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _MAX_FREQUENCIES = 100_000
 
 
-def result_warnings(result: Result) -> list[str]:
-    """All that a reader of the result has to know."""
-    if result.complete:
-        return result.warnings()
-    goal = "" if result.job.solver.is_steady else f" of {result.job.solver.t_max:g}"
-    return [f"the result is unfinished: its slowest run is at {reached(result)}{goal}", *result.warnings()]
-
-
 def show_warnings(warnings: list[str]) -> None:
     for message in warnings:
         log.warning(message)
 
 
 def _initials(result: Result, arguments: Namespace) -> list[int]:
-    """The positions of the initial states to show."""
-    labels = result.initial_states
-    if arguments.initial is None:
-        return list(range(len(labels)))
-    return [position_of(arguments.initial, labels, "initial state")]
+    return tables.chosen_initials(result.initial_states, arguments.initial)
+
+
+def _columns(arguments: Namespace) -> list[str] | None:
+    return getattr(arguments, "column", None) or None
 
 
 def _check_view(arguments: Namespace) -> None:
     """Refuse an option that the chosen view would ignore."""
     if arguments.time is not None and arguments.view not in ("green", "spectrum"):
         raise InputError("--time needs --green or --spectrum")
+    if _columns(arguments) and (arguments.view or getattr(arguments, "triqs", None)):
+        raise InputError("--column chooses among the result's own columns, and needs no other view")
     if arguments.window is not None and arguments.view != "spectrum":
         raise InputError("--window needs --spectrum")
     if arguments.omega is not None and arguments.view in (None, "green") and not getattr(arguments, "triqs", None):
@@ -90,14 +87,17 @@ def _distributions(green: GreenFunctions, arguments: Namespace) -> dict[str, Fre
 def _spectra(result: Result, arguments: Namespace, initial: int) -> dict[str, Spectrum]:
     omega = _omega(arguments)
     green = _green(result, arguments)
-    time = float(green.times[-1]) if arguments.time is None else arguments.time
-    window = arguments.window
-    return {mode: green.spectrum(omega, mode=mode, initial=initial, time=time, window=window) for mode in green.modes}
+    time = float(green.times[-1]) if arguments.time is None else arguments.time  # its warning was shown before
+    cautions = tuple(outdated_warnings(green) if arguments.time is None else ())
+    spectra = (
+        green.spectrum(omega, mode=mode, initial=initial, time=time, window=arguments.window) for mode in green.modes
+    )
+    return {spectrum.mode: dataclasses.replace(spectrum, cautions=cautions) for spectrum in spectra}
 
 
-def _table(result: Result, arguments: Namespace, initial: int) -> tables.Table:
+def _table(result: Result, arguments: Namespace, initial: int) -> Table:
     if arguments.view is None:
-        return tables.curve_table(result, initial)
+        return tables.curve_table(result, initial, _columns(arguments))
     green = _green(result, arguments)
     if arguments.view == "green":
         return tables.green_table(green, initial, arguments.time)
@@ -121,8 +121,10 @@ def export(arguments: Namespace) -> None:
         write_triqs(green, path, _omega(arguments), overwrite=arguments.overwrite, warnings=warnings)
         log.info("wrote %s%s", path, ", with no Sigma_w, since this model has no F/G" * (green.interaction is None))
         return
+    if result.budget and result.budget.met and not arguments.view:  # otherwise it is a warning
+        log.info(result.budget.verdict())
     labels = result.initial_states
-    tables.write_csv(sys.stdout, [(labels[n], _table(result, arguments, n)) for n in _initials(result, arguments)])
+    write_csv(sys.stdout, [(labels[n], _table(result, arguments, n)) for n in _initials(result, arguments)])
 
 
 def check_picture(path: Path) -> None:
@@ -138,37 +140,32 @@ def save_picture(figure: Any, path: Path) -> None:
     log.info("wrote %s", path)
 
 
-def plot(arguments: Namespace) -> None:
-    from inchworm_hpc.analysis import plot as figures
+def _draw(result: Result, arguments: Namespace) -> Any:
+    """The figure of the chosen view."""
+    from inchworm_hpc.analysis.plot import plot_result
+    from inchworm_hpc.analysis.plot_green import plot_functions, plot_green, plot_spectra
+    from inchworm_hpc.analysis.sheet import Options
 
-    result, warnings = _load_view(arguments)
-    initials = _initials(result, arguments)
+    options, initials = Options(for_file=True), _initials(result, arguments)
+    if arguments.view is None:
+        return plot_result(result, options, _columns(arguments), arguments.initial).figure
+    green = _green(result, arguments)
+    if arguments.view == "green":
+        return plot_green(green, options, initial=initials[0], time=arguments.time).figure
+    if arguments.view == "spectrum":
+        spectra = [spectrum for initial in initials for spectrum in _spectra(result, arguments, initial).values()]
+        return plot_spectra(spectra, options).figure
+    is_sigma = arguments.view == "self-energy"
+    functions = self_energies(green, _omega(arguments)) if is_sigma else _distributions(green, arguments)
+    return plot_functions(list(functions.values()), options).figure
+
+
+def plot(arguments: Namespace) -> None:
+    result, _ = _load_view(arguments)
     view = f"_{arguments.view.replace('-', '_')}" if arguments.view else ""
     path = arguments.output or arguments.result.with_name(f"{arguments.result.stem}{view}.png")
     check_picture(path)
-    if arguments.view == "spectrum":
-        modes = _green(result, arguments).modes
-        origins = [""] if result.steady else [f", from {label}" for label in result.initial_states]
-        figure = figures.plot_spectra(
-            {
-                figures.mode_label(modes, mode) + origins[initial]: spectrum
-                for initial in initials
-                for mode, spectrum in _spectra(result, arguments, initial).items()
-            }
-        )
-    elif arguments.view == "green":
-        figure = figures.plot_green(_green(result, arguments), initials[0], arguments.time)
-        if not result.steady:
-            figure.suptitle(f"from {result.initial_states[initials[0]]}", parse_math=False)
-    elif arguments.view == "self-energy":
-        figure = figures.plot_self_energies(self_energies(_green(result, arguments), _omega(arguments)))
-    elif arguments.view == "distribution":
-        green = _green(result, arguments)
-        figure = figures.plot_distributions(_distributions(green, arguments), green.equilibrium)
-    else:
-        figure = figures.plot_steady(result) if result.steady else figures.plot_result(result, initials)
-    figures.add_warnings(figure, warnings)
-    save_picture(figure, path)
+    save_picture(_draw(result, arguments), path)
 
 
 def _held_parameters(arguments: Namespace) -> dict[str, float]:
@@ -195,7 +192,7 @@ def fit(arguments: Namespace) -> None:
             "error": list(best.errors.values()),
         }
         found.append((result.initial_states[initial], {name: np.array(values) for name, values in columns.items()}))
-    tables.write_csv(sys.stdout, found)
+    write_csv(sys.stdout, found)
 
 
 def merge(arguments: Namespace) -> None:
