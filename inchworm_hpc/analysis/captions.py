@@ -16,7 +16,7 @@ _SYMBOLS = {"epsilon": "ε", "gamma": "Γ", "beta": "β", "mu": "μ", "nu": "ν"
 _UNLISTED = ("name", "band", "statistics", "heat", "omega")
 #: More leads than this are described together.
 _MOST_LEADS = 4
-_LONGEST_TEXT, _LONGEST_LIST = 160, 4
+_LONGEST_TEXT, _LONGEST_LIST = 320, 4
 
 
 def shortened(text: str, length: int = _LONGEST_TEXT) -> str:
@@ -40,12 +40,13 @@ def _entry(key: str, value: Any) -> str:
     return f"{_SYMBOLS.get(key, key)} = {_text_of(value)}"
 
 
-def _model_entries(model: Model) -> list[str]:
+def _model_entries(job: Job) -> list[str]:
+    model = job.model
     if is_anderson(model):
         keys = ["U", "epsilon", *(["field"] if model.field != 0 else [])]
         return [_entry(key, getattr(model, key)) for key in keys]
     if not isinstance(model.hamiltonian, tuple):
-        return [_entry("H", model.hamiltonian)]
+        return [_entry("H", job.formulas.get("model.hamiltonian", model.hamiltonian))]
     terms = (
         _text_of(term.operator) if term.drive == 1 else f"({_text_of(term.drive)}) × ({_text_of(term.operator)})"
         for term in model.hamiltonian
@@ -95,7 +96,7 @@ def caption_of(job: Job | None) -> Caption:
     if job is None:
         return {}
     parameters = [f"{name} = {_text_of(value)}" for name, value in job.parameters.items()]
-    caption = ({"parameters": parameters} if parameters else {}) | {"model": _model_entries(job.model)}
+    caption = ({"parameters": parameters} if parameters else {}) | {"model": _model_entries(job)}
     if len(job.leads) > _MOST_LEADS:
         caption[f"{len(job.leads)} leads"] = _entries_of_all(job.leads)
     else:

@@ -2,11 +2,14 @@
 
 import html
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 from inchworm_hpc.analysis.captions import Caption, shortened
 
-_MOST_ROWS, _MOST_WARNINGS, _MOST_NAMES = 20, 8, 8
+_MOST_ROWS, _MOST_WARNINGS, _MOST_NAMES = 20, 12, 8
+_FEW_WARNINGS = 4
+_PARTICULARS = re.compile(r"""(?<!\w)('.*?'|".*?")(?!\w)|-?\d[\d.,]*(e[-+]?\d+)?""")
 _LEFT = 'style="text-align: left"'
 
 
@@ -29,6 +32,17 @@ def listed(names: Sequence[str]) -> str:
     """The first few."""
     shown = [shortened(name, 24) for name in names[:_MOST_NAMES]]
     return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if len(names) > len(shown) else "")
+
+
+def warning_texts(warnings: Sequence[str]) -> list[str]:
+    """If there are many, one stands for all that differ only in names and numbers, and so leaves room for the rest."""
+    kinds: dict[str, list[str]] = {}
+    for message in warnings:
+        kind = _PARTICULARS.sub("", message) if len(warnings) > _FEW_WARNINGS else message
+        kinds.setdefault(kind, []).append(message)
+    texts = [f"Warning: {first}" + f" (and {len(like)} more like it)" * bool(like) for first, *like in kinds.values()]
+    hidden = sum(map(len, list(kinds.values())[_MOST_WARNINGS:]))
+    return texts[:_MOST_WARNINGS] + [f"There are {hidden} more warnings."] * bool(hidden)
 
 
 def short_repr(title: str, facts: Sequence[str], warnings: Sequence[str] = ()) -> str:
@@ -62,10 +76,7 @@ def html_card(
 ) -> str:
     """All arguments are plain text. Each table is a list of rows, of which the first is its header."""
     parts = [f"<p><strong>{_escaped(title)}</strong>{': ' * bool(facts)}{_escaped('; '.join(facts))}</p>"]
-    shown = [f"Warning: {message}" for message in warnings[:_MOST_WARNINGS]]
-    if len(warnings) > len(shown):
-        shown.append(f"warnings() has {len(warnings) - len(shown)} more.")
-    parts += [f'<p style="color: #d03020">{_escaped(message)}</p>' for message in shown]
+    parts += [f'<p style="color: #d03020">{_escaped(message)}</p>' for message in warning_texts(warnings)]
     parts.append(_html_table([(name, ", ".join(entries)) for name, entries in (caption or {}).items()], False))
     parts += [_html_table(rows, True) for rows in tables]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

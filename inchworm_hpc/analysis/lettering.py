@@ -13,10 +13,12 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption, shortened
+from inchworm_hpc.analysis.display import warning_texts
 
 #: Keywords for any text that may hold a user's words.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -24,9 +26,11 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _PANEL_HEIGHT = 1.75
 #: Captions, warnings and legends are set in these points. Then the letters to an inch, and the inches to a line.
 POINTS, _LETTERS_PER_INCH, _LINE_HEIGHT, _LEGEND_LINE = 8, 15, 0.135, 0.165
-_MOST_WARNINGS, _MOST_LEGEND_ROWS, _MOST_INSIDE = 8, 16, 8
+_MOST_LEGEND_ROWS, _MOST_INSIDE = 16, 8
+#: A long legend may take this share of a user's panel, and then stands beside it.
+_LEGEND_SHARE = 0.55
 _WARNING_COLOUR = "darkred"
-_SMALL_POINTS, _LONGEST_DISTINCTION = 6, 60
+_SMALL_POINTS, _LONGEST_DISTINCTION = 6, 36
 #: The labels that matplotlib gives to what has no name.
 _UNNAMED = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
 
@@ -45,6 +49,7 @@ class _Notes:
 
 
 _notes: "weakref.WeakKeyDictionary[Any, _Notes]" = weakref.WeakKeyDictionary()
+_whole_widths: "weakref.WeakKeyDictionary[Axes, float]" = weakref.WeakKeyDictionary()
 _our_labels: "weakref.WeakKeyDictionary[Text, str]" = weakref.WeakKeyDictionary()
 
 
@@ -55,15 +60,11 @@ def legend_height(entries: int) -> float:
 
 
 def _wrapped(paragraphs: Iterable[str], inches: float) -> list[str]:
+    """No line ends within "U = 8"."""
     width = max(int(_LETTERS_PER_INCH * inches), 20)
-    return [line for text in paragraphs for line in textwrap.wrap(text, width, subsequent_indent="    ")]
-
-
-def _warning_lines(warnings: Sequence[str], inches: float) -> list[str]:
-    shown = [f"Warning: {message}" for message in warnings[:_MOST_WARNINGS]]
-    if len(warnings) > len(shown):
-        shown.append(f"There are {len(warnings) - len(shown)} more warnings.")
-    return _wrapped(shown, inches)
+    tied = (text.replace(" = ", "\0=\0") for text in paragraphs)
+    lines = (line for text in tied for line in textwrap.wrap(text, width, subsequent_indent="    "))
+    return [line.replace("\0", " ") for line in lines]
 
 
 def _name_axis(axis: Any, name: str) -> None:
@@ -91,33 +92,47 @@ def adopt(figure: Figure) -> None:
     _notes[figure] = _Notes()
 
 
-def _legend(axes: Axes, title: str | None, beside: bool) -> float:
-    """Returns its width in inches."""
+def _legend(axes: Axes, title: str | None, **options: Any) -> Legend | None:
     handles: list[Any] = [*axes.get_lines(), *axes.containers, *axes.collections, *axes.patches]
     entries = [handle for handle in handles if not _UNNAMED.fullmatch(str(handle.get_label() or ""))]
     if not entries:
-        return 0
-    figure: Any = axes.figure
-    options: dict[str, Any] = {"fontsize": POINTS, "ncols": math.ceil(len(entries) / _MOST_LEGEND_ROWS)}
-    if len(entries) > _MOST_INSIDE and not beside:
-        beside = figure.get_layout_engine() is not None and len(figure.axes) == 1  # it makes room by itself
-        options |= {"loc": "upper right", "fontsize": _SMALL_POINTS}
-    if beside:
-        options |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
-    box = axes.legend(
-        entries, ["name"] * len(entries), title=title, title_fontsize=POINTS, labelspacing=0.35, **options
-    )
+        return None
+    options = {"fontsize": POINTS, "ncols": math.ceil(len(entries) / _MOST_LEGEND_ROWS), "labelspacing": 0.35} | options
+    box = axes.legend(entries, ["name"] * len(entries), title=title, title_fontsize=POINTS, **options)
     box.get_title().set(**PLAIN)
     for text, handle in zip(box.get_texts(), entries, strict=True):
         text.set(text=handle.get_label(), **PLAIN)
-    return box.get_window_extent().width / figure.dpi
+    return box
+
+
+def _legend_beside(axes: Axes, title: str | None, points: float = POINTS) -> float:
+    """Returns its width in inches."""
+    box = _legend(axes, title, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=points)
+    figure: Any = axes.figure
+    return box.get_window_extent().width / figure.dpi if box else 0
+
+
+def _legend_for_user(axes: Axes, title: str | None) -> None:
+    """Within the panel. A long one would hide the curves, so it takes some of the panel's width, as a colour bar does."""
+    box = _legend(axes, title)
+    if not box or len(box.get_texts()) <= _MOST_INSIDE:
+        return
+    figure: Any = axes.figure
+    whole = _whole_widths.setdefault(axes, axes.get_position().width)
+    needed = (_legend_beside(axes, title, _SMALL_POINTS) + 0.1) * figure.dpi / figure.bbox.width
+    if needed > _LEGEND_SHARE * whole:
+        _legend(axes, title, loc="upper right", fontsize=_SMALL_POINTS)
+    elif figure.get_layout_engine() is None:  # an engine makes room by itself
+        left, bottom, _, height = axes.get_position().bounds
+        axes.set_position((left, bottom, whole - needed, height))
+        axes.set_in_layout(True)
 
 
 def _annotate_figure(figure: Figure, notes: _Notes, caption: Caption, legend_width: float) -> None:
     """Above and below the panels, which keep their size."""
     figure.set_figwidth(figure.get_figwidth() + legend_width - notes.legend_width)
     above = _wrapped(caption_lines(caption), figure.get_figwidth())
-    below = _warning_lines(notes.warnings, figure.get_figwidth())
+    below = _wrapped(warning_texts(notes.warnings), figure.get_figwidth())
     text_height = _LINE_HEIGHT * (len(above) + len(below))
     figure.set_figheight(figure.get_figheight() + text_height - notes.text_height)
     notes.legend_width, notes.text_height = legend_width, text_height
@@ -140,7 +155,7 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
         if text is None or text not in axes.texts:
             veil = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
             text = axes.text(0.01, 0.01, "", transform=axes.transAxes, va="bottom", bbox=veil, in_layout=False)
-        lines = _warning_lines(notes.warnings, 0.95 * inches)
+        lines = _wrapped(warning_texts(notes.warnings), 0.95 * inches)
         text.set(text="\n".join(lines), fontsize=_SMALL_POINTS, color=_WARNING_COLOUR, **PLAIN)
         notes.warning_text = weakref.ref(text)
 
@@ -148,6 +163,8 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
 def _distinction(own: Caption, common: Caption) -> str:
     """The end of a curve's name: what its caption has beyond the common one."""
     apart = {name: [entry for entry in entries if entry not in common.get(name, ())] for name, entries in own.items()}
+    if apart.get("parameters"):  # the rest follows from them
+        apart = {"parameters": apart["parameters"]}
     words = (
         f"{name.removeprefix('lead ')} " * name.startswith("lead ") + entry for name in apart for entry in apart[name]
     )
@@ -173,8 +190,10 @@ def annotate(
     for reference, name, own in notes.curves:
         if (curve := reference()) and curve.axes in legends:
             curve.set_label(name + _distinction(own, common))
-    widths = [_legend(axes, title, beside=is_ours) for axes, title in legends.items()]
     if is_ours:
+        widths = [_legend_beside(axes, title) for axes, title in legends.items()]
         _annotate_figure(figure, notes, common, max([notes.legend_width, *widths]))
-    else:
-        _annotate_axes(first, notes, common)
+        return
+    for axes, title in legends.items():
+        _legend_for_user(axes, title)
+    _annotate_axes(first, notes, common)

@@ -23,6 +23,8 @@ from inchworm_hpc.model.job import Job
 #: The columns of each panel, by the label of its axis.
 Panels = dict[str, list[str]]
 TIME = "time t"
+#: What the bars of a steady state belong to.
+_BEARERS = {"population": "state", "occupation": "mode", "current into the dot": "lead", "heat from the lead": "lead"}
 #: The most initial states side by side.
 _MOST_ABREAST = 4
 
@@ -88,9 +90,11 @@ def _draw_errors(axes: Axes, result: Result, initial: int, columns: list[str]) -
 
 
 def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]) -> None:
-    """A stack of panels for each initial state, which ends with the errors."""
+    """A stack of panels for each initial state, which ends with the errors if there is any noise."""
     job, abreast = result.job, math.ceil(len(initials) / math.ceil(len(initials) / _MOST_ABREAST))
-    heights = [*(legend_height(len(columns)) for columns in panels.values()), 1.4]
+    has_noise = job.solver.method != "differential" or job.solver.max_order != 1
+    heights = [*(legend_height(len(columns)) for columns in panels.values()), *[1.4] * has_noise]
+    heights = heights if len(heights) > 1 else [max(*heights, 3.0)]
     width = PANEL_WIDTH if abreast == 1 else 3.2
     grid = sheet.panels(heights * math.ceil(len(initials) / abreast), abreast, width, sharex=True, sharey="row")
     stacks = [stack for block in grid.reshape(-1, len(heights), abreast) for stack in block.T]
@@ -101,8 +105,9 @@ def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[
             for n, name in enumerate(columns):
                 curve = result.times, result.mean(name, initial), result.error(name, initial)
                 sheet.band(axes, *curve, name, _meaning(job, name), **{"ls": line_style(n, len(columns))} | style)
-        _draw_errors(stack[-1], result, initial, next(iter(panels.values())))
-        for axes, quantity in zip(stack, [*panels, "error"], strict=True):
+        if has_noise:
+            _draw_errors(stack[-1], result, initial, next(iter(panels.values())))
+        for axes, quantity in zip(stack, [*panels, "error"], strict=False):
             label(axes, TIME, quantity)
             axes.xaxis.label.set_visible(axes is stack[-1])
             axes.yaxis.label.set_visible(place % abreast == 0)
@@ -121,16 +126,22 @@ def _draw_curves(sheet: Sheet, result: Result, panels: Panels, initials: list[in
     least = 3.0 if len(panels) == 1 else 0
     heights = [max(legend_height(len(columns) * len(initials)), least) for columns in panels.values()]
     stack = sheet.panels(heights, sharex=True)[:, 0]
+    by_initial = len(initials) > 1 and all(len(columns) == 1 for columns in panels.values())
+
+    def meaning(name: str, initial: int) -> Hashable:
+        own = _meaning(result.job, name)
+        return own if len(initials) == 1 else (None if by_initial else own, result.initial_states[initial])
+
     for axes, (quantity, columns) in zip(stack, panels.items(), strict=True):
         curves = [(name, initial) for name in columns for initial in initials]
-        sheet.choose_colours((_meaning(result.job, name), initial) for name, initial in curves)
+        sheet.choose_colours(meaning(name, initial) for name, initial in curves)
         for n, (name, initial) in enumerate(curves):
             text = name + f", from {shortened(result.initial_states[initial], 40)}" * (len(initials) > 1)
             curve = result.times, result.mean(name, initial), result.error(name, initial)
             own = {"ls": line_style(n, len(curves))} | style
             if "label" in style and len(curves) > 1:
                 own["label"] = f"{text}, {style['label']}"
-            sheet.band(axes, *curve, text, (_meaning(result.job, name), initial), **own)
+            sheet.band(axes, *curve, text, meaning(name, initial), **own)
         label(axes, TIME, quantity)
         axes.xaxis.label.set_visible(axes is stack[-1] or not sheet.is_new)
         if columns != [quantity] or len(curves) > 1 or "label" in style or not sheet.is_new:
@@ -145,7 +156,7 @@ def _draw_steady(sheet: Sheet, result: Result, panels: Panels, style: dict[str, 
     for axes, (quantity, columns) in zip(stack, panels.items(), strict=True):
         means, errors = (np.array([values(name)[0] for name in columns]) for values in (result.mean, result.error))
         sheet.bars(axes, columns, means, errors, **style)
-        label(axes, f"{quantity}, in the steady state", "column")
+        label(axes, f"{quantity}, in the steady state", _BEARERS.get(quantity, "name"))
 
 
 def plot_result(

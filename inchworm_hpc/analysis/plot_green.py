@@ -60,6 +60,9 @@ def _draw_maps(sheet: Sheet, green: GreenFunctions, components: list[str], eleme
             known = np.ma.masked_where(np.isnan(mean), mean.imag)
             mesh = axes.pcolormesh(green.lags, green.times, known, norm=scale, cmap="coolwarm", rasterized=True)
             label(axes, _LAG, TIME, f"G {component}, {name}")
+            if sheet.is_new:
+                axes.xaxis.label.set_visible(axes in grid[-1])
+                axes.yaxis.label.set_visible(axes in grid[:, 0])
     sheet.figure.colorbar(mesh, ax=list(grid.flat), aspect=20 * len(elements)).set_label("Im G(t, t′)", **PLAIN)
 
 
@@ -100,6 +103,7 @@ def plot_green(
                 sheet.band(axes, green.lags, take(mean), take(error), text, **own)
             title = f"G {component}" + f", {name}" * (not shares_panel) + when
             label(axes, _LAG, *(("G(t, t′)", title) if sheet.is_new else (title,)))
+            axes.xaxis.label.set_visible(axes in grid[-1] or not sheet.is_new)
     sheet.legend(grid[0, -1])
     return sheet.finish()
 
@@ -111,12 +115,12 @@ def plot_spectra(spectra: Sequence[Spectrum], options: Options, **style: Any) ->
     caption = caption_from(green.job if green else None, first.initial if is_one_start else None)
     sheet = options.sheet(caption | {"spectrum": [describe(first)]}, first.warnings())
     ((axes,),) = sheet.panels([max(3.2, legend_height(len(spectra)))])
-    sheet.choose_colours(range(len(spectra)))
+    sheet.choose_colours((spectrum.mode, spectrum.initial) for spectrum in spectra)
     for n, spectrum in enumerate(spectra):
         name = _element_label(green, spectrum.mode)
         name += f", from {shortened(spectrum.initial, 40)}" * (spectrum.time < np.inf)
         own = {"ls": "--" if n % 2 else "-"} | style
-        sheet.band(axes, spectrum.omega, spectrum.mean, spectrum.error, name, n, **own)
+        sheet.band(axes, spectrum.omega, spectrum.mean, spectrum.error, name, (spectrum.mode, spectrum.initial), **own)
     label(axes, FREQUENCY, "spectral function A(ω)")
     sheet.legend(axes)
     return sheet.finish()
@@ -134,7 +138,7 @@ def plot_functions(functions: Sequence[FrequencyFunction], options: Options, **s
     for row, (part, take) in enumerate(parts.items()):
         axes = stack[row % rows]
         for n, function in enumerate(functions):
-            name = part * shares_panel + _element_label(green, function.mode)
+            name = _element_label(green, function.mode) + f", {part}{symbol}" * shares_panel
             own = {"ls": "--" if n % 2 else "-"} | style
             own |= {"label": f"{name}, {style['label']}"} if "label" in style and shares_panel else {}
             sheet.band(axes, function.omega, take(function.mean), take(function.error), name, **own)

@@ -1,6 +1,7 @@
 """What all figures share: their panels, colours, curves and bars."""
 
 import math
+import weakref
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,27 @@ from inchworm_hpc.errors import InputError
 __all__ = ["PANEL_WIDTH", "PLAIN", "Options", "Sheet", "label", "legend_height"]
 #: In inches: a panel with its labels.
 PANEL_WIDTH = 4.6
+
+#: For each figure, the colours that each meaning has had. A second result in the same panel gets a second one.
+_meanings: "weakref.WeakKeyDictionary[Any, dict[Hashable, list[str]]]" = weakref.WeakKeyDictionary()
+
+
+def _colours_in(panels: Iterable[Axes]) -> set[str]:
+    colours = ([line.get_color() for line in axes.lines] + [bar.get_facecolor() for bar in axes.patches] for axes in panels)
+    return {to_hex(colour) for own in colours for colour in own}
+
+
+def _fresh_colours(count: int, used: set[str]) -> list[str]:
+    """From the user's cycle, or if too few of those are left, along a colour map."""
+    cycle = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    free = [colour for colour in dict.fromkeys(map(to_hex, cycle)) if colour not in used]
+    if len(free) >= count:
+        return free[:count]
+    shades = list(dict.fromkeys(map(to_hex, matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, 256)))))
+    free = [colour for colour in shades if colour not in used] or shades
+    golden = (math.sqrt(5) - 1) / 2  # with this step, one more curve at a time still lands far from the last
+    places = np.linspace(0, 1, count) if count > 2 else (len(used) + np.arange(count)) * golden % 1
+    return [free[round(place * (len(free) - 1))] for place in places]
 
 
 class Sheet:
@@ -71,20 +93,21 @@ class Sheet:
         return self._grid
 
     def choose_colours(self, meanings: Iterable[Hashable]) -> None:
-        """Give each a colour that nothing in the figure has: from the user's cycle, or else along a colour map."""
-        new = [meaning for meaning in dict.fromkeys(meanings) if meaning not in self._colours]
-        used = {to_hex(line.get_color()) for axes in self.figure.axes for line in axes.get_lines()}
-        used |= {to_hex(bar.get_facecolor()) for axes in self.figure.axes for bar in axes.patches}
-        used |= set(self._colours.values())
-        cycle = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
-        free = [colour for colour in dict.fromkeys(map(to_hex, cycle)) if colour not in used]
-        if len(free) < len(new):
-            shades = matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, 256))
-            free = [colour for colour in dict.fromkeys(map(to_hex, shades)) if colour not in used] or free or ["k"]
-            golden = (math.sqrt(5) - 1) / 2  # one more curve at a time still lands far from the last
-            places = np.linspace(0, 1, len(new)) if len(new) > 2 else (len(used) + np.arange(len(new))) * golden % 1
-            free = [free[round(place * (len(free) - 1))] for place in places]
-        self._colours |= zip(new, free, strict=False)
+        """Give each the colour that it has in other panels of the figure, or else one that nothing there has."""
+        known = _meanings.setdefault(self.figure, {})
+        here = _colours_in(self._grid.flat) | set(self._colours.values())
+        new = []
+        for meaning in dict.fromkeys(meanings):
+            if meaning in self._colours:
+                continue
+            if earlier := [colour for colour in known.get(meaning, ()) if colour not in here]:
+                self._colours[meaning] = earlier[0]
+            else:
+                new.append(meaning)
+        used = _colours_in(self.figure.axes) | set(self._colours.values())
+        for meaning, colour in zip(new, _fresh_colours(len(new), used), strict=True):
+            self._colours[meaning] = colour
+            known.setdefault(meaning, []).append(colour)
 
     def colour(self, meaning: Hashable) -> str:
         if meaning not in self._colours:
@@ -113,6 +136,7 @@ class Sheet:
         style = {"height": 0.6, "color": self.colour("bars"), "alpha": 0.7, **style}
         axes.barh(places[len(earlier) :], np.nan_to_num(means), xerr=np.nan_to_num(errors), **style)
         axes.set_yticks(places, [*earlier, *names], **PLAIN)
+        axes.locator_params(axis="x", nbins=5)
         axes.axvline(0, color="black", linewidth=0.6)
         for place, mean, error in zip(places[len(earlier) :], means, errors, strict=True):
             where: dict[str, Any] = {
