@@ -70,8 +70,10 @@ def test_a_saved_result_is_extended_and_merged():
     merged.save("copy.h5")
     iw.green_functions("m.h5", samples=8)
     assert_same_files("copy.h5", "m.h5")
-    longer = JOB.with_settings(LONGER)
-    assert np.array_equal(iw.solve(longer, "a.h5", resume=True).curves, iw.solve(longer).curves)
+    iw.solve(JOB, "direct.h5")
+    for path in ("a.h5", "direct.h5"):
+        assert iw.solve(JOB.with_settings(LONGER), path, resume=True).times[-1] == 1.6
+    assert_same_files("a.h5", "direct.h5")
 
 
 @pytest.mark.parametrize("settings", [{}, {"solver.target_error": 1e-3}])

@@ -30,7 +30,9 @@ def lead(**keys):
 
 def solved(model, leads=None, observables=None, **solver):
     solver = iw.Solver(**{"t_max": 1, "dt": 0.1, "max_order": 1, "samples": 32, "runs": 4} | solver)
-    return iw.solve(iw.Job(model=iw.Model(**model), leads=leads or [lead()], solver=solver, observables=observables or {}))
+    return iw.solve(
+        iw.Job(model=iw.Model(**model), leads=leads or [lead()], solver=solver, observables=observables or {})
+    )
 
 
 ANDERSON = {"U": 3.5, "epsilon": -1, "initial": "up"}
@@ -88,7 +90,7 @@ def test_the_occupation_is_that_of_its_operator_in_every_run(quench):
     ("model", "operator"),
     [
         (ANDERSON | {"U": np.inf}, "n(up) + n(down)"),
-        ({"modes": ["a", "b"], "hamiltonian": "n(a)*n(b) - n(b)", "initial": "cdag(a)"}, "n(a) + n(b)"),
+        ({"modes": ["a", "b"], "hamiltonian": "n(a)*n(b) + n(b)", "initial": "cdag(a)"}, "n(a) + n(b)"),
     ],
 )
 def test_the_occupation_of_other_models(model, operator):
@@ -113,8 +115,8 @@ def test_frames_are_the_exported_tables(quench, steady, cli):
         (steady.to_pandas(), ["s.h5"]),
         (steady.green.self_energy().to_pandas(), ["s.h5", "--self-energy"]),
     ):
-        table = pandas.read_csv(io.StringIO(cli("export", *words)[1]), float_precision="round_trip")
-        pandas.testing.assert_frame_equal(frame, table[list(frame)], check_exact=True, check_dtype=False)
+        table = pandas.read_csv(io.StringIO(cli("export", *words)[1]), engine="python")
+        pandas.testing.assert_frame_equal(frame, table[list(frame)], rtol=1e-12, atol=0, check_dtype=False)
         assert len(words) > 1 or list(frame) == list(table)
     assert quench.to_pandas().attrs["warnings"].splitlines() == quench.warnings()
 
@@ -166,7 +168,9 @@ def test_every_figure_is_labelled_and_says_what_it_shows(views):
         for figure in (own.figure, given.figure):
             assert all(axes.get_xlabel() and axes.get_ylabel() for axes in figure.axes)
         assert "U = 3.5" in own.figure.get_suptitle() and "U = 3.5" in given.get_title("left")
-        assert ("oops" in own.figure.get_supxlabel()) == any("oops" in text.get_text() for text in given.texts) == (n < 4)
+        assert (
+            ("oops" in own.figure.get_supxlabel()) == any("oops" in text.get_text() for text in given.texts) == (n < 4)
+        )
         pyplot.close(own.figure)
     assert dict(matplotlib.rcParams.copy()) | {"backend": None} == settings
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from inchworm_hpc.model.dot import Model, is_anderson
+from inchworm_hpc.model.dot import is_anderson
 from inchworm_hpc.model.drive import Curve
 from inchworm_hpc.model.job import Job, Solver
 from inchworm_hpc.model.leads import Lead

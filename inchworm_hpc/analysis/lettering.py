@@ -113,7 +113,7 @@ def _legend_beside(axes: Axes, title: str | None, points: float = POINTS) -> flo
 
 
 def _legend_for_user(axes: Axes, title: str | None) -> None:
-    """Within the panel. A long one would hide the curves, so it takes some of the panel's width, as a colour bar does."""
+    """Within the panel. A long one would hide the curves, so it takes some of its width, as a colour bar does."""
     box = _legend(axes, title)
     if not box or len(box.get_texts()) <= _MOST_INSIDE:
         return
@@ -154,10 +154,15 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
         text = notes.warning_text() if notes.warning_text else None
         if text is None or text not in axes.texts:
             veil = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
-            text = axes.text(0.01, 0.01, "", transform=axes.transAxes, va="bottom", bbox=veil, in_layout=False)
+            text = axes.text(
+                0.01, 0.01, "", transform=axes.transAxes, va="bottom", bbox=veil, in_layout=False, zorder=6
+            )
         lines = _wrapped(warning_texts(notes.warnings), 0.95 * inches)
         text.set(text="\n".join(lines), fontsize=_SMALL_POINTS, color=_WARNING_COLOUR, **PLAIN)
         notes.warning_text = weakref.ref(text)
+        if (box := axes.get_legend()) and box.get_bbox_to_anchor().width:  # it lies within the panel too
+            taken = min(0.02 + text.get_window_extent().height / axes.get_window_extent().height, 0.5)
+            box.set_bbox_to_anchor((0, taken, 1, 1 - taken))
 
 
 def _distinction(own: Caption, common: Caption) -> str:

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.budget import comparable_runs
-from inchworm_hpc.analysis.captions import caption_of
 from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green_budget import comparable_spectra
 from inchworm_hpc.analysis.plot import TIME, caption_from
@@ -81,7 +80,10 @@ def draw_convergence(report: Convergence, options: Options) -> Any:
     job = report.results["job"]
     names = [*(name for name, result in report.results.items() if result is not job), "job"]
     verdict = f"{'converged' if report.converged else 'not converged'} to {report.tolerance:g}"
-    sheet = options.sheet(caption_from(job.job, job.initial_states[0] if len(job.initial_states) == 1 else None) | {"verdict": [verdict]}, report.warnings())
+    sheet = options.sheet(
+        caption_from(job.job, job.initial_states[0] if len(job.initial_states) == 1 else None) | {"verdict": [verdict]},
+        report.warnings(),
+    )
     grid = sheet.panels([2.8]) if sheet.has_one_panel else sheet.panels([2.8, 2.8], 2 if job.green else 1)
     sheet.choose_colours(names[:-1])
     _draw_columns(sheet, grid[0, 0] if len(grid) > 1 else None, grid[-1, 0], report, names)

@@ -116,7 +116,8 @@ class Result:
             raise InputError(f"the {self.job.solver.method} method gives no currents")
         if column in sums and column not in columns:
             return curves[..., [columns.index(name) for name in sums[column]]].sum(-1)
-        return curves[..., position_of(column, columns, "column")]
+        known = columns if column.isdecimal() else (*columns, *sums)  # a message lists them all
+        return curves[..., position_of(column, known, "column")]
 
     def mean(self, column: str, initial: int | str = 0) -> np.ndarray:
         """[time]: the mean over runs."""
@@ -210,9 +211,9 @@ def chosen_columns(result: Result, columns: Columns) -> list[str]:
     names = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(f"columns must be a name or a list of names, not {columns!r:.60}")
-    known = [*result.columns, *occupation_terms(result.job.model), "trace"]
     for name in names:
         result.runs(name)
+    known = [*result.columns, *occupation_terms(result.job.model), "trace"]
     return list(dict.fromkeys(known[position_of(name, known, "column")] for name in names))
 
 

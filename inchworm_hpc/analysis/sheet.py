@@ -28,7 +28,9 @@ _meanings: "weakref.WeakKeyDictionary[Any, dict[Hashable, list[str]]]" = weakref
 
 
 def _colours_in(panels: Iterable[Axes]) -> set[str]:
-    colours = ([line.get_color() for line in axes.lines] + [bar.get_facecolor() for bar in axes.patches] for axes in panels)
+    colours = (
+        [line.get_color() for line in axes.lines] + [bar.get_facecolor() for bar in axes.patches] for axes in panels
+    )
     return {to_hex(colour) for own in colours for colour in own}
 
 
@@ -130,7 +132,7 @@ class Sheet:
             axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
 
     def bars(self, axes: Axes, names: Sequence[str], means: np.ndarray, errors: np.ndarray, **style: Any) -> None:
-        """One for each name, below any that are there, with its value written beside the panel."""
+        """One for each name, below any that are there, with its value at the right edge."""
         earlier = [text.get_text() for text in axes.get_yticklabels()] if axes.patches else []
         places = -np.arange(len(earlier) + len(names))
         style = {"height": 0.6, "color": self.colour("bars"), "alpha": 0.7, **style}
@@ -138,13 +140,10 @@ class Sheet:
         axes.set_yticks(places, [*earlier, *names], **PLAIN)
         axes.locator_params(axis="x", nbins=5)
         axes.axvline(0, color="black", linewidth=0.6)
+        side: dict[str, Any] = {"xytext": (5, 0)} if self.is_new else {"xytext": (-4, 0), "ha": "right"}
+        side |= {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points", "va": "center"}
         for place, mean, error in zip(places[len(earlier) :], means, errors, strict=True):
-            where: dict[str, Any] = {
-                "xycoords": axes.get_yaxis_transform(),
-                "xytext": (5, 0),
-                "textcoords": "offset points",
-            }
-            axes.annotate(value_text(mean, error), (1, place), va="center", fontsize=POINTS, **where, **PLAIN)
+            axes.annotate(value_text(mean, error), (1, place), fontsize=POINTS, **side, **PLAIN)
         if "label" in style:
             self.legend(axes)
 

@@ -114,7 +114,7 @@ def green_dataset(green: GreenFunctions) -> Any:
 def _function_attributes(function: OverFrequency) -> Attributes:
     facts = ("initial", "time", "window", "length", "resolution") if isinstance(function, Spectrum) else ()
     job = function.green.job if function.green else None
-    return attributes_of(job, function.warnings(), **{name: getattr(function, name) for name in ("mode", *facts)})
+    return attributes_of(job, function.warnings(), **{name: getattr(function, name) for name in facts})
 
 
 def function_frame(function: OverFrequency) -> Any:

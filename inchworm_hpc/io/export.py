@@ -17,4 +17,6 @@ def write_csv(stream: TextIO, tables: list[tuple[str, Table]]) -> None:
     writer.writerow(["initial"] * labelled + [_as_text(name) for name in tables[0][1]])
     for label, table in tables:
         for row in zip(*(values.tolist() for values in table.values()), strict=True):
-            writer.writerow([_as_text(label)] * labelled + list(row))
+            writer.writerow(
+                [_as_text(label)] * labelled + [_as_text(cell) if isinstance(cell, str) else cell for cell in row]
+            )
