@@ -105,6 +105,9 @@ def build_parser() -> argparse.ArgumentParser:
             "--window", choices=("hann", "none"), help="the window of --spectrum; by default hann, or none if steady"
         )
         options.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
+        options.add_argument(
+            "--column", action="append", metavar="NAME", help="only this column, or the occupation n; may be repeated"
+        )
         return options
 
     parser = _Parser(
