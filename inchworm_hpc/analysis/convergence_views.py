@@ -33,7 +33,7 @@ def _attributes(report: "Convergence") -> Attributes:
 
 def _facts(report: "Convergence") -> list[str]:
     verdict = f"{'converged' if report.converged else 'NOT converged'} to {report.tolerance:g}"
-    return [verdict, f"the bounds add up to {total(report.errors).bound:.1e}", *report.advice]
+    return [verdict, f"the bounds of the columns add up to {total(report.errors).bound:.1e}", *report.advice]
 
 
 def report_frame(report: "Convergence") -> Any:

@@ -30,6 +30,10 @@ def _colour(sheet: Sheet, name: str) -> str:
     return "black" if name in ("job", _NOISE) else sheet.colour(name)
 
 
+def _name_places(axes: Axes, names: list[str]) -> None:
+    axes.set_xticks(range(len(names)), [name.replace(" ", "\n") for name in names], fontsize="small")
+
+
 def _draw_tolerance(axes: Axes, tolerance: float, x: str) -> None:
     axes.axhline(tolerance, color="0.4", linestyle=":", label="tolerance")
     axes.set_yscale("log")
@@ -44,7 +48,7 @@ def _draw_columns(sheet: Sheet, top: Axes | None, bottom: Axes, report: Converge
     for place, (name, gap) in enumerate(gaps.items()):
         if job.steady:
             bottom.bar(place, gap, color=_colour(sheet, name))
-            bottom.set_xticks(range(len(names)), [*names[:-1], "noise"], rotation=30)
+            _name_places(bottom, [*names[:-1], "standard error"])
         else:
             bottom.plot(job.times[1:], gap[1:], label=name, color=_colour(sheet, name))
     _draw_tolerance(bottom, report.tolerance, x)
@@ -55,7 +59,7 @@ def _draw_columns(sheet: Sheet, top: Axes | None, bottom: Axes, report: Converge
         mean, error = result.mean(column, initial), result.error(column, initial)
         if job.steady:
             top.errorbar(place, mean, error, fmt="o", color=_colour(sheet, name))
-            top.set_xticks(range(len(names)), names, rotation=30)
+            _name_places(top, names)
         else:
             sheet.band(top, result.times, mean, error, name, color=_colour(sheet, name))
     label(top, x, column + f", from {job.initial_states[initial]}" * (len(job.initial_states) > 1))
