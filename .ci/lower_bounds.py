@@ -6,7 +6,8 @@ import sys
 
 setup = configparser.ConfigParser()
 setup.read("setup.cfg", encoding="utf-8")
-for requirement in setup["options"]["install_requires"].strip().splitlines():
+optional = [setup["options.extras_require"][extra] for extra in ("pandas", "xarray")]
+for requirement in setup["options"]["install_requires"].strip().splitlines() + optional:
     bound = re.match(r"([\w.-]+)\s*>=\s*([\w.]+)", requirement)
     if not bound:
         sys.exit(f"setup.cfg: '{requirement}' must start with name>=version")

@@ -1,6 +1,7 @@
 """Standard output and error that cannot end a computation, whatever becomes of their pipe, terminal or disk."""
 
 import errno
+import logging
 import os
 import sys
 from typing import Any, TextIO
@@ -52,3 +53,8 @@ def drop_unwritable_text() -> None:
                 stream.flush()
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+class MessageFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"inchworm: {'warning: ' if record.levelno >= logging.WARNING else ''}{record.getMessage()}"

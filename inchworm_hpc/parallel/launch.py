@@ -64,7 +64,7 @@ def world() -> Any:
     except (ImportError, RuntimeError) as error:
         raise InchwormError(
             f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load the cluster's MPI module, "
-            'or install one with: pip install ".[mpich]"'
+            "or install one with: pip install mpich"
         ) from None
     if launched is not None and MPI.COMM_WORLD.size != launched:
         library = MPI.Get_library_version().replace("\0", "").splitlines()[0]

@@ -29,6 +29,11 @@ def _note(number: int, _frame: Any) -> None:
     _received.append(number)
 
 
+def request_stop(number: int) -> None:
+    """Act as if this signal had been caught. Any thread may call it."""
+    _received.append(number)
+
+
 def _catching() -> bool:
     return signal.getsignal(signal.SIGUSR1) is _note
 

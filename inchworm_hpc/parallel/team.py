@@ -5,7 +5,6 @@ import os
 import shutil
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -307,7 +306,7 @@ class Team:
         interrupted = isinstance(error, KeyboardInterrupt)
         try:
             if not interrupted:
-                traceback.print_exception(error)
+                sys.excepthook(type(error), error, error.__traceback__)
                 print(f"inchworm: rank {self.rank} failed, so the job ends: {error!r}", file=sys.stderr, flush=True)
                 time.sleep(0.2)  # lets the launcher pass the message on
         finally:  # even if the message cannot be written

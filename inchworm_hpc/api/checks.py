@@ -1,0 +1,68 @@
+"""Arguments as a script gives them, made into what the workflow takes. A refusal names the argument."""
+
+import argparse
+import datetime
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc.cli.arguments import seconds
+from inchworm_hpc.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Duration = float | str | datetime.timedelta
+
+
+def refusal(name: str, wanted: str, value: Any) -> InputError:
+    is_plain = value is None or isinstance(value, str | bytes | numbers.Number | np.generic)
+    given = f"{value!r:.60}" if is_plain else f"a value of type {type(value).__name__}"
+    return InputError(f"{name}: must be {wanted}, not {given}")
+
+
+def path(name: str, value: Any, wanted: str = "the path of a file") -> str:
+    text = os.fsdecode(value) if isinstance(value, str | os.PathLike) else ""
+    if not text or "\0" in text:
+        raise refusal(name, wanted, value)
+    return os.path.expanduser(text)
+
+
+def flag(name: str, value: Any) -> bool:
+    """The text "no" would count as true, and overwrite a file."""
+    if not (value is None or isinstance(value, numbers.Integral | np.bool_)):
+        raise refusal(name, "True or False", value)
+    return bool(value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    if not (is_number(value) and 1 <= value < np.inf and value == int(value)):
+        raise refusal(name, "a whole number from 1 up", value)
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if not (is_number(value) and value > 0):
+        raise refusal(name, "greater than 0" if is_number(value) else "a number greater than 0", value)
+    return float(value)
+
+
+def duration(name: str, value: Any) -> float | None:
+    """In seconds."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        try:
+            return seconds(value.strip())
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"{name}: {error}") from None
+    length = value.total_seconds() if isinstance(value, datetime.timedelta) else value
+    if not (is_number(length) and length >= 0):
+        raise refusal(name, 'seconds from 0 up, or a duration like "30m", "2h" or "1:30:00"', length)
+    return float(length)

@@ -1,0 +1,125 @@
+"""The functions that compute: in this process, on local ranks, or on the ranks of a communicator."""
+
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc.analysis.convergence import Convergence
+from inchworm_hpc.analysis.green import GreenFunctions
+from inchworm_hpc.analysis.result import Result, attach_green
+from inchworm_hpc.api import checks
+from inchworm_hpc.api.calling import Caller, ProgressChoice
+from inchworm_hpc.api.checks import Duration, PathLike
+from inchworm_hpc.model.job import Job
+from inchworm_hpc.workflow.converge import converge as collective_converge
+from inchworm_hpc.workflow.green import Times
+from inchworm_hpc.workflow.green import green_functions as collective_green_functions
+from inchworm_hpc.workflow.solve import solve as collective_solve
+
+
+def solve(
+    job: Job | PathLike,
+    output: PathLike | None = None,
+    *,
+    ranks: int | None = None,
+    comm: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: Duration | None = None,
+    groups: int | None = None,
+    progress: ProgressChoice = None,
+    start: Result | None = None,
+) -> Result:
+    """Solve a job, or the job of a TOML file. The numbers are the same, bit for bit, on any number of ranks.
+
+    output: the file for the result and its checkpoints. With one, Ctrl-C, SIGUSR1, SIGTERM or SIGHUP saves the work
+        and gives a result that is not `complete`. Without one, Ctrl-C raises KeyboardInterrupt.
+    ranks: the number of processes to start on this machine, from a script or notebook that no launcher started.
+    comm: under mpirun, an mpi4py communicator. All its ranks make the call, and all get the result.
+    resume, overwrite: go on from the output, or extend it; or else replace it.
+    walltime: seconds, or a duration like "30m", "2h" or "1:30:00", after which the result is returned unfinished.
+    groups: overrides the number of groups of ranks that share out the runs.
+    progress: True shows a bar and the solver's messages, as `ranks` does by default in a terminal or notebook.
+        A function is called with (fraction of the work, time reached) after each step, on rank 0 of a `comm`.
+    start: the steady state of a similar job, whose K, memory and pilot a steady state then takes over.
+    """
+    caller = Caller(comm, ranks, progress)
+    path = None if output is None else checks.path("output", output)
+    if not (start is None or isinstance(start, Result)):
+        raise checks.refusal("start", "the Result of a steady state", start)
+    return caller.call(
+        collective_solve,
+        caller.job(job),
+        path,
+        resume=checks.flag("resume", resume),
+        overwrite=checks.flag("overwrite", overwrite),
+        walltime=checks.duration("walltime", walltime),
+        groups=checks.count("groups", groups),
+        start=start,
+        writes=path,
+        saves=path is not None,
+    )
+
+
+def converge(
+    job: Job | PathLike,
+    tolerance: float = 0.01,
+    *,
+    ranks: int | None = None,
+    comm: Any = None,
+    green: bool = False,
+    progress: ProgressChoice = None,
+) -> Convergence:
+    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error.
+
+    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
+    `job`, `ranks`, `comm` and `progress` are as for `solve`. The progress starts anew with each variant.
+    """
+    caller = Caller(comm, ranks, progress)
+    return caller.call(
+        collective_converge, caller.job(job), checks.positive("tolerance", tolerance), green=checks.flag("green", green)
+    )
+
+
+def _times(times: Any) -> Any:
+    if times is None or isinstance(times, str):
+        return times
+    try:
+        values = np.array(times, ndmin=1)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "iuf":
+        raise checks.refusal("times", "a number, a list of numbers or 'all'", times)
+    return values.ravel().tolist()
+
+
+def green_functions(
+    path: Result | PathLike,
+    times: Times = None,
+    *,
+    samples: int | None = None,
+    ranks: int | None = None,
+    comm: Any = None,
+    overwrite: bool = False,
+    progress: ProgressChoice = None,
+) -> GreenFunctions:
+    """Compute the Green's functions of a Result, whose `green` they become, or of a result file, which stores them.
+
+    times: one or more observation times, "all" for the two-time grid, or None for the last time.
+    samples: for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
+    overwrite: replace those that the file has.
+    `ranks`, `comm` and `progress` are as for `solve`.
+    """
+    caller = Caller(comm, ranks, progress)
+    source = path if isinstance(path, Result) else checks.path("path", path, "a Result or the path of its file")
+    green = caller.call(
+        collective_green_functions,
+        source,
+        _times(times),
+        samples=checks.count("samples", samples),
+        overwrite=checks.flag("overwrite", overwrite),
+        writes=source if isinstance(source, str) else None,
+    )
+    if isinstance(source, Result) and source.green is not green:  # local ranks had a copy of it
+        return attach_green(source, green)
+    return green
