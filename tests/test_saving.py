@@ -91,6 +91,8 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     iw.green_functions(result, samples=8)
     with pytest.raises(iw.InputError, match="exists"):
         result.save("r.h5")
+    with pytest.raises(iw.InputError, match="True or False"):
+        result.save("r.h5", overwrite="no")
     assert (tmp_path / "r.h5").read_bytes() == before
     result.save("r.h5", overwrite=True)  # over the file that its propagators are read from
     assert np.array_equal(iw.green_functions("r.h5", samples=8, overwrite=True).values, result.green.values)

@@ -178,9 +178,10 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, comm: Any = None) -> None:
         """Write the file that `solve` would have, with any Green's functions. With `comm`, all its ranks call this."""
+        from inchworm_hpc.api import checks
         from inchworm_hpc.workflow import saving
 
-        saving.save(self, path, overwrite, comm)
+        saving.save(self, checks.path("path", path), checks.flag("overwrite", overwrite), comm)
 
     def __repr__(self) -> str:
         from inchworm_hpc.analysis import summaries
