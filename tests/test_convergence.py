@@ -31,8 +31,8 @@ def quick_converge(monkeypatch):
     """`converge` with every variant solved at order 1, which has no noise: for all but the truncation error."""
     sweep = workflow.sweep
 
-    def at_order_one(job, *arguments):
-        return dataclasses.replace(sweep(job.with_settings({"solver.max_order": 1}), *arguments), job=job)
+    def at_order_one(job, *arguments, **options):
+        return dataclasses.replace(sweep(job.with_settings({"solver.max_order": 1}), *arguments, **options), job=job)
 
     monkeypatch.setattr(workflow, "sweep", at_order_one)
     return iw.converge
@@ -226,9 +226,9 @@ def test_currents_that_die_out_or_never_flow_do_not_stand_in_the_way(quick_conve
 def test_a_variant_that_runs_away_leaves_a_verdict(quick_converge, monkeypatch):
     sweep = workflow.sweep
 
-    def unstable_at_order_four(job, *arguments):
+    def unstable_at_order_four(job, *arguments, **options):
         unstable = job.with_settings({"solver.t_max": 300, "solver.dt": 3})
-        return sweep(unstable if job.solver.max_order == 4 else job, *arguments)
+        return sweep(unstable if job.solver.max_order == 4 else job, *arguments, **options)
 
     monkeypatch.setattr(workflow, "sweep", unstable_at_order_four)
     report = quick_converge(job_of(STATIC, max_order=1))

@@ -43,12 +43,12 @@ KILL_WHILE_WRITING = patched(
     f"""
 import os, signal
 from inchworm_hpc.io import resultfile
-write_summary = resultfile._write_summary
+write_summary = resultfile.write_summary
 def interfere(file, result):
     write_summary(file, result)
     if result.steps_done[0] == 6:
         {KILL}
-resultfile._write_summary = interfere"""
+resultfile.write_summary = interfere"""
 )
 
 

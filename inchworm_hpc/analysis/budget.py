@@ -6,10 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.estimate import NO_ERROR, UNBOUNDED
-from inchworm_hpc.analysis.estimate import Errors as Errors
-from inchworm_hpc.analysis.estimate import Estimate as Estimate
-from inchworm_hpc.analysis.estimate import total as total
+from inchworm_hpc.analysis.estimate import NO_ERROR, UNBOUNDED, Errors, Estimate
 from inchworm_hpc.analysis.result import Result, column_scales
 from inchworm_hpc.model.job import is_about_steady_state
 
@@ -21,6 +18,8 @@ NOISE_ERRORS = 4
 #: The remaining orders are taken as a geometric series, never faster than the first ratio.
 #: Beyond the second, the series is not seen to converge.
 _FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
+#: Where the job has the highest order, a ratio up to this may be hidden in the noise.
+_SLOWEST_HIDDEN_RATIO = 2 / 3
 #: Smaller changes come from rounding, and say nothing of the series.
 _ROUNDING = 1e-12
 
@@ -49,10 +48,17 @@ def kind_of(variant: str) -> str:
 class Budget:
     """`results` has the "job", and of its variants any "order n", "half step", "double memory" and "long memory".
 
-    Their curves are compared, or else the given `runs`, which have the axes of `comparable_runs`.
+    Their curves are compared, or else the given `runs`, which have the axes of `comparable_runs`. If there is a
+    "baseline", it is the job at another order, and the variants of the step and the memory are its own.
     """
 
-    def __init__(self, results: Mapping[str, Result], runs: Mapping[str, np.ndarray] | None = None) -> None:
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        runs: Mapping[str, np.ndarray] | None = None,
+        noise_errors: float = NOISE_ERRORS,
+    ) -> None:
+        self._noise_errors = noise_errors
         self._results, self._solver = results, results["job"].job.solver
         self._runs = runs or {name: comparable_runs(result, results["job"]) for name, result in results.items()}
         self._orders = [name for name in results if kind_of(name) == "truncation"]
@@ -74,38 +80,48 @@ class Budget:
             errors["memory"] = max((self._memory(name, region) for name in memories), key=lambda error: error.bound)
         return errors
 
-    def _change(self, first: str, second: str, region: Region) -> Estimate:
+    def _change(self, first: str, second: str, region: Region, noise_errors: float | None = None) -> Estimate:
         """The largest distance between two results."""
+        noise_errors = noise_errors or self._noise_errors
         if self._results[first] is self._results[second]:
             return NO_ERROR
         runs = self.runs(region)
         gap, noise = _gap_and_noise(runs[first], runs[second])
-        at_one_time = gap - NOISE_ERRORS * noise.max(axis=0)
+        at_one_time = gap - noise_errors * noise.max(axis=0)
         # A steady offset shows sooner in the average over time, whose noise is no less than of independent times.
         offset, offset_noise = _gap_and_noise(runs[first].mean(axis=1), runs[second].mean(axis=1))
-        on_average = offset - NOISE_ERRORS * np.maximum(offset_noise, noise.max(axis=0) / np.sqrt(len(noise)))
+        on_average = offset - noise_errors * np.maximum(offset_noise, noise.max(axis=0) / np.sqrt(len(noise)))
         seen = max(at_one_time.max(), on_average.max(), 0.0)
         return Estimate(seen=float(seen), bound=float((gap + noise).max()))
+
+    def _change_of_grid(self, variant: str, region: Region) -> Estimate:
+        """What a baseline of a lower order shows beyond its noise counts twice, for the orders that it lacks."""
+        baseline = "baseline" if "baseline" in self._results else "job"
+        change = self._change(baseline, variant, region)
+        if self._results[baseline].job.solver.max_order == self._solver.max_order:
+            return change
+        return change + Estimate(seen=change.seen, bound=change.seen)
 
     def _time_step(self, region: Region) -> Estimate:
         """Half the step removes at least 3/4 of the error of the differential method, and half of a finite step's."""
         if "half step" not in self._results:
             return NO_ERROR
         factor = 4 / 3 if self._solver.method == "differential" else 2
-        return self._change("job", "half step", region) * factor
+        return self._change_of_grid("half step", region) * factor
 
     def _memory(self, variant: str, region: Region) -> Estimate:
         """A longer memory removes at least half of the error, and the full memory removes all of it."""
         longer = self._results[variant].job
         is_full = longer.solver.memory_cutoff == self._solver.t_max and not is_about_steady_state(longer)
-        return self._change("job", variant, region) * (1 if is_full else 2)
+        return self._change_of_grid(variant, region) * (1 if is_full else 2)
 
-    def _last_changes(self, region: Region) -> list[Estimate]:
-        return [self._change(lower, higher, region) for lower, higher in itertools.pairwise(self._orders)][-3:]
+    def _last_changes(self, region: Region, noise_errors: float | None = None) -> list[Estimate]:
+        pairs = list(itertools.pairwise(self._orders))[-3:]
+        return [self._change(lower, higher, region, noise_errors) for lower, higher in pairs]
 
     def _ratio_of_orders(self) -> float:
         """The largest ratio of one change between orders to the one before. A small region would give a fickle one."""
-        changes = self._last_changes(EVERYWHERE)
+        changes = self._last_changes(EVERYWHERE, NOISE_ERRORS)
         ratios = [
             later.seen / earlier.bound if earlier.bound else np.inf
             for earlier, later in itertools.pairwise(changes)
@@ -124,4 +140,8 @@ class Budget:
         last_change = changes[-1].at_least(changes[-2].seen * self._ratio)
         ratio = max(self._ratio, _FASTEST_RATIO)
         tail = last_change * (ratio / (1 - ratio))
-        return self._change("job", self._orders[-1], region) + tail
+        if self._results[self._orders[-1]].job.solver.max_order != self._solver.max_order:
+            return self._change("job", self._orders[-1], region) + tail
+        # The tail is all that is known. Noise may hide that the last change is not much below the one before.
+        hidden = min(changes[-1].bound / max(changes[-2].bound, _ROUNDING), _SLOWEST_HIDDEN_RATIO)
+        return Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * hidden / (1 - hidden)))

@@ -123,13 +123,17 @@ def _advice(
     return advice
 
 
+def absolute_errors(results: Mapping[str, Result], budget: Budget) -> Errors:
+    """A trace or a population outside its range is off by that much, whatever the variants say."""
+    errors = budget.errors()
+    violation = max((excess for excess, _ in range_violations(results["job"])), default=0.0)
+    kind = "time step" if "half step" in results else "statistical"
+    return errors | {kind: errors[kind].at_least(violation)}
+
+
 def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str, str]) -> Convergence:
     job, budget, remedies = results["job"], Budget(results), _remedies(results)
-    errors, currents = budget.errors(), relative_errors(job.job, budget)
-    # A trace or a population outside its range is off by that much, whatever the variants say.
-    violation = max((excess for excess, _ in range_violations(job)), default=0.0)
-    kind = "time step" if "half step" in results else "statistical"
-    errors[kind] = errors[kind].at_least(violation)
+    errors, currents = absolute_errors(results, budget), relative_errors(job.job, budget)
 
     # For each kind, the first advice stands.
     blind_spots = _blind_spots(results, failures)

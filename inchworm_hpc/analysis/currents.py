@@ -8,7 +8,8 @@ if something keeps it flowing there. A current that dies out, or is zero, has no
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
-from inchworm_hpc.analysis.budget import NOISE_ERRORS, Budget, Errors, Region, total
+from inchworm_hpc.analysis.budget import NOISE_ERRORS, Budget, Region
+from inchworm_hpc.analysis.estimate import Errors, total
 from inchworm_hpc.analysis.rates import heat_quantum, lead_rate, over_the_run
 from inchworm_hpc.analysis.result import column_scales
 from inchworm_hpc.model.columns import column_names, current_columns, heat_columns

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc.analysis.convergence import Convergence
-from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, Errors, total
+from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, ErrorBudget, Errors, Estimate, total
 from inchworm_hpc.analysis.green import GreenFunctions, is_steady
 from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
-from inchworm_hpc.cli.progress import Reporter, duration
+from inchworm_hpc.cli.progress import Reporter
 from inchworm_hpc.cli.reading import check_picture, result_warnings, save_picture, show_warnings
+from inchworm_hpc.durations import duration
 from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.jobfile import load_job, parse_setting
 from inchworm_hpc.io.resultfile import load_result
@@ -24,12 +25,15 @@ from inchworm_hpc.model.dot import starts_steady
 from inchworm_hpc.model.impurity import usual_observables
 from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.summary import describe_drives
+from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.sampling.moves import MOVES
 from inchworm_hpc.workflow.converge import converge as converge_job
 from inchworm_hpc.workflow.green import green_functions
 from inchworm_hpc.workflow.plan import forecast
 from inchworm_hpc.workflow.solve import solve
+from inchworm_hpc.workflow.tolerance import CPU_LIMIT, check_tolerance, first_choice
+from inchworm_hpc.workflow.trials import Setting, settings_in_words
 
 
 def _job(arguments: Namespace, comm: Any) -> Job:
@@ -84,6 +88,8 @@ def _summary(result: Result, output: Path) -> str:
             f"average sign at the end: {result.diagnostics['average_sign'][:, -1].mean():.3g}; accepted: {rates}"
         )
         lines.append(f"the {solver.method} method gives no currents")
+    if result.budget:
+        lines += _budget_lines(result.budget, result.job)
     return "\n".join(lines)
 
 
@@ -94,6 +100,7 @@ def run(arguments: Namespace, comm: Any) -> None:
         walltime -= time.process_time()  # starting Python counts too
     with closing(Reporter(arguments.progress)) as progress:
         options = {"resume": arguments.resume, "overwrite": arguments.overwrite, "groups": arguments.groups}
+        options |= {"tolerance": arguments.tolerance, "cpu_limit": arguments.cpu_limit}
         result = solve(job, output, comm=comm, walltime=walltime, progress=progress, **options)
     if not result.complete:
         raise Interrupted(f"{output} is unfinished: run again with --resume")
@@ -142,19 +149,29 @@ def _error_rows(errors: Errors) -> list[str]:
     return [f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}" for name, error in errors.items()]
 
 
-def _verdict(report: Convergence) -> str:
-    job = report.results["job"].job
-    lines = [*describe_drives(job), f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}"]
-    lines += _error_rows(report.errors)
-    too_uncertain = []
-    for name, relative in report.relative_errors.items():
+def _error_table(job: Job, errors: Errors, relative_errors: dict[str, Estimate | None]) -> list[str]:
+    lines = [f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}", *_error_rows(errors)]
+    for name, relative in relative_errors.items():
         if relative is None:
             lines.append(f"{name} is zero within its errors")
             continue
         size = f"{relative.seen:.1%} seen, {relative.bound:.1%} bound" if np.isfinite(relative.bound) else "unknown"
         lines.append(f"relative error of {name}: {size}")
-        if relative.bound > RELATIVE_TOLERANCE:
-            too_uncertain.append(name)
+    return lines
+
+
+def _budget_lines(budget: ErrorBudget, job: Job) -> list[str]:
+    chosen = ", ".join(f"{key} = {value:.13g}" for key, value in budget.chosen.items())
+    table = _error_table(job, budget.errors, budget.relative_errors) if budget.errors else []
+    return [f"chosen: {chosen or 'nothing'}", *table, budget.verdict()]
+
+
+def _verdict(report: Convergence) -> str:
+    job = report.results["job"].job
+    lines = [*describe_drives(job), *_error_table(job, report.errors, report.relative_errors)]
+    too_uncertain = [
+        name for name, error in report.relative_errors.items() if error and error.bound > RELATIVE_TOLERANCE
+    ]
     sums = ""
     for name, unit, errors in (
         ("Green's functions", "", report.green_errors),
@@ -176,7 +193,8 @@ def converge(arguments: Namespace, comm: Any) -> None:
     job, picture = _job(arguments, comm), arguments.output or Path(f"{arguments.job.stem}_convergence.png")
     with open_team(comm) as world:
         world.on_root(lambda: check_picture(picture))
-        report = converge_job(job, arguments.tolerance, comm=comm, green=arguments.green)
+        with closing(Reporter(arguments.progress)) as progress:
+            report = converge_job(job, arguments.tolerance, comm=comm, green=arguments.green, progress=progress)
 
         def show() -> None:
             from inchworm_hpc.analysis.plot_convergence import plot_convergence
@@ -187,8 +205,20 @@ def converge(arguments: Namespace, comm: Any) -> None:
         world.on_root(show)
 
 
+def _planned_for_tolerance(job: Job, tolerance: float, cpu_limit: float | None) -> Job:
+    with open_team(None) as team:
+        chosen, is_run = first_choice(job, tolerance, cpu_limit, Setting(team, Stopper()))
+    what = "the run, if its bounds then hold" if is_run else "only the next trial, so the whole will take longer"
+    print(f"tolerance:    cheap trials lead to {settings_in_words(chosen.solver)}")
+    print(f"              The figures are for {what}. All work has a limit of {duration(cpu_limit or CPU_LIMIT)}.")
+    return chosen
+
+
 def plan(arguments: Namespace) -> None:
     job, ranks = _job(arguments, None), arguments.ranks
+    check_tolerance(job, arguments.tolerance, arguments.cpu_limit)
+    if arguments.tolerance is not None:
+        job = _planned_for_tolerance(job, arguments.tolerance, arguments.cpu_limit)
     found = forecast(job, ranks)
     extent = [f"a steady state with a memory of {found.memory:g}"] if found.memory else []
     extent += [] if job.solver.is_steady else [f"{found.steps} steps, {found.pairs} pairs a run"]

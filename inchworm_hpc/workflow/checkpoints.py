@@ -24,6 +24,10 @@ from inchworm_hpc.workflow.jump import discretise_with_jump
 from inchworm_hpc.workflow.tapes import self_energy_tapes
 
 
+class RanAway(InchwormError):
+    """The propagators have grown beyond all bounds."""
+
+
 def _records_of(result: Result) -> list[State]:
     """Those of each distinct run, up to the row that it has reached."""
     joined = {"curves": result.curves, **result.diagnostics}
@@ -177,11 +181,11 @@ def _sweep_from(
     team.close()
     if wavefront.runaway_row:
         if job.solver.is_steady:
-            raise InchwormError(
+            raise RanAway(
                 "the steady state ran away: lower solver.dt, or raise solver.samples. The memory may also be too "
                 "short, or a level may hardly relax, as in a band with a gap or a sharp edge"
             )
-        raise InchwormError(
+        raise RanAway(
             f"the populations ran away at t = {wavefront.runaway_row * job.solver.dt:g}: lower solver.dt, or raise "
             "solver.samples" + (". The earlier times are saved" if write else "")
         )

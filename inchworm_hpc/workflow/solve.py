@@ -15,16 +15,16 @@ from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.resultfile import Checkpoint, Stored, load_result, write_checkpoint
 from inchworm_hpc.methods.wavefront import Progress, form_groups
-from inchworm_hpc.model.job import Job, first_difference, is_about_steady_state, require_grid_and_order
-from inchworm_hpc.model.resolution import resolution_warnings
+from inchworm_hpc.model.job import Job, is_about_steady_state
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, catching_signals, describe
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.workflow.checkpoints import carry_on, starting_point, timings_with_launch, unstarted
 from inchworm_hpc.workflow.compiling import compile_once, kernels_for
-from inchworm_hpc.workflow.memory import with_memory
 from inchworm_hpc.workflow.saving import located
+from inchworm_hpc.workflow.start import first_result, refuse_other_job, refuse_other_kind
 from inchworm_hpc.workflow.target import needs_trial, trial_job, with_samples_from
-from inchworm_hpc.workflow.warm_start import warm_preparation
+from inchworm_hpc.workflow.tolerance import check_tolerance, solve_within
+from inchworm_hpc.workflow.trials import Setting
 
 log = logging.getLogger("inchworm_hpc")
 
@@ -38,43 +38,11 @@ def root_claim(world: Team, path: Path | None, may_exist: bool) -> Iterator[None
         yield
 
 
-def _settled(job: Job, earlier: Result | None, warm: Result | None) -> tuple[Job, tuple[str, ...]]:
-    """The job with the memory that a steady state needs, and its warnings.
-
-    Those of an earlier result stay, unless they followed from its own job.
-    """
-    found: list[str] = []
-    was_checked = earlier and (earlier.cautions or earlier.timings["samples"])  # a stop can cut the check short
-    if is_about_steady_state(job) and not was_checked:
-        job, found = with_memory(job, warm.job.solver.steps if warm else 0)
-    own = resolution_warnings(job)
-    found += own
-    if earlier:
-        outdated = own if earlier.job == job else resolution_warnings(earlier.job)
-        found += [message for message in earlier.cautions if message not in outdated]
-    return job, tuple(dict.fromkeys(found))
-
-
-def _start(job: Job, earlier: Result | None, world: Team, stopper: Stopper, warm: Result | None = None) -> Result:
-    """The result that a launch starts from, with its warnings."""
-    unsettled = job, earlier.cautions if earlier else ()
-    try:
-        if is_about_steady_state(job):  # choosing its memory takes kernels
-            compile_once(kernels_for(job), world, stopper)
-        job, cautions = stopper.interruptibly(
-            lambda: _settled(job, earlier, warm) if world.rank == 0 else unsettled, world
-        )
-    except Abandoned:  # the next stage meets the same stop, so nothing is computed without its warnings
-        job, cautions = unsettled
-    start = world.on_root(lambda: starting_point(job, cautions, earlier))
-    return dataclasses.replace(start, preparation=warm_preparation(warm, start.job)) if warm and not earlier else start
-
-
 def with_chosen_memory(job: Job, world: Team, stopper: Stopper | None = None) -> Job:
     """Collective. The job with a memory for its steady state, if it needs one and has none."""
     if not is_about_steady_state(job) or job.solver.memory_cutoff is not None:
         return job
-    return _start(job, None, world, stopper or Stopper()).job
+    return first_result(job, None, world, stopper or Stopper()).job
 
 
 def sweep(
@@ -89,7 +57,7 @@ def sweep(
     """Solve from the start, with at most a scratch file, and free the memory. A stop raises Abandoned."""
     stopper, write = stopper or Stopper(), partial(write_checkpoint, path) if path else None
     result, reason = carry_on(
-        _start(job, None, world, stopper), world, stopper, write=write, progress=progress, keep=keep
+        first_result(job, None, world, stopper), world, stopper, write=write, progress=progress, keep=keep
     )
     if reason:
         raise abandoned(reason)
@@ -110,19 +78,12 @@ def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
         return job, None
     earlier = load_result(path)
     old, new = earlier.job.solver, job.solver
-    if old.is_steady != new.is_steady:
-        raise InputError(f"cannot resume {path}: solver.t_max is {old.t_max:g} there, and {new.t_max:g} in the job")
+    refuse_other_kind(job, earlier, path)
     if is_about_steady_state(job) and new.memory_cutoff is None:
         job = job.with_settings({"solver.memory_cutoff": old.memory_cutoff})
-    if len(set(earlier.streams[:, 0])) > 1:
-        raise InputError(f"cannot resume {path}: it is merged. Resume its parts, and merge them again")
     if new.target_error is not None and new.target_error == old.target_error:
         job = job.with_settings({"solver.samples": old.samples})
-    if key := first_difference(earlier.job, job, ("solver.t_max", "solver.runs", "checkpoint")):
-        raise InputError(f"cannot resume {path}: it differs from the job in {key}")
-    for key, before, now in (("t_max", old.t_max, new.t_max), ("runs", old.runs, new.runs)):
-        if now < before:
-            raise InputError(f"cannot resume {path}: solver.{key} may grow, but not fall from {before:g} to {now:g}")
+    refuse_other_job(job, earlier, path)
     if is_about_steady_state(job) and old.memory_cutoff is None:
         return job, None  # it was stopped before it had a memory
     log.info("resuming %s: %d runs have reached %s", path, old.runs, reached(earlier))
@@ -139,7 +100,7 @@ class _Launch:
         self._stored_trial = world.on_root(self._stored.trial) if self._stored else None
         self._trial_pending = needs_trial(start.job) and (not resumed or self._stored_trial is not None)
 
-    def run(self, groups: int | None, progress: Progress | None) -> tuple[Result, int]:
+    def run(self, groups: int | None, progress: Progress | None, keep: bool) -> tuple[Result, int]:
         """The result, and why it stopped."""
         world, stopper = self._world, self._stopper
         try:
@@ -155,7 +116,7 @@ class _Launch:
                 write=write,
                 groups=groups,
                 progress=progress,
-                keep=True,
+                keep=keep,
             )
         except Abandoned as stop:
             if not self._stored:
@@ -208,6 +169,40 @@ def _warn(world: Team, messages: Iterable[str]) -> None:
             log.warning(message)
 
 
+def solve_on(
+    job: Job,
+    world: Team,
+    stopper: Stopper,
+    path: Path | None = None,
+    *,
+    resume: bool = False,
+    tolerance: float | None = None,
+    cpu_limit: float | None = None,
+    groups: int | None = None,
+    progress: Progress | None = None,
+    start: Result | None = None,
+    keep: bool = True,
+) -> Result:
+    """Collective. As `solve`, for a caller that holds the file and catches the signals. See `carry_on` for `keep`."""
+    if tolerance is not None:
+        setting = Setting(world, stopper, path, groups, progress, start, keep)
+        result, reason = solve_within(job, tolerance, cpu_limit, resume, setting)
+        _warn(world, result.warnings() if result.complete else [f"stopped by {describe(reason)} before the verdict"])
+        return located(result, path, world)
+    job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
+    if earlier and earlier.complete and earlier.job.solver == job.solver:
+        _warn(world, earlier.warnings())
+        return located(earlier, path, world)
+    form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
+    first = first_result(job, earlier, world, stopper, start)
+    _warn(world, first.cautions)
+    result, reason = _Launch(first, path, earlier is not None, world, stopper).run(groups, progress, keep)
+    if not result.complete:
+        _warn(world, [f"stopped by {describe(reason)} at {reached(result)}"])
+    _warn(world, [message for message in result.warnings() if message not in first.cautions])
+    return located(result, path, world)
+
+
 def solve(
     job: Job,
     output: str | os.PathLike[str] | None = None,
@@ -219,6 +214,8 @@ def solve(
     groups: int | None = None,
     progress: Progress | None = None,
     start: Result | None = None,
+    tolerance: float | None = None,
+    cpu_limit: float | None = None,
 ) -> Result:
     """Solve a job, on one process or on all ranks of the mpi4py communicator `comm`, which all get the result.
 
@@ -226,9 +223,10 @@ def solve(
     result that is not `complete`, as does the end of `walltime`, in seconds. `resume` goes on from that file, or
     extends it. `groups` overrides the number of groups of ranks that share out the runs. Rank 0 calls
     progress(fraction of the work, time reached) after each step. A steady state may `start` from that of a similar job,
-    whose K, memory and pilot it then takes over.
+    whose K, memory and pilot it then takes over. With a `tolerance`, trials choose the keys that the job leaves out,
+    within `cpu_limit` seconds of CPU time, and the result has a `budget`.
     """
-    require_grid_and_order(job)
+    check_tolerance(job, tolerance, cpu_limit)
     path = None if output is None else behind_link(output)
     if resume and (overwrite or path is None):
         raise InputError("resume needs an output file, and cannot be combined with overwrite")
@@ -242,15 +240,15 @@ def solve(
         root_claim(world, path, resume or overwrite),
     ):
         stopper = Stopper(world.on_root(lambda: walltime))
-        job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
-        if earlier and earlier.complete and earlier.job.solver == job.solver:
-            _warn(world, earlier.warnings())
-            return located(earlier, path, world)
-        form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
-        first = _start(job, earlier, world, stopper, start)
-        _warn(world, first.cautions)
-        result, reason = _Launch(first, path, earlier is not None, world, stopper).run(groups, progress)
-        if not result.complete:
-            _warn(world, [f"stopped by {describe(reason)} at {reached(result)}"])
-        _warn(world, [message for message in result.warnings() if message not in first.cautions])
-        return located(result, path, world)
+        return solve_on(
+            world.on_root(lambda: job),
+            world,
+            stopper,
+            path,
+            resume=resume,
+            tolerance=tolerance,
+            cpu_limit=cpu_limit,
+            groups=groups,
+            progress=progress,
+            start=start,
+        )

@@ -1,0 +1,112 @@
+"""The time steps and memories among which a tolerance chooses: round ones, with every jump of a drive on the grid."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from inchworm_hpc.analysis.rates import exchange_rate
+from inchworm_hpc.analysis.recurrence import memory_with_all_returns
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.model import bath
+from inchworm_hpc.model.drive import is_constant
+from inchworm_hpc.model.energies import impurity_frequency
+from inchworm_hpc.model.grid import DIGITS
+from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, MIN_MEMORY_STEPS, Job, drives, is_about_steady_state
+from inchworm_hpc.model.outline import JUMP_WIDTH, outline
+from inchworm_hpc.model.resolution import advised_lags
+
+#: A curve has at least this many steps.
+_FEWEST_STEPS = 20
+#: A round step may be shorter than the longest possible one by this factor, and one that meets the jumps by that.
+_PRICE_OF_A_ROUND_STEP, _PRICE_OF_JUMPS = 2.6, 4.0
+_ROUND, _ROUND_COUNTS = (5, 2.5, 2, 1), (1, 2, 4, 5)
+#: A change of a drive by less than this share of its range is no jump.
+_FAINT = 1e-3
+_ROUNDING = 1e-9
+#: A cutoff is this many times what the bath functions take to decay, since a diagram is a chain of several lines.
+#: It is worth its checks if it is shorter than t_max by the second factor.
+_MEMORY_MARGIN, _LEAST_SAVING = 2, 4
+
+
+def typed(time: float) -> float:
+    """Without the traces of rounding."""
+    return float(f"{time:.{DIGITS}g}")
+
+
+def _jump_times(job: Job) -> list[float]:
+    times, t_max = [], job.solver.t_max
+    for _, drive in drives(job):
+        if not is_constant(drive):
+            shape = outline(drive, t_max)
+            is_sudden = np.diff(shape.times) < JUMP_WIDTH * t_max
+            times += shape.times[:-1][
+                is_sudden & (np.abs(np.diff(shape.values)) > _FAINT * np.ptp(shape.values))
+            ].tolist()
+    return times
+
+
+def _parts(span: float, times: list[float]) -> float:
+    """The fewest equal parts of the span whose ends meet all these times, or inf."""
+    parts = 1
+    for time in times:
+        fraction = Fraction(time / span).limit_denominator(MAX_STEPS)
+        parts = math.lcm(parts, fraction.denominator)
+        if abs(fraction - time / span) > _ROUNDING or parts > MAX_STEPS:
+            return math.inf
+    return parts
+
+
+def _round_steps(largest: float) -> Iterator[float]:
+    """1, 2, 2.5 or 5 times a power of ten, from `largest` down to where they become too dear."""
+    power = math.floor(math.log10(largest) + _ROUNDING)
+    for step in (typed(digits * 10.0**exponent) for exponent in (power, power - 1) for digits in _ROUND):
+        if largest / _PRICE_OF_A_ROUND_STEP <= step <= largest * (1 + _ROUNDING):
+            yield step
+
+
+def step_below(job: Job, largest: float) -> float:
+    """A step of at most `largest` that divides t_max and any cutoff that the job has."""
+    solver = job.solver
+    if solver.is_steady and solver.memory_cutoff is None:
+        return next(_round_steps(largest))
+    span, cutoff = solver.duration, [solver.memory_cutoff] if solver.memory_cutoff else []
+    largest = min(largest, span / _FEWEST_STEPS, *(time / MIN_MEMORY_STEPS for time in cutoff))
+    parts = _parts(span, cutoff + _jump_times(job))
+    if span / parts < largest / _PRICE_OF_JUMPS:
+        parts = _parts(span, cutoff)
+    if parts == math.inf:
+        raise InputError("solver.memory_cutoff: no time step divides both it and solver.t_max")
+    common = span / parts
+    for step in _round_steps(min(largest, common)):
+        if abs(common / step - round(common / step)) < _ROUNDING * common / step:
+            return step
+    counts = (digit * 10**power for power in range(40) for digit in _ROUND_COUNTS)
+    return typed(common / next(count for count in counts if common / count <= largest * (1 + _ROUNDING)))
+
+
+def longest_step(job: Job) -> float:
+    """One from which to go down, since it is too long to resolve the job, or as long as a curve allows."""
+    if not job.solver.is_steady:
+        return step_below(job, job.solver.t_max)
+    frequencies = [impurity_frequency(job), *(bath.scales(lead)[0] for lead in job.leads)]
+    return step_below(job, 1 / max(*frequencies, exchange_rate(job, job.leads)))
+
+
+def with_memory_of(job: Job, memory: float | None, dt: float) -> Job:
+    """The job on a grid of this step, with at least this memory. A transient drops a cutoff that saves little."""
+    if memory is not None:
+        memory = typed(dt * max(math.ceil(memory / dt - 1e-6), MIN_MEMORY_STEPS))
+        is_needed = is_about_steady_state(job) or job.solver.t_max / dt > MAX_LAGS
+        memory = memory if is_needed or _LEAST_SAVING * memory <= job.solver.t_max else None
+    return job.with_settings({"solver.dt": dt, "solver.memory_cutoff": memory})
+
+
+def with_first_cutoff(job: Job, dt: float) -> Job:
+    """A transient on a grid of this step, with a cutoff if its bath functions decay early and do not return."""
+    if job.solver.t_max < _LEAST_SAVING * _MEMORY_MARGIN * MIN_MEMORY_STEPS * dt:
+        return with_memory_of(job, None, dt)
+    shortest = job.with_settings({"solver.dt": dt, "solver.memory_cutoff": typed(MIN_MEMORY_STEPS * dt)})
+    cut = with_memory_of(job, _MEMORY_MARGIN * advised_lags(shortest) * dt, dt)
+    return with_memory_of(job, memory_with_all_returns(cut), dt) if cut.solver.memory_cutoff else cut

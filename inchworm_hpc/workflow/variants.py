@@ -1,0 +1,45 @@
+"""The changes to a job that measure the errors of its order, its time step and its memory."""
+
+from typing import Any
+
+from inchworm_hpc.analysis.recurrence import memory_with_all_returns
+from inchworm_hpc.model.job import MAX_ORDER, Job, is_about_steady_state
+
+#: The name of each variant, and its keys of [solver].
+Changes = dict[str, dict[str, Any]]
+#: Fewer runs give error bars too uncertain for a verdict.
+LEAST_RUNS = 4
+#: Fewer orders can agree by accident.
+LEAST_ORDERS = 4
+
+
+def with_solver(job: Job, **keys: Any) -> Job:
+    return job.with_settings({f"solver.{key}": value for key, value in keys.items()})
+
+
+def orders_up_to(highest: int, own: int) -> range:
+    """Those that are compared: the last few, and all from the job's own on."""
+    return range(max(min(highest - LEAST_ORDERS + 1, own), 1), highest + 1)
+
+
+def order_changes(job: Job) -> Changes:
+    solver = job.solver
+    if solver.max_order is None:
+        return {}
+    highest = min(max(solver.max_order + 1, LEAST_ORDERS), MAX_ORDER[solver.method])
+    return {f"order {n}": {"max_order": n} for n in orders_up_to(highest, solver.max_order)}
+
+
+def grid_changes(job: Job) -> Changes:
+    solver, changes = job.solver, Changes()
+    if solver.method != "bare":  # it has four times the pairs, so half the samples cost twice as much
+        samples = solver.samples if solver.is_steady else max(solver.samples // 2, 1)
+        changes["half step"] = {"dt": solver.dt / 2, "samples": samples}
+    if solver.memory_cutoff is not None and is_about_steady_state(job):
+        changes["double memory"] = {"memory_cutoff": 2 * solver.memory_cutoff}
+    elif solver.memory_cutoff is not None and solver.memory_cutoff < solver.t_max:
+        doubled = min(2 * solver.memory_cutoff, solver.t_max)
+        changes["double memory"] = {"memory_cutoff": doubled}
+        if (longest := memory_with_all_returns(job)) > doubled + solver.dt / 2:
+            changes["long memory"] = {"memory_cutoff": longest}
+    return changes
