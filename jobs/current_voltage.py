@@ -13,33 +13,30 @@ import inchworm_hpc as iw
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--order", type=int, default=3)
-parser.add_argument("--samples", type=int, default=256)
+parser.add_argument("--samples", type=int, default=64)
 options, comm = parser.parse_args(), MPI.COMM_WORLD
 
-voltages, currents, errors = np.array([0, 0.25, 0.5, 1, 2, 4, 6, 8, 10, 12]), [0.0], [0.0]
-for voltage in voltages[1:]:
-    job = iw.Job(
-        model=iw.Model(U=8, epsilon=-4),
-        leads=[
-            iw.FlatLead(name=name, gamma=0.5, cutoff=10, nu=2, beta=10, mu=side * voltage / 2)
-            for name, side in (("left", 1), ("right", -1))
-        ],
-        solver=iw.Solver(t_max=np.inf, dt=0.05, max_order=options.order, samples=options.samples, seed=len(currents)),
-    )
-    result = iw.solve(job, comm=comm)
-    through = (result.runs("current_left") - result.runs("current_right"))[:, 0] / 2
-    currents.append(through.mean())
-    errors.append(through.std(ddof=1) / np.sqrt(len(through)))
-    if comm.rank == 0:
-        print(f"V = {voltage:5.2f}   I = {currents[-1]:.5f} ± {errors[-1]:.5f}", flush=True)
+job = iw.Job(
+    parameters={"V": 0},
+    model=iw.Model(U=8, epsilon=-4),
+    leads=[
+        iw.FlatLead(name=name, gamma=0.5, cutoff=10, nu=2, temperature=0.1, mu=mu)
+        for name, mu in (("left", "V/2"), ("right", "-V/2"))
+    ],
+    solver=iw.Solver(t_max=np.inf, dt=0.05, max_order=options.order, samples=options.samples),
+)
+voltages = [-0.2, 0, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4, 6, 8, 10, 12]
+sweep = iw.sweep(job, {"parameters.V": voltages}, comm=comm, progress=True)
 
 if comm.rank == 0:
-    in_quanta = np.pi / np.diff(voltages)  # the quantum 2e²/h is 1/π
-    conductance, noise = np.diff(currents) * in_quanta, np.hypot(errors[1:], errors[:-1]) * in_quanta
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    left, right = figure.subplots(1, 2, subplot_kw={"xlabel": "voltage"})
-    left.errorbar(voltages, currents, errors, fmt="o-")
-    right.errorbar((voltages[1:] + voltages[:-1]) / 2, conductance, noise, fmt="o-")
-    left.set_ylabel("current")
-    right.set(ylabel="dI/dV in 2e²/h", ylim=(0, None))
+    for voltage, current, error in zip(voltages, sweep.mean("current_left"), sweep.error("current_left"), strict=True):
+        print(f"V = {voltage:5.2f}   I = {current:.5f} ± {error:.5f}")
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    sweep.plot("current_left", left).set(xlabel="voltage", ylabel="current")
+    sweep.plot("current_left", right, derivative=True, caption=False).set(
+        xlabel="voltage", ylabel="dI/dV", ylim=(0, None)
+    )
+    quanta = right.secondary_yaxis("right", functions=(lambda slope: np.pi * slope, lambda share: share / np.pi))
+    quanta.set_ylabel("dI/dV in 2e²/h")
     figure.savefig("current_voltage.png", dpi=110)

@@ -100,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
             choice.add_argument(f"--{name}", dest="view", action="store_const", const=name, help=text)
         for flag, keys in more:
             choice.add_argument(flag, **keys)
-        options.add_argument("--time", type=float, help="the observation time, for --green and --spectrum")
+        options.add_argument("--time", type=float, help="the observation time, for --green, --spectrum or a sweep")
         options.add_argument(
             "--window", choices=("hann", "none"), help="the window of --spectrum; by default hann, or none if steady"
         )
@@ -108,6 +108,11 @@ def build_parser() -> argparse.ArgumentParser:
         options.add_argument(
             "--column", action="append", metavar="NAME", help="only this column, or the occupation n; may be repeated"
         )
+        of_sweep = options.add_argument_group("for a sweep")
+        of_sweep.add_argument(
+            "--derivative", nargs="?", const=True, default=False, metavar="KEY", help="by this key, as for dI/dV"
+        )
+        of_sweep.add_argument("--at", action="append", default=[], metavar="KEY=VALUE", help="hold a varied key")
         return options
 
     parser = _Parser(
@@ -126,9 +131,24 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
+    sweep = command(
+        "sweep", "solve a job for each value of some keys, alone or under mpirun", job, tolerance, overwrite, progress
+    )
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=VALUES",
+        help="a list like 0,0.5,1, or a range FIRST:LAST:COUNT[:log]; several make a grid",
+    )
+    sweep.add_argument("--output", "-o", type=Path, help="by default JOB_sweep.h5 in this folder")
+    sweep.add_argument("--resume", action="store_true", help="keep the output's points, or start if it is missing")
+    sweep.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
+    sweep.add_argument("--groups", type=_count, help="the number of points that are solved at a time")
     triqs = {"type": Path, "metavar": "FILE.h5", "help": "write G and the self-energy of a steady state for TRIQS"}
-    command("export", "print a result as CSV", result, initial, view(("--triqs", triqs)), overwrite)
-    command("plot", "draw a result with its error bands", result, initial, view(), picture)
+    command("export", "print a result or a sweep as CSV", result, initial, view(("--triqs", triqs)), overwrite)
+    plot = command("plot", "draw a result or a sweep, with its errors", result, initial, view(), picture)
+    plot.add_argument("--kind", choices=("curves", "map"), help="for a sweep; by default a map if it has two keys")
     fit = command("fit", "fit A + B exp(-gamma t) + C sin(omega t + phi) to a column", result, initial)
     fit.add_argument("--column", help="by default the magnetization, or else the first")
     fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")

@@ -16,7 +16,7 @@ from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupte
 from inchworm_hpc.parallel import launch, stopping
 
 #: These run on all ranks, and look for signals themselves. The others run on one.
-_PARALLEL = ("run", "green", "converge")
+_PARALLEL = ("run", "sweep", "green", "converge")
 #: EX_TEMPFAIL: stopped on request, and ready for --resume.
 UNFINISHED = 75
 
@@ -27,15 +27,16 @@ class _Formatter(logging.Formatter):
 
 
 def _load_commands() -> dict[str, Callable[..., None]]:
-    from inchworm_hpc.cli import computing, reading
+    from inchworm_hpc.cli import computing, reading, sweeping
 
     return {
         "run": computing.run,
+        "sweep": sweeping.sweep,
         "green": computing.green,
         "converge": computing.converge,
         "plan": computing.plan,
-        "export": reading.export,
-        "plot": reading.plot,
+        "export": sweeping.export,  # these two pass other files on to `reading`
+        "plot": sweeping.plot,
         "fit": reading.fit,
         "merge": reading.merge,
         "example": reading.example,
@@ -49,7 +50,7 @@ def _dispatch(argv: Sequence[str] | None, release_signals: Callable[[], None], l
         # A rank that left before MPI has started would hang the others, so ranks act on a signal after loading.
         commands = _load_commands() if launch.is_rank() else stopping.Stopper().interruptibly(_load_commands)
     except Abandoned as stop:
-        if arguments.command == "run":
+        if arguments.command in ("run", "sweep"):
             raise Interrupted(f"{stop} before the job began: run it again") from None
         raise
     loaded()
