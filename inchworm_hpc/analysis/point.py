@@ -29,6 +29,7 @@ class Point:
     warnings: list[str] = field(default_factory=list)
     caption: Caption = field(default_factory=dict)
     accuracy: str = ""  #: its dt and its order
+    missed_within: float | None = None  #: the CPU limit, if it has missed its tolerance
     curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0, 0)))  #: [run, time, initial, name]
     result: Callable[[], Result] | None = None
 
@@ -60,6 +61,7 @@ def point_of(settings: dict[str, Any], job: Job, result: Result, packed: Callabl
         warnings=result.warnings(),
         caption=caption_of(result.job),
         accuracy=f"dt = {result.job.solver.dt:.12g}, order {result.job.solver.max_order}",
+        missed_within=result.budget.cpu_limit if result.budget and not result.budget.met else None,
         curves=curves.transpose(2, 3, 0, 1).copy(),
         result=packed,
     )

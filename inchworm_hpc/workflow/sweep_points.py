@@ -11,12 +11,13 @@ from inchworm_hpc.analysis.point import Point, fingerprint_of
 from inchworm_hpc.analysis.sweep import Sweep
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobfile import load_job
-from inchworm_hpc.model.job import Job, as_written, first_difference, is_about_steady_state, require_grid_and_order
+from inchworm_hpc.model.job import Job, as_written, first_difference, is_about_steady_state
 from inchworm_hpc.model.parameters import used_parameters
 from inchworm_hpc.model.scan import Scan, describe, identity
 from inchworm_hpc.model.schema import KeyProblem
 from inchworm_hpc.model.settings import find_key, same_key
 from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.workflow.tolerance import CPU_LIMIT, check_tolerance
 
 #: A stop waits this long for the checks to end, since only then is there a sweep to save.
 _PATIENCE_SECONDS = 2.0
@@ -51,8 +52,6 @@ def jobs_of(
 ) -> list[Job]:
     """The job of each point. A file is read for each, so that a key means just what it does for --set."""
     make = source.with_settings if isinstance(source, Job) else partial(load_job, source)
-    if accuracy.cpu_limit is not None and accuracy.tolerance is None:
-        raise InputError("a CPU limit needs a tolerance")
     jobs: list[Job] = []
     began = time.monotonic()
     for settings in scan:
@@ -60,8 +59,7 @@ def jobs_of(
             stopper.check()
         try:
             jobs.append(make({key: value for key, value in fixed.items() if key not in settings} | settings))
-            if accuracy.tolerance is None:
-                require_grid_and_order(jobs[-1])
+            check_tolerance(jobs[-1], *accuracy)
         except KeyProblem as error:
             raise InputError(f"{error} (at {describe(settings)})") from None
         if len(jobs) == 1:
@@ -80,8 +78,12 @@ def _difference(point: Point, job: Job, tolerance: float | None) -> str | None:
     return first_difference(point.result().job, job, ("checkpoint", *(f"solver.{key}" for key in chosen)))
 
 
-def kept_points(earlier: Sweep, path: Path, scan: Scan, jobs: list[Job], tolerance: float | None) -> list[Point | None]:
-    """The solved points of an earlier launch, in their places on this grid, which may have further values."""
+def kept_points(earlier: Sweep, path: Path, scan: Scan, jobs: list[Job], accuracy: Accuracy) -> list[Point | None]:
+    """The solved points of an earlier launch, in their places on this grid, which may have further values.
+
+    One that missed its tolerance is solved again if it may now take longer.
+    """
+    tolerance, cpu_limit = accuracy.tolerance, accuracy.cpu_limit or CPU_LIMIT
     if earlier.solved and earlier.tolerance != tolerance:
         raise InputError(f"cannot resume {path}: the tolerance is {earlier.tolerance} there, and {tolerance} now")
     if earlier.solved and set(map(str.lower, earlier.scan.values)) != set(map(str.lower, scan.values)):
@@ -92,7 +94,8 @@ def kept_points(earlier: Sweep, path: Path, scan: Scan, jobs: list[Job], toleran
         point = waiting.pop(identity(settings), None)
         if point and (key := _difference(point, job, tolerance)):
             raise InputError(f"cannot resume {path}: it differs from the job in {key}")
-        points.append(point and dataclasses.replace(point, settings=settings))
+        is_final = point and (point.missed_within or cpu_limit) >= cpu_limit
+        points.append(dataclasses.replace(point, settings=settings) if point and is_final else None)
     for point in waiting.values():
         raise InputError(
             f"cannot resume {path}: its point {describe(point.settings)} would be lost. Values can only be added"

@@ -113,13 +113,11 @@ class _Solver:
 
     def _result(self, task: _Task, team: Team) -> Result:
         path, stopper = team.on_root(lambda: self._scratch(task)), self._stopper
+        options: dict[str, Any] = self._accuracy._asdict() | {"resume": bool(path), "progress": self._report}
         with _quietly():
-            result = solve_on(
-                task.job, team.split(0), stopper, path, resume=bool(path), progress=self._report, keep=False
-            )
-        reason = team.largest(stopper.reason())[0]
-        if not result.complete or (reason and self._accuracy.tolerance and not result.budget):
-            raise abandoned(reason)
+            result = solve_on(task.job, team.split(0), stopper, path, keep=False, **options)
+        if not result.complete:
+            raise abandoned(team.largest(stopper.reason())[0])
         return result
 
     def __call__(self, task: _Task, team: Team) -> tuple[_Task, Point] | None:
@@ -162,14 +160,15 @@ def _fill_caches(world: Team, stopper: Errands, jobs: list[Job]) -> None:
 
 
 def _opened(
-    scan: scans.Scan, jobs: list[Job], tolerance: float | None, path: Path | None, resume: bool
+    scan: scans.Scan, jobs: list[Job], accuracy: Accuracy, path: Path | None, resume: bool
 ) -> tuple[Sweep, SweepFile | None]:
     """What there is to start from, which the file then holds."""
+    tolerance = accuracy.tolerance
     start, file = Sweep(scan, [None] * len(scan), tolerance), SweepFile(path) if path else None
     log.info("%s: %s", counted(len(scan), "point"), describe_scan(scan))
     if path and resume and path.exists():
         earlier, file = read_sweep(path)
-        start = Sweep(scan, kept_points(earlier, path, scan, jobs, tolerance), tolerance)
+        start = Sweep(scan, kept_points(earlier, path, scan, jobs, accuracy), tolerance)
         again = f", and trying again {len(earlier.failures)} that failed" if earlier.failures else ""
         log.info("resuming %s: keeping %s%s", path, counted(len(start.solved), "point"), again)
     if file and not start.complete:
@@ -213,7 +212,7 @@ def sweep(
         def begin() -> int:
             nonlocal ledger
             jobs = jobs_of(job, dict(settings or {}), scan, accuracy, stopper)
-            start, file = _opened(scan, jobs, tolerance, path, resume)
+            start, file = _opened(scan, jobs, accuracy, path, resume)
             ledger = _Ledger(start, jobs, file, progress)
             return len(ledger.tasks)
 
@@ -243,7 +242,8 @@ def _work(world: Team, stopper: Errands, ledger: _Ledger | None, accuracy: Accur
         return stop.reason
     if ledger:
         ledger.report()
-    return stopper.run(world, count, tasks, _Solver(accuracy, stopper, ledger), ledger.take if ledger else print)
+    take = ledger.take if ledger else lambda _outcome: None
+    return stopper.run(world, count, tasks, _Solver(accuracy, stopper, ledger), take)
 
 
 def save(found: Sweep, output: str | os.PathLike[str], overwrite: bool, comm: Any) -> None:
