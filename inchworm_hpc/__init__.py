@@ -12,43 +12,36 @@ from inchworm_hpc._version import __version__
 if TYPE_CHECKING:
     from inchworm_hpc.analysis.convergence import Convergence
     from inchworm_hpc.analysis.estimate import ErrorBudget
-    from inchworm_hpc.analysis.fit import Fit, fit
+    from inchworm_hpc.analysis.fitted import Fit
     from inchworm_hpc.analysis.frequencies import FrequencyFunction
     from inchworm_hpc.analysis.green import GreenFunctions, Spectrum
     from inchworm_hpc.analysis.result import Result
     from inchworm_hpc.analysis.steady import SteadyState
     from inchworm_hpc.analysis.sum_rules import SumRules
     from inchworm_hpc.api.computing import converge, green_functions, solve
+    from inchworm_hpc.api.reading import fit, load_job, load_result, merge, write_triqs
     from inchworm_hpc.errors import InchwormError, InputError
-    from inchworm_hpc.io.jobfile import load_job
-    from inchworm_hpc.io.resultfile import load_result
-    from inchworm_hpc.io.triqs import write_triqs
     from inchworm_hpc.model.dot import Model
     from inchworm_hpc.model.job import Job, Solver
     from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, OhmicLead, SemicircleLead, TableLead
     from inchworm_hpc.model.operators import Operator, c, cdag, kanamori, n
-    from inchworm_hpc.workflow.merge import merge
 
 _NAMES_BY_MODULE = {
     "analysis.convergence": ("Convergence",),
     "analysis.estimate": ("ErrorBudget",),
-    "analysis.fit": ("Fit", "fit"),
+    "analysis.fitted": ("Fit",),
     "analysis.frequencies": ("FrequencyFunction",),
     "analysis.green": ("GreenFunctions", "Spectrum"),
     "analysis.result": ("Result",),
     "analysis.steady": ("SteadyState",),
     "analysis.sum_rules": ("SumRules",),
-    "workflow.converge": ("converge",),
-    "api.computing": ("green_functions", "solve"),
+    "api.computing": ("converge", "green_functions", "solve"),
+    "api.reading": ("fit", "load_job", "load_result", "merge", "write_triqs"),
     "errors": ("InchwormError", "InputError"),
-    "io.jobfile": ("load_job",),
-    "io.resultfile": ("load_result",),
-    "io.triqs": ("write_triqs",),
     "model.dot": ("Model",),
     "model.job": ("Job", "Solver"),
     "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
     "model.operators": ("Operator", "c", "cdag", "kanamori", "n"),
-    "workflow.merge": ("merge",),
 }
 
 __all__ = [

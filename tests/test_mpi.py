@@ -233,10 +233,18 @@ def test_groups_get_equally_many_runs():
     assert [group_count(*case) for case in ((2, 8), (64, 8), (100, 8), (4096, 8), (4096, 7))] == [1, 2, 2, 8, 7]
 
 
+@pytest.mark.mpi
+def test_a_result_without_a_file_gives_green_functions_and_is_saved(comm, tmp_path):
+    result, path = iw.solve(JOBS["order 1"], comm=comm, progress=True), comm.bcast(tmp_path) / "saved.h5"
+    iw.green_functions(result, samples=8, comm=comm)
+    result.save(path, comm=comm)
+    assert np.array_equal(iw.green_functions(path, samples=8, comm=comm, overwrite=True).values, result.green.values)
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_launch_the_mpi_tests(ranks):
     program = sys.executable, "-m", "mpi4py", "-m", "pytest"
     status, out, err = finish(
         start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=ranks)
     )
-    assert status == 0 and out.count("36 passed") == ranks, out + err
+    assert status == 0 and out.count("37 passed") == ranks, out + err

@@ -1,9 +1,12 @@
 """Arguments as a script gives them, made into what the workflow takes. A refusal names the argument."""
 
 import argparse
+import contextlib
 import datetime
 import numbers
 import os
+import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +19,8 @@ Duration = float | str | datetime.timedelta
 
 
 def refusal(name: str, wanted: str, value: Any) -> InputError:
-    is_plain = value is None or isinstance(value, str | bytes | numbers.Number | np.generic)
-    given = f"{value!r:.60}" if is_plain else f"a value of type {type(value).__name__}"
+    is_plain = value is None or isinstance(value, str | bytes | list | tuple | numbers.Number | np.generic)
+    given = reprlib.repr(value) if is_plain else f"a value of type {type(value).__name__}"
     return InputError(f"{name}: must be {wanted}, not {given}")
 
 
@@ -51,6 +54,20 @@ def positive(name: str, value: Any) -> float:
     if not (is_number(value) and value > 0):
         raise refusal(name, "greater than 0" if is_number(value) else "a number greater than 0", value)
     return float(value)
+
+
+def reals(name: str, value: Any, wanted: str) -> np.ndarray:
+    """One real number, or any array of them."""
+    with contextlib.suppress(ValueError):  # its rows differ in length
+        if (values := np.asarray(value)).dtype.kind in "iuf":
+            return values
+    raise refusal(name, wanted, value)
+
+
+def by_name(name: str, value: Any, example: str) -> Mapping[str, Any] | None:
+    if not (value is None or (isinstance(value, Mapping) and all(isinstance(key, str) for key in value))):
+        raise refusal(name, f"a dict like {example}", value)
+    return value
 
 
 def duration(name: str, value: Any) -> float | None:

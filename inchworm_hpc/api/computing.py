@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result, attach_green
@@ -21,6 +19,8 @@ def solve(
     job: Job | PathLike,
     output: PathLike | None = None,
     *,
+    tolerance: float | None = None,
+    cpu_limit: Duration | None = None,
     ranks: int | None = None,
     comm: Any = None,
     resume: bool = False,
@@ -34,13 +34,16 @@ def solve(
 
     output: the file for the result and its checkpoints. With one, Ctrl-C, SIGUSR1, SIGTERM or SIGHUP saves the work
         and gives a result that is not `complete`. Without one, Ctrl-C raises KeyboardInterrupt.
+    tolerance: the error to stay within. Trials choose what the job leaves out of dt, max_order, samples and
+        memory_cutoff. The choice and its cost are shown unless `progress` is False, and kept in `Result.budget`.
+    cpu_limit: the most CPU time to spend on a tolerance, given like `walltime`.
     ranks: the number of processes to start on this machine, from a script or notebook that no launcher started.
     comm: under mpirun, an mpi4py communicator. All its ranks make the call, and all get the result.
     resume, overwrite: go on from the output, or extend it; or else replace it.
     walltime: seconds, or a duration like "30m", "2h" or "1:30:00", after which the result is returned unfinished.
     groups: overrides the number of groups of ranks that share out the runs.
-    progress: True shows a bar and the solver's messages, as `ranks` does by default in a terminal or notebook.
-        A function is called with (fraction of the work, time reached) after each step, on rank 0 of a `comm`.
+    progress: True shows a bar and the solver's messages, as `ranks` and `tolerance` do by default in a terminal or
+        notebook. A function is called with (fraction of the work, time reached) after each step, on rank 0.
     start: the steady state of a similar job, whose K, memory and pilot a steady state then takes over.
     """
     caller = Caller(comm, ranks, progress)
@@ -51,6 +54,8 @@ def solve(
         collective_solve,
         caller.job(job),
         path,
+        tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+        cpu_limit=checks.duration("cpu_limit", cpu_limit),
         resume=checks.flag("resume", resume),
         overwrite=checks.flag("overwrite", overwrite),
         walltime=checks.duration("walltime", walltime),
@@ -58,6 +63,7 @@ def solve(
         start=start,
         writes=path,
         saves=path is not None,
+        chooses=tolerance is not None,
     )
 
 
@@ -81,18 +87,6 @@ def converge(
     )
 
 
-def _times(times: Any) -> Any:
-    if times is None or isinstance(times, str):
-        return times
-    try:
-        values = np.array(times, ndmin=1)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind not in "iuf":
-        raise checks.refusal("times", "a number, a list of numbers or 'all'", times)
-    return values.ravel().tolist()
-
-
 def green_functions(
     path: Result | PathLike,
     times: Times = None,
@@ -112,10 +106,12 @@ def green_functions(
     """
     caller = Caller(comm, ranks, progress)
     source = path if isinstance(path, Result) else checks.path("path", path, "a Result or the path of its file")
+    if not (times is None or isinstance(times, str)):
+        times = checks.reals("times", times, "a number, a list of numbers or 'all'").ravel().tolist()
     green = caller.call(
         collective_green_functions,
         source,
-        _times(times),
+        times,
         samples=checks.count("samples", samples),
         overwrite=checks.flag("overwrite", overwrite),
         writes=source if isinstance(source, str) else None,

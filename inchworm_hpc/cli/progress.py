@@ -8,15 +8,10 @@ import time
 
 from tqdm import tqdm
 
+from inchworm_hpc.durations import duration
+
 log = logging.getLogger("inchworm_hpc")
 STYLES = ("auto", "bar", "lines", "none")
-
-
-def duration(seconds: float) -> str:
-    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
 
 
 def is_watched() -> bool:
