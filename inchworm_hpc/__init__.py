@@ -11,6 +11,7 @@ from inchworm_hpc._version import __version__
 
 if TYPE_CHECKING:
     from inchworm_hpc.analysis.convergence import Convergence
+    from inchworm_hpc.analysis.derivative import Derivative
     from inchworm_hpc.analysis.estimate import ErrorBudget
     from inchworm_hpc.analysis.fitted import Fit
     from inchworm_hpc.analysis.frequencies import FrequencyFunction
@@ -18,8 +19,9 @@ if TYPE_CHECKING:
     from inchworm_hpc.analysis.result import Result
     from inchworm_hpc.analysis.steady import SteadyState
     from inchworm_hpc.analysis.sum_rules import SumRules
-    from inchworm_hpc.api.computing import converge, green_functions, solve
-    from inchworm_hpc.api.reading import fit, load_job, load_result, merge, write_triqs
+    from inchworm_hpc.analysis.sweep import Sweep
+    from inchworm_hpc.api.computing import converge, green_functions, solve, sweep
+    from inchworm_hpc.api.reading import fit, load_job, load_result, load_sweep, merge, write_triqs
     from inchworm_hpc.errors import InchwormError, InputError
     from inchworm_hpc.model.dot import Model
     from inchworm_hpc.model.job import Job, Solver
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _NAMES_BY_MODULE = {
     "analysis.convergence": ("Convergence",),
+    "analysis.derivative": ("Derivative",),
     "analysis.estimate": ("ErrorBudget",),
     "analysis.fitted": ("Fit",),
     "analysis.frequencies": ("FrequencyFunction",),
@@ -35,8 +38,9 @@ _NAMES_BY_MODULE = {
     "analysis.result": ("Result",),
     "analysis.steady": ("SteadyState",),
     "analysis.sum_rules": ("SumRules",),
-    "api.computing": ("converge", "green_functions", "solve"),
-    "api.reading": ("fit", "load_job", "load_result", "merge", "write_triqs"),
+    "analysis.sweep": ("Sweep",),
+    "api.computing": ("converge", "green_functions", "solve", "sweep"),
+    "api.reading": ("fit", "load_job", "load_result", "load_sweep", "merge", "write_triqs"),
     "errors": ("InchwormError", "InputError"),
     "model.dot": ("Model",),
     "model.job": ("Job", "Solver"),
@@ -46,6 +50,7 @@ _NAMES_BY_MODULE = {
 
 __all__ = [
     "Convergence",
+    "Derivative",
     "ErrorBudget",
     "Fit",
     "FlatLead",
@@ -65,6 +70,7 @@ __all__ = [
     "Spectrum",
     "SteadyState",
     "SumRules",
+    "Sweep",
     "TableLead",
     "__version__",
     "c",
@@ -75,9 +81,11 @@ __all__ = [
     "kanamori",
     "load_job",
     "load_result",
+    "load_sweep",
     "merge",
     "n",
     "solve",
+    "sweep",
     "write_triqs",
 ]
 

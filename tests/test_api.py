@@ -72,6 +72,8 @@ WRONG = {
         "overwrite": ["no"],
         "start": ["earlier.h5", JOB],
     },
+    "sweep": {"job": [None], "vary": ["model.U", None], "output": [1], "walltime": ["soon"], "ranks": [0]},
+    "load_sweep": {"path": [None]},
     "converge": {"job": [None], "tolerance": ["0.01", None, 0, math.nan], "green": ["no"], "ranks": [0]},
     "green_functions": {"path": [JOB, None], "times": [["a"], {}, [[0], [0, 1]], 1j], "samples": ["8", 0.5]},
     "load_job": {"path": [JOB, 0], "settings": ["solver.dt=1", {1: 2}]},
@@ -86,6 +88,7 @@ WRONG = {
 def test_a_wrong_argument_is_named(function, name, result):
     right = {
         "solve": {"job": JOB},
+        "sweep": {"job": JOB, "vary": {"model.U": [1]}},
         "converge": {"job": JOB},
         "green_functions": {"path": result},
         "load_job": {"path": REFERENCE / "levels.toml"},

@@ -1,18 +1,22 @@
 """The functions that compute: in this process, on local ranks, or on the ranks of a communicator."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from inchworm_hpc.analysis.convergence import Convergence
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result, attach_green
+from inchworm_hpc.analysis.sweep import Sweep
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.calling import Caller, ProgressChoice
 from inchworm_hpc.api.checks import Duration, PathLike
 from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.scan import scan_of
 from inchworm_hpc.workflow.converge import converge as collective_converge
 from inchworm_hpc.workflow.green import Times
 from inchworm_hpc.workflow.green import green_functions as collective_green_functions
 from inchworm_hpc.workflow.solve import solve as collective_solve
+from inchworm_hpc.workflow.sweeping import sweep as collective_sweep
 
 
 def solve(
@@ -61,6 +65,48 @@ def solve(
         walltime=checks.duration("walltime", walltime),
         groups=checks.count("groups", groups),
         start=start,
+        writes=path,
+        saves=path is not None,
+        chooses=tolerance is not None,
+    )
+
+
+def sweep(
+    job: Job | PathLike,
+    vary: Mapping[str, Iterable[Any]],
+    output: PathLike | None = None,
+    *,
+    tolerance: float | None = None,
+    cpu_limit: Duration | None = None,
+    ranks: int | None = None,
+    comm: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: Duration | None = None,
+    groups: int | None = None,
+    progress: ProgressChoice = None,
+) -> Sweep:
+    """Solve a job for each value of a key, as in vary={"parameters.V": [0, 0.5, 1]}. Several keys make a grid.
+
+    The other arguments are those of `solve`. The ranks share out the points, each of which goes to the `output` when
+    it is finished, and has the `tolerance` and `cpu_limit` to itself. A point that fails only gives a warning.
+    """
+    caller = Caller(comm, ranks, progress)
+    path = None if output is None else checks.path("output", output)
+    if not isinstance(vary, Mapping):
+        raise checks.refusal("vary", 'a dict like {"model.U": [0, 2, 4]}', vary)
+    return caller.call(
+        collective_sweep,
+        job if isinstance(job, Job) else checks.path("job", job, "a Job or the path of a job file"),
+        scan_of(vary).values,
+        path,
+        tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+        cpu_limit=checks.duration("cpu_limit", cpu_limit),
+        resume=checks.flag("resume", resume),
+        overwrite=checks.flag("overwrite", overwrite),
+        walltime=checks.duration("walltime", walltime),
+        groups=checks.count("groups", groups),
+        for_all_ranks=comm is not None,
         writes=path,
         saves=path is not None,
         chooses=tolerance is not None,

@@ -9,9 +9,10 @@ from inchworm_hpc.analysis import fit as fitting
 from inchworm_hpc.analysis.fitted import Fit
 from inchworm_hpc.analysis.green import GreenFunctions
 from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.sweep import Sweep
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.checks import PathLike
-from inchworm_hpc.io import jobfile, resultfile, triqs
+from inchworm_hpc.io import jobfile, resultfile, sweepfile, triqs
 from inchworm_hpc.model.job import Job
 
 
@@ -23,6 +24,11 @@ def load_job(path: PathLike, settings: Mapping[str, Any] | None = None) -> Job:
 def load_result(path: PathLike) -> Result:
     """Read a result or a checkpoint."""
     return resultfile.load_result(checks.path("path", path))
+
+
+def load_sweep(path: PathLike) -> Sweep:
+    """Read a sweep, with the points that are finished so far."""
+    return sweepfile.load_sweep(checks.path("path", path))
 
 
 def merge(paths: Iterable[PathLike], output: PathLike, *, overwrite: bool = False) -> Result:

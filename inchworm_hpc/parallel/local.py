@@ -8,6 +8,7 @@ import contextlib
 import logging
 import os
 import pickle
+import re
 import signal
 import socket
 import subprocess
@@ -15,8 +16,9 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import psutil
@@ -34,6 +36,7 @@ _POLL_SECONDS, _STARTING_SECONDS, _LEAVING_SECONDS = 0.05, 120.0, 3.0
 _MOST_RANKS_A_CORE = 8
 #: The whole address of a socket has about 100 bytes.
 _LONGEST_FOLDER = 70
+_SEGMENT = re.compile(r"(?m)/dev/shm/(?:mpich_|sm_segment|vader_segment|osc_sm)\S*$")
 
 
 class _Unfit(Exception):
@@ -77,6 +80,7 @@ class _Ranks:
         self._connections: list[Connection] = []
         #: The seconds that the ranks get to leave by themselves.
         self._patience = 0.0
+        self._segments: set[str] = set()
 
     def start(self, program: str, ranks: int) -> None:
         """Returns when all ranks have found each other."""
@@ -107,6 +111,7 @@ class _Ranks:
                     raise _Unfit(self._last_words())
                 if not waiting and time.monotonic() > deadline:
                     raise _Unfit(f"they did not answer within {_STARTING_SECONDS:g} s")
+        self._segments |= _shared_segments(self._family())
 
     def _expect_ready(self, connection: Connection) -> None:
         try:
@@ -188,6 +193,7 @@ class _Ranks:
     def _kill(self, family: set[psutil.Process]) -> None:
         """The ranks go first, so that the launcher can clear away its own files."""
         assert self._launcher
+        self._segments |= _shared_segments(family)
         for process in family:
             with contextlib.suppress(psutil.Error):
                 if not process.children():
@@ -200,6 +206,19 @@ class _Ranks:
         for process in family:
             with contextlib.suppress(psutil.Error):
                 process.kill()
+        for segment in self._segments:
+            with contextlib.suppress(OSError):
+                os.unlink(segment)
+
+
+def _shared_segments(processes: Iterable[psutil.Process]) -> set[str]:
+    """The files in which MPI keeps these processes' shared memory on Linux. A killed rank leaves them behind."""
+    found: set[str] = set()
+    for process in processes:
+        with contextlib.suppress(OSError):
+            if process.is_running():
+                found.update(_SEGMENT.findall(Path(f"/proc/{process.pid}/maps").read_text(errors="replace")))
+    return found
 
 
 def _show(kind: str, content: Any) -> None:
