@@ -100,7 +100,7 @@ class Sweep:
     def column_called(self, column: str) -> str:
         """Refuses what no point has."""
         if not self.solved:
-            raise InchwormError(f"the sweep has no results, since {self.warnings()[0]}")
+            raise InchwormError(f"no point is solved: {self.warnings()[0]}")
         names = _union(point.names for point in self.solved)
         return names[position_of(column, names, "column")]
 
@@ -165,7 +165,7 @@ class Sweep:
         if open_keys := [key for key, values in part.scan.values.items() if len(values) > 1]:
             raise InputError(f"one result needs a value for {' and '.join(open_keys)}")
         if not (part.solved and part.solved[0].result):
-            raise InchwormError(f"there is no result, since {part.warnings()[0]}")
+            raise InchwormError(f"this point is not solved: {part.warnings()[0]}")
         return part.solved[0].result()
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
 from inchworm_hpc.cli.arguments import build_parser
-from inchworm_hpc.cli.streams import Forgiving, drop_unwritable_text, occupy_closed_descriptors
+from inchworm_hpc.cli.streams import Forgiving, MessageFormatter, drop_unwritable_text, occupy_closed_descriptors
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupted
 from inchworm_hpc.parallel import launch, stopping
 
@@ -19,11 +19,6 @@ from inchworm_hpc.parallel import launch, stopping
 _PARALLEL = ("run", "sweep", "green", "converge")
 #: EX_TEMPFAIL: stopped on request, and ready for --resume.
 UNFINISHED = 75
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return f"inchworm: {'warning: ' if record.levelno >= logging.WARNING else ''}{record.getMessage()}"
 
 
 def _load_commands() -> dict[str, Callable[..., None]]:
@@ -67,7 +62,7 @@ def _messages() -> Iterator[Forgiving]:
     """Print the log, and let no failure to print end the work. Gives standard output."""
     output, messages = Forgiving(sys.stdout), Forgiving(sys.stderr)
     log, handler = logging.getLogger("inchworm_hpc"), logging.StreamHandler(messages)
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(MessageFormatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

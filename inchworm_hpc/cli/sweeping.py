@@ -15,6 +15,7 @@ from inchworm_hpc.cli.progress import Reporter
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupted
 from inchworm_hpc.io.export import write_csv
 from inchworm_hpc.io.jobfile import parse_setting
+from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.io.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.io.vary import parse_value, parse_vary
 from inchworm_hpc.parallel.team import open_team
@@ -65,10 +66,9 @@ def sweep(arguments: Namespace, comm: Any) -> None:
 def _holds_sweep(arguments: Namespace) -> bool:
     """Refuses the options that are meant for the other kind of file."""
     if not is_sweep_file(arguments.result):
-        if arguments.result.is_file() and (
-            given := [name for name in _ONLY_FOR_SWEEPS if getattr(arguments, name, None)]
-        ):
-            raise InputError(f"--{given[0]} needs a sweep, and {arguments.result} is none")
+        for name in filter(vars(arguments).get, _ONLY_FOR_SWEEPS):
+            load_result(arguments.result)  # refuses a file that is missing or damaged
+            raise InputError(f"--{name} needs a sweep, and {arguments.result} is the result of one job")
         return False
     if arguments.view or arguments.window or arguments.omega or getattr(arguments, "triqs", None):
         remedy = "in Python, green_functions takes the result() of one of its points"

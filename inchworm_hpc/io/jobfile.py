@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+from h5py import is_hdf5
 from pydantic import Field, field_validator
 
 from inchworm_hpc.errors import InputError, suggestion
@@ -26,6 +27,8 @@ _HEADER = re.compile(r"(?m)^[ \t]*\[\[?[ \t]*[A-Za-z]+[ \t]*\]")
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".h5" and os.access(path, os.R_OK) and is_hdf5(path):
+        raise InputError(f"{path} is not a text file: a job is TOML, and this may be a result or a sweep")
     text = re.sub(
         r"(?m)^([\w \t\xa0]{1,80})=[ \xa0]*", lambda key: key[1].strip() + " = ", read_text(path, MAX_MEGABYTES)
     )
