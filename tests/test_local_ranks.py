@@ -130,7 +130,7 @@ def test_the_ranks_of_a_killed_script_save_and_leave():
         f"sys.path.append({str(Path(collectives.__file__).parent)!r})\n"
         "import collectives\n"
         "from inchworm_hpc.parallel.local import on_local_ranks\n"
-        "report = lambda *_: print('running', flush=True)\n"
+        "report = lambda *_: MPI.Finalize() or print('running', flush=True)\n"
         "on_local_ranks(2, collectives.wait_for_stop, pathlib.Path('saved'), progress=report, saves=True)\n"
     )
     with support.start("script.py", program=[sys.executable], env={"TMPDIR": os.getcwd()}) as script:
