@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import json
 import logging
 import math
 import sys
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import REFERENCE, STATIC, job_of
+from support import REFERENCE, ROOT, STATIC, job_of
 
 import inchworm_hpc as iw
 from inchworm_hpc.api import checks
@@ -136,3 +137,10 @@ def test_one_reporter_serves_several_solves_and_makes_way_for_messages(monkeypat
     shown = [line.rsplit("\r", 1)[-1] for line in sys.stderr.getvalue().split("\n")]
     assert [line[:6] for line in shown] == ["a mess", "100% |", "a mess", "100% |", ""]
     assert "steady state" in shown[1] and "nan" not in shown[3]
+
+
+def test_the_tutorial_is_stored_without_outputs():
+    """They would go stale, and hold the paths of a machine. CI executes it in a stage of its own."""
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert code and not any(cell["outputs"] or cell["execution_count"] or cell["metadata"] for cell in code)
