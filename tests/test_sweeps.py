@@ -147,7 +147,7 @@ def test_figures_name_their_axes(cli, grid, stored, tmp_path):
     assert cli("plot", stored, "--derivative", "V")[0] == 0
     assert (tmp_path / "S_derivative.png").exists()
     assert "9 of 9 points" in repr(grid)
-    assert "<table>" in grid._repr_html_()
+    assert "left.mu = V/2, right.mu = -V/2" in grid._repr_html_()
 
 
 def test_a_failed_point_is_recorded_and_tried_again(cli, job, grid, monkeypatch):

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.captions import Caption, caption_of
+from inchworm_hpc.analysis.captions import Caption, caption_of, shortened
 from inchworm_hpc.analysis.occupations import occupation_terms
 from inchworm_hpc.analysis.result import Result, column_scales
 from inchworm_hpc.model.columns import current_columns
 from inchworm_hpc.model.job import Job
+from inchworm_hpc.model.parameters import used_parameters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +45,21 @@ def fingerprint_of(job: Job) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
+def _varied_formulas(job: Job, settings: dict[str, Any]) -> Caption:
+    """How the keys follow the varied parameters. Their values differ between points, and so are in no caption."""
+    links = {key: formula for key, formula in job.formulas.items() if key.startswith("parameters.")}
+    varied, entries = set(map(str.lower, settings)), []
+    for key, formula in job.formulas.items():
+        used = used_parameters(job.parameters, links | {"key": formula})
+        if isinstance(formula, str) and any(f"parameters.{name.lower()}" in varied for name in used):
+            section, _, name = key.partition(".")
+            if section == "leads":
+                index, _, name = name.partition(".")
+                name = f"{job.leads[int(index)].name}.{name}"
+            entries.append(f"{name} = {shortened(formula)}")
+    return {"varying": entries} if entries else {}
+
+
 def point_of(settings: dict[str, Any], job: Job, result: Result, packed: Callable[[], Result]) -> Point:
     """`job` is the one that was asked for."""
     units = dict(zip(result.columns, column_scales(result.job).tolist(), strict=True))
@@ -59,7 +75,7 @@ def point_of(settings: dict[str, Any], job: Job, result: Result, packed: Callabl
         currents=list(current_columns(job)),
         units=units,
         warnings=result.warnings(),
-        caption=caption_of(result.job),
+        caption=caption_of(result.job) | _varied_formulas(job, settings),
         accuracy=f"dt = {result.job.solver.dt:.12g}, order {result.job.solver.max_order}",
         missed_within=result.budget.cpu_limit if result.budget and not result.budget.met else None,
         curves=curves.transpose(2, 3, 0, 1).copy(),

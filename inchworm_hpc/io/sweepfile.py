@@ -9,9 +9,9 @@ import dataclasses
 import hashlib
 import io
 import json
+import lzma
 import os
 import secrets
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,12 +35,12 @@ _POINT, _SCRATCH = ".point", ".running"
 
 @dataclasses.dataclass(frozen=True)
 class PackedResult:
-    """A result file without propagators, compressed by zlib. Calling it gives the Result."""
+    """A result file without propagators, compressed by xz, which finds runs that are equal. A call unpacks it."""
 
     data: bytes
 
     def __call__(self) -> Result:
-        with h5py.File(io.BytesIO(zlib.decompress(self.data)), "r") as file:
+        with h5py.File(io.BytesIO(lzma.decompress(self.data)), "r") as file:
             return resultfile.read_result(file)
 
 
@@ -51,7 +51,7 @@ def packed(result: Result) -> PackedResult:
         resultfile.write_summary(file, result)
         file.create_group("preparation")
         file.create_group("state")
-    return PackedResult(zlib.compress(image.getvalue(), 1))
+    return PackedResult(lzma.compress(image.getvalue(), preset=1))
 
 
 def _write_point(group: h5py.Group, point: Point) -> None:
