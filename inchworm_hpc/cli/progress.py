@@ -5,9 +5,11 @@ import math
 import shutil
 import sys
 import time
+from typing import Any
 
 from tqdm import tqdm
 
+from inchworm_hpc.cli.streams import Forgiving
 from inchworm_hpc.durations import duration
 
 log = logging.getLogger("inchworm_hpc")
@@ -38,6 +40,7 @@ class Reporter:
 
     def __init__(self, style: str) -> None:
         self._style = ("bar" if is_watched() else "lines") if style == "auto" else style
+        self._stream: Any = Forgiving(sys.stderr)
         self._bar: tqdm | None = None
         self._start = self._printed = time.monotonic()
         self._fraction = self._printed_fraction = 0.0
@@ -56,13 +59,13 @@ class Reporter:
             due = now - self._printed > (2 if fraction - self._printed_fraction >= 0.1 else 120)
             if due or fraction >= 1:
                 self._printed, self._printed_fraction = now, fraction
-                print(f"inchworm: {fraction:4.0%} done, {text}", file=sys.stderr, flush=True)
+                print(f"inchworm: {fraction:4.0%} done, {text}", file=self._stream, flush=True)
 
     def _draw(self, fraction: float, text: str) -> None:
         if self._bar is None:
             columns, rows = shutil.get_terminal_size()  # tqdm hides the bar if a terminal reports no size
             layout = "{percentage:3.0f}% |{bar:16}| {desc}"
-            self._bar = tqdm(desc=text, total=1.0, bar_format=layout, miniters=0, ncols=columns - 1, nrows=rows)
+            self._bar = tqdm(desc=text, file=self._stream, total=1.0, bar_format=layout, miniters=0, ncols=columns - 1, nrows=rows)
             log.addFilter(self._make_way)
         self._bar.set_description_str(text, refresh=False)
         self._bar.update(min(fraction, 1) - self._bar.n)
@@ -80,3 +83,4 @@ class Reporter:
             log.removeFilter(self._make_way)
             self._bar.close()
             self._bar = None
+            self._stream.flush()  # or a notebook goes on within the bar's line

@@ -115,8 +115,8 @@ class _Ranks:
 
     def _expect_ready(self, connection: Connection) -> None:
         try:
-            while (message := connection.recv())[0] in ("log", "warning"):
-                _show(*message)
+            while (message := connection.recv())[0] == "warning":
+                log.debug("%s", message[1][0])  # mpi4py's, about a launcher that will be passed over
         except (EOFError, OSError):
             raise _Unfit(self._last_words()) from None
         if message[0] != "ready":

@@ -20,7 +20,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Client
 from typing import Any, Literal, NamedTuple, NoReturn
 
-from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.errors import InchwormError, InputError
 from inchworm_hpc.parallel import launch, stopping
 
 Kind = Literal["ready", "unfit", "progress", "log", "warning", "value", "error", "crash", "done"]
@@ -72,7 +72,10 @@ class _Caller(logging.Handler):
         os._exit(1)
 
     def call(self) -> Call:
-        return pickle.loads(self._calls.get())
+        try:
+            return pickle.loads(self._calls.get())
+        except AttributeError as error:
+            raise InputError(f"ranks: other processes cannot use a class that the script defines: {error}") from None
 
     def send(self, kind: Kind, content: Any = None) -> None:
         with self._sending, contextlib.suppress(OSError):

@@ -8,8 +8,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
-#: The last two are Debian's names for the launchers that are not the system's default.
-_NAMES = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich")
+#: Debian's names, which also reach the launcher that is not the system's default.
+_DEBIAN_NAMES = ("mpiexec.openmpi", "mpiexec.mpich")
 #: With these an mpirun would spread over the nodes of a batch job.
 _OF_BATCH_SYSTEMS = ("SLURM_", "PBS_", "LSB_", "SGE_", "PE_HOSTFILE", "HYDRA_HOST_FILE")
 #: With these it would take itself for a part of the launch, or of the lone MPI process, that set them.
@@ -40,9 +40,9 @@ def launchers() -> list[str]:
     folders += [os.path.join(site.getuserbase(), "bin")] if site.ENABLE_USER_SITE else []
     found: dict[str, str] = {}
     for folder in (*folders, *os.get_exec_path()):
-        for name in _NAMES:
-            if program := shutil.which(name, path=folder):
-                found.setdefault(os.path.realpath(program), program)
+        usual = shutil.which("mpiexec", path=folder) or shutil.which("mpirun", path=folder)
+        for program in filter(None, [usual, *(shutil.which(name, path=folder) for name in _DEBIAN_NAMES)]):
+            found.setdefault(os.path.realpath(program), program)
     return list(found.values())
 
 
