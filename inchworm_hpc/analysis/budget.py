@@ -9,6 +9,7 @@ from inchworm_hpc.analysis import statistics
 from inchworm_hpc.analysis.estimate import NO_ERROR, UNBOUNDED, Errors, Estimate
 from inchworm_hpc.analysis.result import Result, column_scales
 from inchworm_hpc.model.job import is_about_steady_state
+from inchworm_hpc.model.jumps import has_jumping_coupling
 
 #: A part of the curves, as an index of [time, initial, column].
 Region = tuple[slice, slice, slice]
@@ -62,6 +63,9 @@ class Budget:
         self._results, self._solver = results, results["job"].job.solver
         self._runs = runs or {name: comparable_runs(result, results["job"]) for name, result in results.items()}
         self._orders = [name for name in results if kind_of(name) == "truncation"]
+        self._baseline = "baseline" if "baseline" in results else "job"
+        self._is_own_baseline = results[self._baseline].job.solver.max_order == self._solver.max_order
+        self._has_jump = has_jumping_coupling(results["job"].job)
         self._ratio = self._ratio_of_orders()
 
     def runs(self, region: Region) -> dict[str, np.ndarray]:
@@ -96,18 +100,16 @@ class Budget:
 
     def _change_of_grid(self, variant: str, region: Region) -> Estimate:
         """What a baseline of a lower order shows beyond its noise counts twice, for the orders that it lacks."""
-        baseline = "baseline" if "baseline" in self._results else "job"
-        change = self._change(baseline, variant, region)
-        if self._results[baseline].job.solver.max_order == self._solver.max_order:
-            return change
-        return change + Estimate(seen=change.seen, bound=change.seen)
+        change = self._change(self._baseline, variant, region)
+        return change if self._is_own_baseline else change + Estimate(seen=change.seen, bound=change.seen)
 
     def _time_step(self, region: Region) -> Estimate:
-        """Half the step removes at least 3/4 of the error of the differential method, and half of a finite step's."""
+        """Half the step removes at least 3/4 of the error, but only half with a finite step or a coupling's jump."""
         if "half step" not in self._results:
             return NO_ERROR
-        factor = 4 / 3 if self._solver.method == "differential" else 2
-        return self._change_of_grid("half step", region) * factor
+        if self._solver.method != "differential" or self._has_jump:
+            return self._change(self._baseline, "half step", region) * (2 if self._is_own_baseline else 8 / 3)
+        return self._change_of_grid("half step", region) * (4 / 3)
 
     def _memory(self, variant: str, region: Region) -> Estimate:
         """A longer memory removes at least half of the error, and the full memory removes all of it."""
@@ -140,8 +142,9 @@ class Budget:
         last_change = changes[-1].at_least(changes[-2].seen * self._ratio)
         ratio = max(self._ratio, _FASTEST_RATIO)
         tail = last_change * (ratio / (1 - ratio))
+        distance = self._change("job", self._orders[-1], region)
         if self._results[self._orders[-1]].job.solver.max_order != self._solver.max_order:
-            return self._change("job", self._orders[-1], region) + tail
+            return distance + tail
         # The tail is all that is known. Noise may hide that the last change is not much below the one before.
         hidden = min(changes[-1].bound / max(changes[-2].bound, _ROUNDING), _SLOWEST_HIDDEN_RATIO)
-        return Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * hidden / (1 - hidden)))
+        return distance + Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * hidden / (1 - hidden)))

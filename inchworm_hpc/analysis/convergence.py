@@ -14,7 +14,8 @@ from inchworm_hpc.analysis.green_budget import comparable_greens, comparable_spe
 from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
 from inchworm_hpc.model.grid import DIGITS
 from inchworm_hpc.model.job import MAX_ORDER
-from inchworm_hpc.model.resolution import advised_step, is_resolved
+from inchworm_hpc.model.jumps import is_measurable
+from inchworm_hpc.model.resolution import advised_step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +75,7 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
             found[kind] = "raise solver.samples or lower solver.t_max: the average sign is lost in its noise"
     # What is too fast for both steps may alias alike in both, so that they agree on a wrong answer.
     green = results["job"].green is not None
-    if not any(is_resolved(results[name].job, green) for name in ("job", "half step") if name in results):
+    if not any(is_measurable(results[name].job, green) for name in ("job", "half step") if name in results):
         step = advised_step(job, green)
         remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
         found["time step"] = f"{remedy}: no step that was tried resolves the job, so the time step error is unknown"

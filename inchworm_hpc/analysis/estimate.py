@@ -67,7 +67,7 @@ class ErrorBudget:
             return f"{start} is not shown to be met, since the work is unfinished: resume it with that tolerance"
         if not math.isfinite(self.bound):
             unknown = " and ".join(kind for kind, error in self.errors.items() if not math.isfinite(error.bound))
-            return f"{start} is NOT met: the {unknown} error has no bound"
+            return f"{start} is NOT met: there is no bound on the {unknown} error"
         text = f"{start} is {'met' if self.met else 'NOT met'}: the bounds add up to {self.bound:.1e}"
         if currents := self.uncertain_currents:
             text += f", and {', '.join(currents)} may be off by more than {RELATIVE_TOLERANCE:.0%}"

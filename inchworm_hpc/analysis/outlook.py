@@ -35,6 +35,11 @@ class Demand:
         return sum(self.errors.get(kind, NO_ERROR).bound for kind in ("time step", "memory"))
 
     @property
+    def room(self) -> float:
+        """The share that is left for the noise of the orders."""
+        return 1 - self.likely("truncation") - self.grid
+
+    @property
     def noise_of_orders(self) -> float:
         """What the noise of the job and of its other orders adds to the bounds."""
         return self.errors["statistical"].bound + self.noise("truncation")

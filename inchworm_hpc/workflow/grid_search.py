@@ -8,7 +8,7 @@ from inchworm_hpc.analysis.outlook import Demand, demands
 from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model.job import Job, is_about_steady_state
-from inchworm_hpc.model.resolution import is_resolved
+from inchworm_hpc.model.jumps import is_measurable
 from inchworm_hpc.workflow.checkpoints import RanAway
 from inchworm_hpc.workflow.costs import least_samples
 from inchworm_hpc.workflow.memory import with_memory
@@ -18,9 +18,11 @@ from inchworm_hpc.workflow.variants import LEAST_RUNS, grid_changes, with_solver
 
 #: The shares of a demand for the error of the step, for that of the memory, and for the noise in both.
 _STEP_SHARE, _MEMORY_SHARE, _NOISE_SHARE = 0.15, 0.1, 0.2
+#: The step gets a larger share once a solve takes more seconds than this.
+_DEAR_STEP_SHARE, _DEAR_SECONDS = 0.35, 0.5
 #: The share of the CPU limit that all this may take.
 _SHARE_OF_THE_LIMIT = 0.35
-_FIRST_SAMPLES, _HIGHEST_ORDER = 32, 2
+FIRST_SAMPLES, _HIGHEST_ORDER = 32, 2
 #: From one step to the next that is tried, at least and at most.
 _LEAST_REFINEMENT, _MOST_REFINEMENT = 1.2, 4.0
 _MOST_RUNAWAYS = 3
@@ -41,7 +43,7 @@ def _chooses_memory(request: Job) -> bool:
 
 def _with_step(request: Job, dt: float, memory: float | None = None) -> Job:
     """At order 1. A memory that the request leaves out is at least this one, or else follows from the bath."""
-    job = with_solver(request, max_order=1, samples=_FIRST_SAMPLES, runs=LEAST_RUNS, target_error=None)
+    job = with_solver(request, max_order=1, samples=FIRST_SAMPLES, runs=LEAST_RUNS, target_error=None)
     if not _chooses_memory(request):
         return with_solver(job, dt=dt)
     return with_memory_of(job, memory, dt) if memory or is_about_steady_state(job) else with_first_cutoff(job, dt)
@@ -53,7 +55,7 @@ def first_grids(request: Job) -> list[Job]:
         return [_with_step(request, request.solver.dt)]
     grids = [_with_step(request, longest_step(request))]
     with contextlib.suppress(InputError):
-        while not is_resolved(grids[-1]):
+        while not is_measurable(grids[-1]):
             grids.append(_with_step(request, step_below(request, grids[-1].solver.dt / _LEAST_REFINEMENT)))
     return grids
 
@@ -64,7 +66,7 @@ class Grid:
 
     job: Job  #: the baseline, at order 1 or 2
     variants: dict[str, Result]  #: none if they are too dear
-    shortfall: float = 0.0  #: the seconds of the better grid that could not be afforded
+    shortfall: float = 0.0  #: the CPU limit that a better grid would take, if one is needed
 
 
 class GridSearch:
@@ -105,12 +107,17 @@ class GridSearch:
     def best(self, job: Job, tolerance: float) -> Grid:
         """From this grid on. Order 1 has no noise, and so comes close at little cost."""
         if price := self._price(job):
-            return Grid(job, {}, price)
+            return Grid(job, {}, price / _SHARE_OF_THE_LIMIT)
         for order in range(1, self._order + 1):
             grid = self._without_runaway(with_solver(job, max_order=order))
             grid = self._refined(grid, tolerance)
             job = grid.job
         return grid
+
+    def is_measured(self, grid: Grid) -> bool:
+        """Whether its variants bound its errors."""
+        jobs = [grid.variants[name].job for name in ("baseline", "half step") if name in grid.variants]
+        return self._trials.on_root(lambda: any(map(is_measurable, jobs)))
 
     def _refined(self, grid: Grid, tolerance: float) -> Grid:
         own = grid.variants | {"job": grid.variants["baseline"]}
@@ -130,12 +137,14 @@ class GridSearch:
     def _next_job(self, job: Job, found: list[Demand]) -> Job | None:
         """With the one change that is needed most."""
         solver = job.solver
-        step = max(demand.likely("time step") - demand.noise("time step") / 2 for demand in found) / _STEP_SHARE
+        is_dear = self._trials.costs.seconds(with_solver(job, max_order=self._order)) > _DEAR_SECONDS
+        step = max(demand.likely("time step") - demand.noise("time step") / 2 for demand in found)
+        step /= _DEAR_STEP_SHARE if is_dear else _STEP_SHARE
         memory = max(demand.likely("memory") - demand.noise("memory") / 2 for demand in found) / _MEMORY_SHARE
         noise = max(self._noise(demand) for demand in found) / _NOISE_SHARE
         if memory > 1 and _chooses_memory(self._request) and solver.memory_cutoff:
             return with_memory_of(job, 2 * solver.memory_cutoff, solver.dt)
-        if "dt" in self._free and (step > 1 or not self._trials.on_root(lambda: is_resolved(job))):
+        if "dt" in self._free and (step > 1 or not self._trials.on_root(lambda: is_measurable(job))):
             factor = min(max(max(step, 1) ** (1 / 3), _LEAST_REFINEMENT), _MOST_REFINEMENT)
             return with_solver(self._finer(job, factor), max_order=solver.max_order, samples=solver.samples)
         if noise > 1 and solver.max_order != 1:  # Sobol points gain faster than 1/√samples
@@ -156,6 +165,6 @@ class GridSearch:
             if job is None:
                 return grid
             price = self._price(job)
-            return replace(grid, shortfall=price) if price else self._measured(job)
+            return replace(grid, shortfall=price / _SHARE_OF_THE_LIMIT) if price else self._measured(job)
         except (InputError, RanAway):  # beyond the limits of a job, or of the machine's memory
             return replace(grid, shortfall=math.inf)

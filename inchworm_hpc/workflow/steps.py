@@ -2,19 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from fractions import Fraction
-
-import numpy as np
 
 from inchworm_hpc.analysis.rates import exchange_rate
 from inchworm_hpc.analysis.recurrence import memory_with_all_returns
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.model import bath
-from inchworm_hpc.model.drive import is_constant
 from inchworm_hpc.model.energies import impurity_frequency
 from inchworm_hpc.model.grid import DIGITS
-from inchworm_hpc.model.job import MAX_LAGS, MAX_STEPS, MIN_MEMORY_STEPS, Job, drives, is_about_steady_state
-from inchworm_hpc.model.outline import JUMP_WIDTH, outline
+from inchworm_hpc.model.job import MAX_LAGS, MIN_MEMORY_STEPS, Job, is_about_steady_state
+from inchworm_hpc.model.jumps import equal_parts, jump_times
 from inchworm_hpc.model.resolution import advised_lags
 
 #: A curve has at least this many steps.
@@ -22,8 +18,6 @@ _FEWEST_STEPS = 20
 #: A round step may be shorter than the longest possible one by this factor, and one that meets the jumps by that.
 _PRICE_OF_A_ROUND_STEP, _PRICE_OF_JUMPS = 2.6, 4.0
 _ROUND, _ROUND_COUNTS = (5, 2.5, 2, 1), (1, 2, 4, 5)
-#: A change of a drive by less than this share of its range is no jump.
-_FAINT = 1e-3
 _ROUNDING = 1e-9
 #: A cutoff is this many times what the bath functions take to decay, since a diagram is a chain of several lines.
 #: It is worth its checks if it is shorter than t_max by the second factor.
@@ -33,29 +27,6 @@ _MEMORY_MARGIN, _LEAST_SAVING = 2, 4
 def typed(time: float) -> float:
     """Without the traces of rounding."""
     return float(f"{time:.{DIGITS}g}")
-
-
-def _jump_times(job: Job) -> list[float]:
-    times, t_max = [], job.solver.t_max
-    for _, drive in drives(job):
-        if not is_constant(drive):
-            shape = outline(drive, t_max)
-            is_sudden = np.diff(shape.times) < JUMP_WIDTH * t_max
-            times += shape.times[:-1][
-                is_sudden & (np.abs(np.diff(shape.values)) > _FAINT * np.ptp(shape.values))
-            ].tolist()
-    return times
-
-
-def _parts(span: float, times: list[float]) -> float:
-    """The fewest equal parts of the span whose ends meet all these times, or inf."""
-    parts = 1
-    for time in times:
-        fraction = Fraction(time / span).limit_denominator(MAX_STEPS)
-        parts = math.lcm(parts, fraction.denominator)
-        if abs(fraction - time / span) > _ROUNDING or parts > MAX_STEPS:
-            return math.inf
-    return parts
 
 
 def _round_steps(largest: float) -> Iterator[float]:
@@ -73,9 +44,9 @@ def step_below(job: Job, largest: float) -> float:
         return next(_round_steps(largest))
     span, cutoff = solver.duration, [solver.memory_cutoff] if solver.memory_cutoff else []
     largest = min(largest, span / _FEWEST_STEPS, *(time / MIN_MEMORY_STEPS for time in cutoff))
-    parts = _parts(span, cutoff + _jump_times(job))
+    parts = equal_parts(span, cutoff + jump_times(job))
     if span / parts < largest / _PRICE_OF_JUMPS:
-        parts = _parts(span, cutoff)
+        parts = equal_parts(span, cutoff)
     if parts == math.inf:
         raise InputError("solver.memory_cutoff: no time step divides both it and solver.t_max")
     common = span / parts

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from inchworm_hpc.analysis.estimate import ErrorBudget
 from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.durations import duration
 from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.resultfile import load_result
 from inchworm_hpc.model.job import Job, require_grid_and_order
@@ -87,7 +88,9 @@ def _search(findings: Findings, grids: list[Job], trials: Trials, setting: Setti
     compile_once(kernels_for(request), setting.world, setting.stopper)
     if request.solver.method == "differential":
         trials.costs = costs_of(grids[0], setting.world, setting.stopper)
-        job, findings = OrderSearch(findings, trials).search(grids)
+        limit = duration(findings.cpu_limit)
+        trials.say(f"making trials for a tolerance of {findings.tolerance:g}, with a limit of {limit} of CPU time")
+        job = OrderSearch(findings, grids, trials).search()
     else:
         job = _as_requested(grids[-1], request)
         job = job if findings.kept else trials.with_target_samples(job)

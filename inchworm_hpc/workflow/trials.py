@@ -30,7 +30,7 @@ from inchworm_hpc.workflow.variants import with_solver
 log = logging.getLogger("inchworm_hpc")
 Value = TypeVar("Value")
 #: A trial is announced, and shows its progress, from this many seconds of the cost model.
-_WORTH_A_WORD = 3.0
+_WORTH_A_WORD = 1.5
 #: A finished trial is saved at once if nothing has been for this long.
 _UNSAVED_SECONDS = 10.0
 

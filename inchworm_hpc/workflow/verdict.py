@@ -94,7 +94,7 @@ def _obstacles(findings: Findings, errors: Errors) -> list[str]:
     elif findings.needed:
         needed = duration(max(findings.needed, 1.5 * findings.cpu_limit))
         found.append(
-            f"To go on would take {needed} of CPU time or more, and the limit is {duration(findings.cpu_limit)}: "
+            f"To go on would take about {needed} of CPU time, and the limit is {duration(findings.cpu_limit)}: "
             "raise --cpu-limit, which in Python is cpu_limit"
         )
     return found

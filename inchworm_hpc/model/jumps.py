@@ -1,0 +1,75 @@
+"""The jumps of a job's drives. On the grid, their error falls steadily with the step, though only as fast as it."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from inchworm_hpc.model.drive import Curve, Drive, is_constant
+from inchworm_hpc.model.job import MAX_STEPS, Job, drives
+from inchworm_hpc.model.outline import JUMP_WIDTH, Outline, outline
+from inchworm_hpc.model.resolution import is_resolved
+
+#: A change of a drive by less than this share of its range is no jump.
+_FAINT = 1e-3
+_ROUNDING = 1e-9
+
+
+def _is_jump(shape: Outline) -> np.ndarray:
+    """For each side of the polygon."""
+    is_sudden = np.diff(shape.times) < JUMP_WIDTH * shape.times[-1]
+    return is_sudden & (np.abs(np.diff(shape.values)) > _FAINT * np.ptp(shape.values))
+
+
+def _jump_times(drive: Drive, job: Job) -> list[float]:
+    if is_constant(drive):
+        return []
+    shape = outline(drive, job.solver.duration)
+    return shape.times[:-1][_is_jump(shape)].tolist()
+
+
+def jump_times(job: Job) -> list[float]:
+    return [time for _, drive in drives(job) for time in _jump_times(drive, job)]
+
+
+def has_jumping_coupling(job: Job) -> bool:
+    return any(_jump_times(lead.coupling, job) for lead in job.leads)
+
+
+def equal_parts(span: float, times: list[float]) -> float:
+    """The fewest equal parts of the span whose ends meet all these times, or inf."""
+    parts = 1
+    for time in times:
+        fraction = Fraction(time / span).limit_denominator(MAX_STEPS)
+        parts = math.lcm(parts, fraction.denominator)
+        if abs(fraction - time / span) > _ROUNDING or parts > MAX_STEPS:
+            return math.inf
+    return parts
+
+
+def _without_jumps(drive: Drive, job: Job) -> Drive:
+    """A coupling with its jumps closed up, and with the same peak. One whose jumps are crowded stays as it is."""
+    times = np.array(_jump_times(drive, job)) / job.solver.dt
+    gaps = np.diff(times)
+    if not times.size or np.any((gaps > 1e-6) & (gaps < 2 - 1e-6)):
+        return drive
+    shape = outline(drive, job.solver.duration)
+    closed = np.append(0, np.cumsum(np.diff(shape.values) * ~_is_jump(shape)))
+    # A pulse too short for the polygon's two jumps to be told apart would vanish.
+    steps = np.rint(times)
+    heights = np.diff(shape.values)[_is_jump(shape)]
+    if any(np.ptp(np.sign(heights[steps == step])) for step in steps):
+        return drive
+    if not np.ptp(closed) > _FAINT * np.ptp(shape.values):
+        return shape.peak
+    return Curve(times=shape.times, values=closed - closed.max() + shape.peak, join="linear")
+
+
+def is_measurable(job: Job, green: bool = False) -> bool:
+    """Whether the step resolves all but lone jumps of couplings, so that halving it shows the whole error."""
+    if is_resolved(job, green):
+        return True
+    if not has_jumping_coupling(job):
+        return False
+    closed = {f"leads.{n}.coupling": _without_jumps(lead.coupling, job) for n, lead in enumerate(job.leads)}
+    return is_resolved(job.with_settings(closed), green)
