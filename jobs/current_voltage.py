@@ -25,7 +25,7 @@ job = iw.Job(
     ],
     solver=iw.Solver(t_max=np.inf, dt=0.05, max_order=options.order, samples=options.samples),
 )
-voltages = [-0.2, 0, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4, 6, 8, 10, 12]
+voltages = [0, 0.04, 0.1, 0.2, 0.3, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 10, 12]
 sweep = iw.sweep(job, {"parameters.V": voltages}, comm=comm, progress=True)
 
 if comm.rank == 0:

@@ -302,3 +302,8 @@ def test_each_point_is_solved_to_the_tolerance(job, tmp_path, monkeypatch):
         iw.sweep(open_job, vary, path, tolerance=0.01, resume=True)
     again = iw.sweep(open_job, vary, path, tolerance=0.02, resume=True)
     assert (len(jobs), again.results[1].budget) == (2, found.results[1].budget)
+
+
+def test_a_coarse_grid_is_warned_of_with_the_derivative(job):
+    found = iw.sweep(job, {"parameters.V": [-20, -10, 0, 10, 20]})
+    assert "too far apart for d(current_left)/d(parameters.V)" in found.to_pandas(derivative=True).attrs["warnings"]

@@ -280,13 +280,14 @@ def derivative_of(sweep: Sweep, column: str, name: str | bool | None, initial: i
     x, axis = sweep.scan.coordinates(key).astype(float), list(sweep.scan.values).index(key)
     slopes, changes = slopes_along(x, sweep._runs_over_time(column, initial, time), axis)
     unit = max(point.units.get(column, 0) for point in sweep.solved)
-    title, cautions = f"d({column})/d({key})", []
+    title, grid_error, cautions = f"d({column})/d({key})", np.abs(statistics.mean(changes)), []
     if np.isnan(share := coarseness(slopes, changes, float(np.ptp(x)), unit)):
         cautions.append(f"derivatives by {key} rest on two values, so their error from the spacing is unknown")
     elif share:
+        worst = x[np.unravel_index(np.nanargmax(grid_error), grid_error.shape)[axis]]
         cautions.append(
             f"the values of {key} are too far apart for {title}, which may be off by {share:.0%} of its largest "
-            "value, beyond its error bars: add values between them"
+            f"value, beyond its error bars: add values, first near {worst:g}"
         )
     if sweep.tolerance and len({point.accuracy for point in sweep.solved}) > 1:
         cautions.append(
@@ -296,6 +297,6 @@ def derivative_of(sweep: Sweep, column: str, name: str | bool | None, initial: i
     return Derivative(
         name=title,
         runs=sweep._without_single_time(slopes, time),
-        grid_error=sweep._without_single_time(np.abs(statistics.mean(changes)), time),
+        grid_error=sweep._without_single_time(grid_error, time),
         cautions=tuple(cautions),
     )
