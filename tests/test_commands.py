@@ -227,7 +227,7 @@ def test_bad_arguments(cli, words):
 
 def test_examples_come_with_their_tables(cli, tmp_path):
     names = [line.split()[0] for line in cli("example")[1].splitlines()]
-    assert names == ["bias", "double_dot", "holstein", "kanamori", "kondo", "pump", "spin_valve", "steady", "table"]
+    assert " ".join(names) == "bias diamonds double_dot holstein kanamori kondo pump spin_valve steady table"
     for name in names:
         assert cli("example", name)[0] == 0
         job = iw.load_job(tmp_path / f"{name}.toml")
