@@ -10,7 +10,7 @@ from inchworm_hpc.sampling import pilot
 
 def untrained(*arguments: object) -> None:
     tables, (maps, moments) = arguments[2], arguments[-2:]
-    maps[:], moments[:] = (1 / tables.lines.unit, 1), 1
+    maps[:], moments[:] = (1 / tables.lines.unit, 1), 1  # a change as large as the whole leaves nothing to carry
 
 
 def gain(job: iw.Job) -> float:

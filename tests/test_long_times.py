@@ -178,12 +178,13 @@ def test_walkers_read_the_same_from_the_rows_that_a_guide_keeps(name):
             method.advance(row, [0], bool)
     visits = differential.survey_rows(np.arange(1, problem.steps + 1))
     for visit in visits:
-        rows = np.arange(max(visit - problem.memory - 2, 0), min(visit + 3, problem.steps + 1))
+        rows = np.arange(max(visit - problem.memory - 3, 0), min(visit + 3, problem.steps + 1))
         places = kept.in_sheets[visit] + rows - visit
         for method in (guide, resumed):
             assert np.array_equal(method.store.tables[0].sheets[:, places], whole.store.tables[0].sheets[:, rows])
-    assert np.array_equal(guide.survey(visits).effect, whole.survey(visits).effect)
-    assert np.array_equal(guide.survey(visits).fixed_effect, resumed.survey(visits).fixed_effect)
+    of_whole, of_guide, of_resumed = (method.survey(visits).effects for method in (whole, guide, resumed))
+    assert np.array_equal(of_guide.fleeting, of_whole.fleeting) and np.array_equal(of_guide.lasting, of_whole.lasting)
+    assert np.array_equal(of_guide.fixed, of_resumed.fixed)
 
 
 def test_green_functions_say_which_times_are_gone(tmp_path):

@@ -33,6 +33,11 @@ class Readout:
         self._flows = [(flow.tip, layout.trace_weights(flow.operator), flow.tip < leads) for flow in flows]
         self._flowing = [~_vanishes(layout, flow) | (flow.tip >= leads) for flow in flows]
 
+    @property
+    def has_currents(self) -> bool:
+        """Whether there is one that no symmetry makes vanish."""
+        return bool(np.any(self._flowing))
+
     def currents(self, rho: np.ndarray, slope_of: Callable[[int], np.ndarray]) -> np.ndarray:
         """[flow, initial], from rho[slot] and slope_of(tip), which is D(t, t) as [slot].
 

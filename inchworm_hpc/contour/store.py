@@ -44,7 +44,7 @@ def propagator_bytes(structure: Structure, places: Places | None = None) -> int:
     """The memory of one run: its propagators, their tables, its latest slopes and self-energy, and its old sums."""
     if structure.solver.method == "bare":
         return 1000 * structure.solver.steps
-    latest = 16 * (STENCIL + len(structure.tips)) * structure.layout.size * (structure.memory + 1)
+    latest = 16 * (STENCIL + 3 * len(structure.tips)) * structure.layout.size * (structure.memory + 1)
     arrays = _shapes(structure, places or run_places(structure))
     arrays += [(shape, np.complex128) for shape in history_shapes(structure)]
     return latest + sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in arrays)

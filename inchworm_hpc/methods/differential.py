@@ -21,9 +21,9 @@ from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.cells import node_values
-from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import Tapes, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.survey import Survey
 from inchworm_hpc.sampling.workspace import Front
 
 
@@ -74,6 +74,8 @@ class Differential(Method):
         self._scheme = self._started.scheme
         slopes = node.zeros((len(runs), layout.size, STENCIL, lags), complex)
         self._sigma_g = node.zeros((len(runs), layout.g_size, len(problem.tips), lags), complex)
+        k_slots = layout.size - layout.g_size if problem.invariant and len(self._strata.table) else 0
+        self._sigma_k = node.zeros((len(runs), 2, k_slots, len(problem.tips), lags), complex)  # of the latest two rows
         by_run = zip(self.store.g, self.store.k, slopes, strict=True)
         self._runs = [Propagators(*arrays, self.store.places.of_rows) for arrays in by_run]
         self._history = History(problem, self._scheme, self._runs, node.zeros)
@@ -131,16 +133,32 @@ class Differential(Method):
         if self.sampler is None:
             return np.zeros(shape, complex)
         tables, keys = [self.store.tables[n] for n in active], [self._keys[n] for n in active]
-        sums = self.sampler.sample(Front(row, row, lags - 1), tables, keys, stop)
+        carries = [self.sampler.plan.carry(row) * self._can_carry(n, row) for n in active]
+        sums = self.sampler.sample(Front(row, row, lags - 1), tables, keys, stop, carries=carries)
         if sums is None:
             return None
         self.samples_drawn += len(active) * self.sampler.samples(row)
         sigma = sums.reshape(shape) * problem.lines.tip_sizes[:, None, None]
         in_cells = slice(problem.layout.g_size * problem.invariant, None)
+        if problem.invariant:
+            self._carry_sigma_k(row, active, carries, sigma[:, :, in_cells].swapaxes(1, 2))
         sigma[:, :, in_cells] = node_values(sigma[:, :, in_cells])
         if problem.invariant:
             self._complete_sigma_g(row, active, sigma[:, :, : problem.layout.g_size].swapaxes(1, 2))
         return sigma
+
+    def _can_carry(self, n: int, row: int) -> bool:
+        """Not after a checkpoint of format 1, which lacks Σ_K."""
+        return not np.isnan(self._sigma_k[n, (row - 1) % 2, ..., 0]).any()
+
+    def _carry_sigma_k(self, row: int, active: Sequence[int], carries: Sequence[float], cells: np.ndarray) -> None:
+        """Add what the walkers have left out of cells[place, slot, tip, lag]: see sampling/carrying.py."""
+        lags = self._lags(row)
+        for own, n, carry in zip(cells, active, carries, strict=True):
+            if carry:
+                own += carry * self._sigma_k[n, (row - 1) % 2, ..., :lags]
+        for place, n in self._own(active):
+            self._sigma_k[n, row % 2, ..., :lags] = cells[place]
 
     def _complete_sigma_g(self, row: int, active: Sequence[int], sigma_g: np.ndarray) -> None:
         """With a constant H, a row samples Σ_G at the lag `row` only. Earlier rows gave the others."""
@@ -221,9 +239,8 @@ class Differential(Method):
     def survey(self, rows: np.ndarray) -> Survey:
         """From the rows that a guide has kept, which stand for all."""
         kept, places = self.store.places.lasting, self.store.places.of_rows
-        survey = self_energy_survey(self.problem, self.store.g[0, :, :kept], self.store.k[0, :, :kept], places[rows])
-        lags = np.minimum(rows, self.problem.memory)[:, None]
-        return survey._replace(rows=rows, fixed_effect=survey.fixed_effect * ((len(places) - lags) / (kept - lags)))
+        g, k = self.store.g[0, :, :kept], self.store.k[0, :, :kept]
+        return self_energy_survey(self.problem, self._scheme.products, g, k, rows, places)
 
     def pack_preparation(self) -> State:
         return self._preparation.pack() if self._preparation else self._saved_preparation
@@ -235,10 +252,16 @@ class Differential(Method):
         row = self.problem.origin + done
         slopes = self._runs[n].slopes[..., : self._lags(row)].copy()
         slopes[:, (row + 1) % STENCIL] = 0  # the oldest row is not needed, and a stopped step overwrites it
-        return self.store.pack(n, done) | {"slopes": slopes, "sigma_g": self._sigma_g[n, ..., : self._lags(row)]}
+        state = self.store.pack(n, done) | {"slopes": slopes, "sigma_g": self._sigma_g[n, ..., : self._lags(row)]}
+        return state | ({"sigma_k": self._sigma_k[n, row % 2, ..., : self._lags(row)]} if self._sigma_k.size else {})
 
     def unpack(self, n: int, done: int, state: State) -> None:
         layout, lags = self.problem.layout, self._lags(self.problem.origin + done)
         self.store.unpack(n, done, state)
         self._runs[n].slopes[..., :lags] = in_layout(layout, state, "slopes")
         self._sigma_g[n, ..., :lags] = in_layout(layout, state, "sigma_g", slice(layout.g_size))
+        if self._sigma_k.size:
+            carried = self._sigma_k[n, (self.problem.origin + done) % 2, ..., :lags]
+            carried[:] = (
+                in_layout(layout, state, "sigma_k", slice(layout.g_size, None)) if "sigma_k" in state else np.nan
+            )

@@ -17,9 +17,9 @@ from inchworm_hpc.methods.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.cells import node_values
-from inchworm_hpc.sampling.pilot import Survey
 from inchworm_hpc.sampling.strata import Tapes, green_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.survey import INSTANT, Lifetimes, Survey, Visits, by_size
 from inchworm_hpc.sampling.tables import Tables
 from inchworm_hpc.sampling.workspace import Front
 
@@ -80,7 +80,11 @@ def sample_green(
     if len(strata.table) and later.size:
         visits, sums = survey_rows(later), int(np.prod(shape))
         effect = np.ones((len(visits), sums, problem.memory + 1))
-        survey = Survey(visits, int(rows.max()), problem.memory, effect, effect[..., 0].copy())
+        may_carry = problem.invariant and len(later) > 1 and np.all(np.diff(later) == 1)
+        lifetimes = Lifetimes(INSTANT, INSTANT, has_currents=False) if may_carry else None
+        survey = Survey(
+            Visits(visits, problem.memory, sums, lifetimes), int(rows.max()), by_size(effect, effect[..., 0])
+        )
         key = stream_key(streams[0][0], Purpose.PILOT, 1)
         pilot = Pilot(team, strata, key, later, samples * float((reach + 1).sum()))
         pilot.train(source.tables[0], survey, stopper)
@@ -88,11 +92,16 @@ def sample_green(
         sampler = Sampler(team, pilot)
     keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     report(0.0, 0.0)
+    earlier = np.zeros(0)  # the sums of the row before: see sampling/carrying.py
     for n, (row, top) in enumerate(zip(rows.tolist(), reach.tolist(), strict=True)):
         found = np.array([first_order(problem, probes, source.row(run, row, top + 1)) for run in range(len(streams))])
         if sampler and row:
-            sampled = sampler.sample(Front(row, int(rows.max()), top), source.tables, keys, stopper)
+            carry = sampler.plan.carry(row) if earlier.size else 0.0
+            sampled = sampler.sample(Front(row, int(rows.max()), top, carry), source.tables, keys, stopper)
             if sampled is not None:
+                if carry:
+                    sampled[..., : earlier.shape[-1]] += carry * earlier
+                earlier = sampled
                 found[..., 1:] += 1j * node_values(sampled).reshape(found.shape)[..., 1:]  # at t′ = t order 1 is all
         leave_if_stopped()
         if not np.isfinite(found).all():

@@ -58,7 +58,7 @@ def row_bytes(structure: Structure, runs: int) -> float:
     layout, lags = structure.layout, structure.memory + 1
     if structure.solver.method != "differential":
         return 0
-    return (64.0 * runs + 160) * len(structure.tips) * layout.size * lags
+    return ((64.0 * runs + 160) * len(structure.tips) + 640) * layout.size * lags
 
 
 def grid_bytes(structure: Structure) -> float:

@@ -92,11 +92,11 @@ def _sheets(
     forward: bool,
     space: Workspace,
 ) -> None:
-    offset, position = locate_patch(tables.sheets, front.row, front.known, young, old - young, space.scratch)
+    offset, position = locate_patch(tables.sheets, front, young, old, space.scratch)
     for leaf in range(span["first"], span["stop"]):
         slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
         sheet = slot - len(tables.curves)
-        real, imaginary = read_patch(tables, sheet, front.row, offset, position, space.scratch)
+        real, imaginary = read_patch(tables, sheet, front, offset, position, space.scratch)
         _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
 
 

@@ -232,29 +232,35 @@ def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
     return result(array, types.int64, index), generate
 
 
-@intrinsic
-def gather_patch(_context: Any, array: Any, _start: Any, index: Any, _stride: Any, weights: Any) -> Any:
-    """Σ_r w_r array.flat[start + index + r × stride + c] over r < 4, for c < 4, as (re, im, re, im, ...).
+def _patch_gatherer(height: int) -> Callable[..., Any]:
+    @intrinsic
+    def gather_rows(_context: Any, array: Any, _start: Any, index: Any, _stride: Any, weights: Any) -> Any:
+        """Σ_r w_r array.flat[start + index + r × stride + c] over r < height, for c < 4, as (re, im, re, im, ...).
 
-    The weights w_r are the first four vectors of the float32 array `weights`.
-    """
-    result = types.UniTuple(_FLOATS, 8)
+        The weights w_r are the first vectors of the float32 array `weights`.
+        """
+        result = types.UniTuple(_FLOATS, 8)
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        record = ir.VectorType(_F32, 8)
-        starts = [builder.add(values[1], builder.mul(values[3], _I64(row))) for row in range(4)]
-        rows, sums = [_pointer(context, builder, array, values[0], start) for start in starts], []
-        for lane, offset in enumerate(_lane_offsets(builder, values[2])):
-            total = ir.Constant(record, None)
-            for row in range(4):
-                address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
-                weight = _spread(builder, builder.load(address), 8)
-                nodes = builder.load(_at(builder, rows[row], offset, record), align=4)
-                total = _call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
-            sums.append(total)
-        return context.make_tuple(builder, result, _transpose(builder, sums))
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            record = ir.VectorType(_F32, 8)
+            starts = [builder.add(values[1], builder.mul(values[3], _I64(row))) for row in range(height)]
+            rows, sums = [_pointer(context, builder, array, values[0], start) for start in starts], []
+            for lane, offset in enumerate(_lane_offsets(builder, values[2])):
+                total = ir.Constant(record, None)
+                for row in range(height):
+                    address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
+                    weight = _spread(builder, builder.load(address), 8)
+                    nodes = builder.load(_at(builder, rows[row], offset, record), align=4)
+                    total = _call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
+                sums.append(total)
+            return context.make_tuple(builder, result, _transpose(builder, sums))
 
-    return result(array, types.int64, index, types.int64, weights), generate
+        return result(array, types.int64, index, types.int64, weights), generate
+
+    return gather_rows
+
+
+gather_four_rows, gather_five_rows = _patch_gatherer(4), _patch_gatherer(5)
 
 
 @intrinsic

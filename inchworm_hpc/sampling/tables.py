@@ -13,6 +13,7 @@ import numpy as np
 from inchworm_hpc.jit import helper, inlined, lean_kernel
 from inchworm_hpc.sampling import simd
 from inchworm_hpc.sampling.simd import Lanes
+from inchworm_hpc.sampling.workspace import Front
 
 FINE = 32
 GHOSTS = 6
@@ -143,32 +144,55 @@ def cubic_weights(x: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 
 @inlined
-def locate_patch(
-    sheets: np.ndarray, now: int, known: int, age: Lanes, lag: Lanes, row_weights: np.ndarray
-) -> tuple[Lanes, Lanes]:
-    """The 4 × 4 nodes around (now − age, lag), among the rows up to `known`.
+def _less_the_row_before(front: Front, first: Lanes, x: Lanes, old: Lanes, row_weights: np.ndarray) -> Lanes:
+    """Turn the weights of four rows for K(t) into those of five for K(t) − carry × K(t − Δt). Gives their first row.
 
-    Stores the weights of their rows. Gives their offset from the row `now` − the sheets' width, and the
+    A sample with a vertex in the first step did not exist a row ago. No stencil reaches before row 0.
+    """
+    carry = simd.if_less(front.row - 1, old, 0, front.carry)
+    shift = simd.if_less(-front.row, first, 1, 0)
+    before, lower = cubic_weights(x - 1 + shift), simd.floats(0)
+    for n, weight in enumerate(cubic_weights(x)):
+        simd.store(row_weights, n, simd.if_less(0, shift, lower, weight) - carry * before[n])
+        lower = weight
+    simd.store(row_weights, 4, shift * lower)
+    return first - shift
+
+
+@inlined
+def locate_patch(
+    sheets: np.ndarray, front: Front, young: Lanes, old: Lanes, row_weights: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """The nodes around the propagator between two ages: four lags in each of four known rows, or five with a carry.
+
+    Stores the weights of their rows. Gives their offset from the front's row − the sheets' width, and the
     position among their lags.
     """
-    first = simd.floor(0 - age) - 1  # relative to now, to keep single precision late in a run
-    first = simd.if_less(first, max(known - 3, 0) - now, first, max(known - 3, 0) - now)
-    first = simd.if_less(first, -now, -now, first)
-    for n, weight in enumerate(cubic_weights(0 - age - first)):
-        simd.store(row_weights, n, weight)
+    latest = max(front.known - 3, 0) - front.row  # relative to the front, to keep single precision late in a run
+    first = simd.floor(0 - young) - 1
+    first = simd.if_less(first, latest, first, latest)
+    first = simd.if_less(first, -front.row, -front.row, first)
+    if front.carry:
+        first = _less_the_row_before(front, first, 0 - young - first, old, row_weights)
+    else:
+        for n, weight in enumerate(cubic_weights(0 - young - first)):
+            simd.store(row_weights, n, weight)
+    lag = old - young
     left = simd.if_less(lag, 1, 0, simd.floor(lag) - 1)
     return simd.integers(first + sheets.shape[2]) * sheets.shape[2] + simd.integers(left), lag - left
 
 
 @inlined
 def read_patch(
-    tables: Tables, sheet: int, now: int, offset: Lanes, position: Lanes, row_weights: np.ndarray
+    tables: Tables, sheet: int, front: Front, offset: Lanes, position: Lanes, row_weights: np.ndarray
 ) -> tuple[Lanes, Lanes]:
     """A sheet's value at the place that `locate_patch` has found."""
     sheets, width = tables.sheets, tables.sheets.shape[2]
-    p = simd.gather_patch(
-        sheets, (sheet * sheets.shape[1] + tables.places[now] - width) * width, offset, width, row_weights
-    )
+    start = (sheet * sheets.shape[1] + tables.places[front.row] - width) * width
+    if front.carry:
+        p = simd.gather_five_rows(sheets, start, offset, width, row_weights)
+    else:
+        p = simd.gather_four_rows(sheets, start, offset, width, row_weights)
     a, b, c, d = cubic_weights(position)
     real = simd.fma(a, p[0], simd.fma(b, p[2], simd.fma(c, p[4], d * p[6])))
     return real, simd.fma(a, p[1], simd.fma(b, p[3], simd.fma(c, p[5], d * p[7])))

@@ -14,6 +14,7 @@ class Front(NamedTuple):
     row: int  #: the time of the tip
     known: int  #: the last row in the tables
     reach: int  #: the largest age
+    carry: float = 0.0  #: the share of the row before that is carried over, and so left out: see carrying.py
 
 
 class Workspace(NamedTuple):
@@ -41,6 +42,6 @@ def make_workspace(registers: int) -> Workspace:
         ages=_vectors(MAX_VERTICES + 1),
         gaps=_vectors(2 * MAX_VERTICES),
         weights=_vectors(1),
-        scratch=_vectors(4),
+        scratch=_vectors(5),
         directions=sobol_directions(),
     )
