@@ -93,13 +93,13 @@ class MadeUp:
         leads, by_tip = len(self.job.leads), sums.reshape(len(self.problem.tips), -1, *sums.shape[1:])
         return np.tensordot(self.problem.lines.tip_sizes[:leads], by_tip[:leads], 1)
 
-    def walk(self, blocks, first, stop, tail=1.0):
+    def walk(self, blocks, first, stop, tail=1.0, front=None):
         """The integer sums of these blocks, if each stratum has so many, and whether all went well."""
         count = len(self.strata.table)
         maps = np.ones((count, MAX_VERTICES, 2)) * [2 * self.row, tail]
         quota = walker.Quota(blocks * np.arange(1, count + 1), np.zeros(count, np.int64), maps)
         sums = np.zeros((len(self.problem.tips) * self.problem.layout.size, self.row + 1, 2), np.int64)
-        front, key = Front(self.row, self.row, self.row), np.uint64(5)
+        front, key = front or Front(self.row, self.row, self.row), np.uint64(5)
         return sums, walker.walk(self.strata, quota, self.tables, front, key, first, stop, self.space, sums, 0)
 
 

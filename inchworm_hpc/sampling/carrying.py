@@ -28,7 +28,8 @@ _WORTH_OF_CURRENTS = 0.5
 
 def carry_length(row: int, variances: np.ndarray, of_changes: np.ndarray, lifetimes: Lifetimes) -> float:
     """The best n for this row, from the variances[part] of all its samples, and those of their changes."""
-    n = _LENGTHS[_LENGTHS <= max(_LONGEST_SHARE * row, 1)]
+    longest = max(_LONGEST_SHARE * row, 1)
+    n = _LENGTHS[longest >= _LENGTHS]
 
     def variance(part: int, lifetime: float) -> np.ndarray:
         return (variances[part] + _CAUTION * of_changes[part] * n * (n - 1)) * lifetime / (lifetime + n - 1)
