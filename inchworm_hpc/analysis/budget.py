@@ -37,6 +37,13 @@ def _gap_and_noise(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, n
     return gap, np.hypot(statistics.standard_error(first), statistics.standard_error(second))
 
 
+def _ratio(later: Estimate, earlier: Estimate) -> float:
+    """The least that it can be."""
+    if later.seen <= _ROUNDING:
+        return 0.0
+    return later.seen / earlier.bound if earlier.bound else np.inf
+
+
 def kind_of(variant: str) -> str:
     """The kind of error that a variant measures."""
     if variant.startswith("order"):
@@ -66,7 +73,7 @@ class Budget:
         self._baseline = "baseline" if "baseline" in results else "job"
         self._is_own_baseline = results[self._baseline].job.solver.max_order == self._solver.max_order
         self._has_jump = has_jumping_coupling(results["job"].job)
-        self._ratio = self._ratio_of_orders()
+        self._strict_ratio, self._ratio = self._ratios_of_orders()
 
     def runs(self, region: Region) -> dict[str, np.ndarray]:
         """The runs of each result within a region."""
@@ -117,19 +124,22 @@ class Budget:
         is_full = longer.solver.memory_cutoff == self._solver.t_max and not is_about_steady_state(longer)
         return self._change_of_grid(variant, region) * (1 if is_full else 2)
 
-    def _last_changes(self, region: Region, noise_errors: float | None = None) -> list[Estimate]:
-        pairs = list(itertools.pairwise(self._orders))[-3:]
+    def _last_changes(self, region: Region, count: int = 2, noise_errors: float | None = None) -> list[Estimate]:
+        pairs = list(itertools.pairwise(self._orders))[-count:]
         return [self._change(lower, higher, region, noise_errors) for lower, higher in pairs]
 
-    def _ratio_of_orders(self) -> float:
-        """The largest ratio of one change between orders to the one before. A small region would give a fickle one."""
-        changes = self._last_changes(EVERYWHERE, NOISE_ERRORS)
-        ratios = [
-            later.seen / earlier.bound if earlier.bound else np.inf
-            for earlier, later in itertools.pairwise(changes)
-            if later.seen > _ROUNDING
-        ]
-        return max(ratios, default=0.0)
+    def _ratios_of_orders(self) -> tuple[float, float]:
+        """The larger of the last two ratios of one change between orders to the one before, and the same forgivingly.
+
+        A change may be large beside a forerunner that was small by accident. If a later order has been tried, it
+        may then be held against the change before that. A small region would give fickle ratios.
+        """
+        changes = self._last_changes(EVERYWHERE, 4, NOISE_ERRORS)
+        ratios = [_ratio(later, earlier) for earlier, later in itertools.pairwise(changes)][-2:]
+        strict = max(ratios, default=0.0)
+        if len(changes) < 4:
+            return strict, strict
+        return strict, max(min(ratios[0], np.sqrt(_ratio(changes[2], changes[0]))), ratios[1])
 
     def _truncation(self, region: Region) -> Estimate:
         """The distance to the highest order, and a geometric tail from the last changes."""
@@ -139,7 +149,7 @@ class Budget:
         if len(changes) < 2 or self._ratio > _SLOWEST_RATIO:
             return UNBOUNDED
         # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
-        last_change = changes[-1].at_least(changes[-2].seen * self._ratio)
+        last_change = changes[-1].at_least(changes[-2].seen * min(self._strict_ratio, 1))
         ratio = max(self._ratio, _FASTEST_RATIO)
         tail = last_change * (ratio / (1 - ratio))
         distance = self._change("job", self._orders[-1], region)

@@ -129,7 +129,9 @@ class Result:
 
     def warnings(self) -> list[str]:
         """Reasons to distrust the curves, or the Green's functions."""
-        found = [*self.cautions, *(message for _, message in range_violations(self)), *_noise_warnings(self)]
+        is_within_budget = self.budget and self.budget.met  # which counts what is out of range
+        violations = [] if is_within_budget else [message for _, message in range_violations(self)]
+        found = [*self.cautions, *violations, *_noise_warnings(self)]
         if self.job.solver.is_steady:
             found += steady_warnings(self)
         if self.budget:

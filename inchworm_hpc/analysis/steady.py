@@ -18,6 +18,11 @@ _GROWTH, _NOISE_ERRORS = 1e-3, 4
 #: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
 #: the errors then grow much faster than 1/√samples, and κ moves away from 0.
 LINEAR_SCATTER = 0.03
+#: How the warnings begin that put the error bars themselves in doubt.
+NOT_SETTLED, SCATTERED = (
+    "the iteration for the steady state has not settled",
+    "the propagators of the steady state scatter",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,12 +57,12 @@ def steady_warnings(result: "Result") -> list[str]:
     found, state, job = [], steady_state_of(result), result.job
     if (change := result.diagnostics["last_change"].max()) > _UNSETTLED:
         found.append(
-            f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
+            f"{NOT_SETTLED}, with a last change of {change:.1e}: "
             "raise solver.samples. Something may relax too slowly to be found"
         )
     if (scatter := scatter_of(result)) > LINEAR_SCATTER:
         found.append(
-            f"the propagators of the steady state scatter by {scatter:.0%} between runs, which can bias their mean "
+            f"{SCATTERED} by {scatter:.0%} between runs, which can bias their mean "
             "beyond its error: raise solver.samples. More runs do not help"
         )
     noise = (

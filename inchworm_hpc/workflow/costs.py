@@ -23,7 +23,7 @@ from inchworm_hpc.workflow.tapes import self_energy_tapes
 #: The seconds of a solve's set-up, and those of a sample for each of its lines and each term of its tape.
 _SET_UP, _A_LINE, _A_TERM = 0.1, 1.2e-8, 6e-11
 #: The seconds for building one term of a tape, and for one value of a steady state through all its iterations.
-_BUILDING_A_TERM, _A_STEADY_VALUE = 4e-6, 5e-5
+_BUILDING_A_TERM, _A_STEADY_VALUE = 4e-6, 3e-5
 #: From order 2 to 3 the tapes grow by a factor within these, and at each further order by this much more.
 _LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
 #: The least and the most blocks that the pilot draws for a stratum.
@@ -44,7 +44,8 @@ def _strata(job: Job) -> float:
 def _stepping(structure: Structure) -> float:
     """Of one run."""
     if structure.solver.is_steady:
-        return structure.memory * (2e-4 + _A_STEADY_VALUE * structure.layout.size)
+        iterated = 1.0 if structure.solver.max_order != 1 else 0.2
+        return iterated * structure.memory * (1e-4 + _A_STEADY_VALUE * structure.layout.size)
     return sum(stepping_seconds(structure, structure.origin + row + 1) for row in range(structure.steps))
 
 

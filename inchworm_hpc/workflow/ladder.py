@@ -15,7 +15,7 @@ from inchworm_hpc.workflow.checkpoints import RanAway
 from inchworm_hpc.workflow.costs import least_samples
 from inchworm_hpc.workflow.grid_search import FIRST_SAMPLES, Grid, round_samples
 from inchworm_hpc.workflow.trials import Trials
-from inchworm_hpc.workflow.variants import LEAST_RUNS, orders_up_to, with_solver
+from inchworm_hpc.workflow.variants import LEAST_RUNS, with_solver
 
 TRIAL_RUNS = 8
 #: A trial that runs away is made once more, with this many times the samples.
@@ -97,7 +97,7 @@ class Ladder:
     def rung(self, top: int, run: Result | None = None) -> Rung:
         """A run on this grid takes the place of the trial of its order, unless it has fewer samples."""
         own = min(self._given_order or top, top)
-        results = {f"order {order}": self.trial(order) for order in orders_up_to(top, own)}
+        results = {f"order {order}": self.trial(order) for order in range(1, top + 1)}
         name = f"order {run.job.solver.max_order}" if run else ""
         if run and name in results and drawn(run) >= drawn(results[name]):
             results[name] = run
@@ -115,7 +115,7 @@ class Ladder:
     def _needs(self, rung: Rung, noise: float) -> dict[int, float]:
         """Not collective. The factor on the samples of each lower order, if the highest has this noise."""
         needs = {}
-        for order in range(max(min(rung.order - 3, self._given_order or rung.order), 2), rung.order):
+        for order in range(2, rung.order):
             result, aim = rung.results[f"order {order}"], _SHARE_OF_NOISE * noise
             if order not in (rung.order - 1, self._given_order):
                 aim = max(noise, _SHARE_OF_CHANGE * _distance(result, rung.results[f"order {order + 1}"]))

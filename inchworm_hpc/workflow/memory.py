@@ -33,6 +33,10 @@ _NO_CURRENT = 1e-5
 _WARNING, _HOPELESS = 5, 300
 #: The currents that drives lead to may lengthen the memory of a start by this factor.
 _MOST_GROWTH = 8
+TOO_SLOW = (
+    "something relaxes too slowly to be told from rounding, such as a nearly dark state, so its share of the "
+    "steady state may be arbitrary: couple it more strongly, or not at all and give model.initial"
+)
 
 
 class _Trial(NamedTuple):
@@ -123,11 +127,7 @@ class _Search:
 
 
 def _slowness_warnings(trial: _Trial) -> list[str]:
-    message = (
-        "something relaxes too slowly to be told from rounding, such as a nearly dark state, so its share of the "
-        "steady state may be arbitrary: couple it more strongly, or not at all and give model.initial"
-    )
-    return [] if trial.is_resolved else [message]
+    return [] if trial.is_resolved else [TOO_SLOW]
 
 
 def _for_last_currents(job: Job, lags: int, limit: int) -> tuple[int, list[str]]:

@@ -3,14 +3,16 @@
 import dataclasses
 import itertools
 import logging
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from inchworm_hpc.analysis.estimate import ErrorBudget, Estimate
 from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result
+from inchworm_hpc.analysis.result import Result, largest_error
 from inchworm_hpc.analysis.statistics import stack_runs
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
@@ -50,6 +52,26 @@ def _pooled_cautions(
     return tuple(dict.fromkeys(found))
 
 
+def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
+    """The parts share their systematic errors, so the bounds of any hold for all. The largest are taken."""
+    bounded = [(part.budget, part) for part in parts if part.budget and part.budget.errors]
+    if not (bounded and merged.complete):
+        return None
+    budget, part = max(bounded, key=lambda pair: pair[0].bound)
+    tolerance, noise = min(own.tolerance for own, _ in bounded), largest_error(merged)
+    statistical = Estimate(seen=noise, bound=2 * noise)
+    if any(math.isinf(own.errors["statistical"].bound) for own, _ in bounded):
+        statistical = Estimate(seen=noise, bound=math.inf)
+    # A current's relative error holds the part's noise, which noisier parts can raise.
+    growth = max(noise / (largest_error(part) or math.inf), 1)
+    return dataclasses.replace(
+        budget,
+        tolerance=tolerance,
+        errors=budget.errors | {"statistical": statistical},
+        relative_errors={name: error and error * growth for name, error in budget.relative_errors.items()},
+    )
+
+
 def merge(
     paths: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str], *, overwrite: bool = False
 ) -> Result:
@@ -81,6 +103,7 @@ def merge(
         green=green,
         cautions=_pooled_cautions(paths, parts, green),
     )
+    merged = dataclasses.replace(merged, budget=_pooled_budget(parts, merged))
     states = (
         load_state(Path(path), run)
         for path, part in zip(paths, parts, strict=True)

@@ -16,6 +16,7 @@ from inchworm_hpc.model.job import MAX_ORDER, Job
 from inchworm_hpc.workflow.checkpoints import RanAway
 from inchworm_hpc.workflow.grid_search import Grid, GridSearch
 from inchworm_hpc.workflow.ladder import Ladder, Rung, drawn, scatter_factor
+from inchworm_hpc.workflow.memory import TOO_SLOW
 from inchworm_hpc.workflow.trials import Trials, settings_in_words
 from inchworm_hpc.workflow.variants import LEAST_ORDERS, with_solver
 from inchworm_hpc.workflow.verdict import Findings, budget_of
@@ -167,7 +168,7 @@ class OrderSearch:
             noise = self._trials.on_root(lambda: largest_error(run)) / self._ladder.tolerance
             if 4 * noise > rung.demands[0].room - _LAST_ROOM:
                 return True
-        if run and self._ladder.tolerance > self._findings.tolerance:
+        if run and (self._ladder.tolerance > self._findings.tolerance or TOO_SLOW in run.cautions):
             return True
         return any(_surely_above(demand, 1 - _LAST_ROOM - demand.grid) for demand in rung.demands)
 

@@ -90,6 +90,15 @@ def _continued(job: Job, path: Path) -> tuple[Job, Result | None]:
     return job, earlier
 
 
+def _with_earlier_budget(start: Result, earlier: Result) -> Result:
+    """More runs leave its bounds true. Later times do not."""
+    budget, t_max = earlier.budget, earlier.job.solver.t_max
+    if not budget or start.job.solver.t_max == t_max:
+        return dataclasses.replace(start, budget=budget)
+    caution = f"no error is bounded beyond t = {t_max:g}, since it was extended without a tolerance. Up to there, {budget.verdict()}"
+    return dataclasses.replace(start, cautions=(*start.cautions, caution))
+
+
 class _Launch:
     """One launch's work on a job, from what its file holds. All methods are collective."""
 
@@ -195,6 +204,7 @@ def solve_on(
         return located(earlier, path, world)
     form_groups(structure_of(job), world, groups)  # refuses at once what cannot fit
     first = first_result(job, earlier, world, stopper, start)
+    first = _with_earlier_budget(first, earlier) if earlier else first
     _warn(world, first.cautions)
     result, reason = _Launch(first, path, earlier is not None, world, stopper).run(groups, progress, keep)
     if not result.complete:

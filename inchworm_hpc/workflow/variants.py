@@ -17,17 +17,13 @@ def with_solver(job: Job, **keys: Any) -> Job:
     return job.with_settings({f"solver.{key}": value for key, value in keys.items()})
 
 
-def orders_up_to(highest: int, own: int) -> range:
-    """Those that are compared: the last few, and all from the job's own on."""
-    return range(max(min(highest - LEAST_ORDERS + 1, own), 1), highest + 1)
-
-
 def order_changes(job: Job) -> Changes:
     solver = job.solver
     if solver.max_order is None:
         return {}
     highest = min(max(solver.max_order + 1, LEAST_ORDERS), MAX_ORDER[solver.method])
-    return {f"order {n}": {"max_order": n} for n in orders_up_to(highest, solver.max_order)}
+    lowest = max(min(highest - LEAST_ORDERS + 1, solver.max_order), 1)
+    return {f"order {n}": {"max_order": n} for n in range(lowest, highest + 1)}
 
 
 def grid_changes(job: Job) -> Changes:

@@ -8,10 +8,11 @@ from inchworm_hpc.analysis.convergence import judge
 from inchworm_hpc.analysis.currents import relative_errors
 from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, ErrorBudget, Errors, Estimate
 from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.analysis.steady import LINEAR_SCATTER, scatter_of
+from inchworm_hpc.analysis.steady import NOT_SETTLED, SCATTERED
 from inchworm_hpc.durations import duration
 from inchworm_hpc.model.job import Job, is_about_steady_state
 from inchworm_hpc.model.resolution import advised_step
+from inchworm_hpc.workflow.memory import TOO_SLOW
 from inchworm_hpc.workflow.variants import LEAST_ORDERS
 
 _KEYS = {"time step": "dt", "memory": "memory_cutoff", "truncation": "max_order", "statistical": "samples"}
@@ -33,6 +34,10 @@ class Findings:
     needed: float = 0.0  #: the least seconds of work that was given up
 
 
+def _has_doubtful_error_bars(result: Result) -> bool:
+    return any(message.startswith((NOT_SETTLED, SCATTERED)) for message in result.warnings())
+
+
 def _unknown_kinds(results: dict[str, Result]) -> list[str]:
     """The errors that these results cannot bound, beside those that `judge` knows of."""
     run = results["job"]
@@ -42,10 +47,12 @@ def _unknown_kinds(results: dict[str, Result]) -> list[str]:
         is_cut = solver.memory_cutoff and (solver.memory_cutoff < solver.t_max or is_about_steady_state(run.job))
         unknown += ["time step", "memory"] if is_cut else ["time step"]
     is_short = len(orders) < LEAST_ORDERS or (orders[-1].job.solver.max_order or 0) < (solver.max_order or 0)
-    if is_short or (orders[-1] is not run and solver.is_steady and scatter_of(orders[-1]) > LINEAR_SCATTER):
+    if is_short or (orders[-1] is not run and _has_doubtful_error_bars(orders[-1])):
         unknown.append("truncation")
-    if solver.is_steady and scatter_of(run) > LINEAR_SCATTER:
+    if _has_doubtful_error_bars(run):
         unknown.append("statistical")
+    if TOO_SLOW in run.cautions:
+        unknown.append("memory")
     return unknown
 
 
@@ -83,6 +90,8 @@ def _obstacles(findings: Findings, errors: Errors) -> list[str]:
             step = advised_step(run.job)
             remedy = f"that takes solver.dt = {step:g}" if step else "no allowed step does, so shorten solver.t_max"
             found.append(f"A time step of {solver.dt:g} does not resolve the job: {remedy}")
+        elif kind == "memory" and TOO_SLOW in run.cautions:
+            found.append("Something relaxes too slowly for any memory")
         elif kind == "truncation":
             orders = [name for name in findings.beyond or findings.results if kind_of(name) == "truncation"]
             if error.seen == math.inf and len(orders) >= LEAST_ORDERS:
@@ -97,7 +106,7 @@ def _obstacles(findings: Findings, errors: Errors) -> list[str]:
             f"To go on would take about {needed} of CPU time, and the limit is {duration(findings.cpu_limit)}: "
             "raise --cpu-limit, which in Python is cpu_limit"
         )
-    return found
+    return found or ["No further trial promised to close the gap: ask for a larger tolerance"]
 
 
 def _without_bound(error: Estimate | None) -> Estimate:
