@@ -73,7 +73,7 @@ def test_the_budget_survives_loading_saving_resuming_and_merging(solved, stored,
 
 def test_an_extension_keeps_the_keys_and_is_bounded_anew(solved, tmp_path):
     solved.save(tmp_path / "r.h5")
-    with pytest.raises(iw.InputError, match="differs from the job in model.U"):
+    with pytest.raises(iw.InputError, match=r"differs from the job in model\.U"):
         iw.solve(open_job(STATIC | {"U": 2}), tmp_path / "r.h5", tolerance=0.003, resume=True)
     longer = iw.solve(open_job(t_max=1), tmp_path / "r.h5", tolerance=0.003, resume=True)
     assert np.array_equal(longer.curves[:, : len(solved.times)], solved.curves) and longer.times[-1] == 1

@@ -1,7 +1,9 @@
 """The `inchworm` command: exit statuses and messages. The slow imports wait until signals are being caught."""
 
 import contextlib
+import functools
 import gc
+import importlib
 import io
 import logging
 import os
@@ -19,42 +21,36 @@ from inchworm_hpc.parallel import launch, stopping
 _PARALLEL = ("run", "sweep", "green", "converge")
 #: EX_TEMPFAIL: stopped on request, and ready for --resume.
 UNFINISHED = 75
+#: The module of each command. `sweeping` passes the files that hold no sweep on to `reading`.
+_MODULES = {
+    **dict.fromkeys(("run", "green", "converge", "plan"), "computing"),
+    **dict.fromkeys(("sweep", "export", "plot"), "sweeping"),
+    **dict.fromkeys(("fit", "merge", "example"), "reading"),
+}
 
 
-def _load_commands() -> dict[str, Callable[..., None]]:
-    from inchworm_hpc.cli import computing, reading, sweeping
-
-    return {
-        "run": computing.run,
-        "sweep": sweeping.sweep,
-        "green": computing.green,
-        "converge": computing.converge,
-        "plan": computing.plan,
-        "export": sweeping.export,  # these two pass other files on to `reading`
-        "plot": sweeping.plot,
-        "fit": reading.fit,
-        "merge": reading.merge,
-        "example": reading.example,
-    }
+def _load(name: str) -> Callable[..., None]:
+    function: Callable[..., None] = getattr(importlib.import_module(f"inchworm_hpc.cli.{_MODULES[name]}"), name)
+    return function
 
 
 def _dispatch(argv: Sequence[str] | None, release_signals: Callable[[], None], loaded: Callable[[], None]) -> None:
     arguments = build_parser().parse_args(argv)
-    parallel = arguments.command in _PARALLEL
+    load = functools.partial(_load, arguments.command)
     try:
         # A rank that left before MPI has started would hang the others, so ranks act on a signal after loading.
-        commands = _load_commands() if launch.is_rank() else stopping.Stopper().interruptibly(_load_commands)
+        execute = load() if launch.is_rank() else stopping.Stopper().interruptibly(load)
     except Abandoned as stop:
         if arguments.command in ("run", "sweep"):
             raise Interrupted(f"{stop} before the job began: run it again") from None
         raise
     loaded()
-    if parallel:
-        commands[arguments.command](arguments, launch.world())
+    if arguments.command in _PARALLEL:
+        execute(arguments, launch.world())
     elif launch.speaks():
         stopping.Stopper().check()
         release_signals()
-        commands[arguments.command](arguments)
+        execute(arguments)
 
 
 @contextlib.contextmanager

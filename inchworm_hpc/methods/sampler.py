@@ -48,7 +48,8 @@ class Pilot:
         """Collective. Train at least one more stratum, and the rest unless stopped."""
         strata, team, waiting = self.strata, self._team, self._untrained.tolist()
         self.visits, self._costs = survey.visits, block_costs(strata, len(tables.curves) > 0)
-        blocks, space = pilot.pilot_blocks(strata, self._samples), make_workspace(strata.programs.registers)
+        blocks = pilot.pilot_blocks(len(strata.table), self._samples)
+        space = make_workspace(strata.programs.registers)
         maps, moments = np.zeros_like(self._maps), np.zeros_like(self._moments)
         trained, looks = np.zeros(len(waiting), np.int64), itertools.count()
 

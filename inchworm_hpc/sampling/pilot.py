@@ -19,7 +19,7 @@ WHOLE, CHANGE = range(2)
 _ROUNDS = (0.1, 0.2, 0.45)
 #: The share that measures the change since the row before.
 _CHANGES = 0.25
-_FEWEST_BLOCKS, _MOST_BLOCKS = 80, 5000
+_SHARE_OF_A_RUN, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.4, 80, 5000
 _SCALE, _TAIL = (grid.reshape(-1, 1) for grid in np.meshgrid(2.0 ** np.arange(-1, 15, 0.25), [0.5, 1, 2]))
 #: For each candidate map, the log-density has a part from the gap and a part from the room.
 _LOG_DENSITY = np.hstack(
@@ -76,6 +76,6 @@ def train(
             maps[:] = _likeliest_maps(seen, memory)
 
 
-def pilot_blocks(strata: Strata, samples: float) -> int:
-    """The blocks for each stratum, when one run takes this many samples."""
-    return int(np.clip(0.4 * samples / (LANES * len(strata.table)), _FEWEST_BLOCKS, _MOST_BLOCKS))
+def pilot_blocks(strata: int, samples: float) -> int:
+    """The blocks for each of so many strata, when one run takes this many samples."""
+    return int(np.clip(_SHARE_OF_A_RUN * samples / (LANES * strata), _FEWEST_BLOCKS, _MOST_BLOCKS))

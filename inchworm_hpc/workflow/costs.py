@@ -17,6 +17,7 @@ from inchworm_hpc.model.job import Job
 from inchworm_hpc.model.origin import origin_job
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.pilot import pilot_blocks
 from inchworm_hpc.sampling.simd import LANES
 from inchworm_hpc.workflow.tapes import self_energy_tapes
 
@@ -26,8 +27,6 @@ _SET_UP, _A_LINE, _A_TERM = 0.1, 1.2e-8, 6e-11
 _BUILDING_A_TERM, _A_STEADY_VALUE = 4e-6, 3e-5
 #: From order 2 to 3 the tapes grow by a factor within these, and at each further order by this much more.
 _LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
-#: The least and the most blocks that the pilot draws for a stratum.
-_PILOT_BLOCKS = (80, 5120)
 
 
 def least_samples(job: Job) -> float:
@@ -37,7 +36,7 @@ def least_samples(job: Job) -> float:
     return _strata(job) * LANES * rows / structure.pairs
 
 
-def _strata(job: Job) -> float:
+def _strata(job: Job) -> int:
     return sum(2 ** (2 * order - 1) for order in range(2, (job.solver.max_order or 1) + 1))
 
 
@@ -71,8 +70,8 @@ class Costs:
         stepping = (distinct_runs(solver) + (order > 1)) * sum(map(_stepping, stages))
         if order == 1:
             return _SET_UP + stepping
-        blocks = 0.3 * solver.samples * structure.pairs / (LANES * _strata(job))
-        piloted = float(np.clip(blocks, *_PILOT_BLOCKS)) * LANES * _strata(job) / (structure.pairs * solver.runs)
+        blocks = pilot_blocks(_strata(job), solver.samples * structure.pairs)
+        piloted = blocks * LANES * _strata(job) / (structure.pairs * solver.runs)
         sampling = (max(solver.samples, least_samples(job)) + piloted) * self.a_sample(job)
         tapes = _BUILDING_A_TERM * 4 * order * self._terms(order)
         return _SET_UP + stepping + sampling + tapes

@@ -95,7 +95,10 @@ def _with_earlier_budget(start: Result, earlier: Result) -> Result:
     budget, t_max = earlier.budget, earlier.job.solver.t_max
     if not budget or start.job.solver.t_max == t_max:
         return dataclasses.replace(start, budget=budget)
-    caution = f"no error is bounded beyond t = {t_max:g}, since it was extended without a tolerance. Up to there, {budget.verdict()}"
+    caution = (
+        f"no error is bounded beyond t = {t_max:g}, since it was extended without a tolerance. "
+        f"Up to there, {budget.verdict()}"
+    )
     return dataclasses.replace(start, cautions=(*start.cautions, caution))
 
 
