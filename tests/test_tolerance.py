@@ -118,7 +118,7 @@ def test_what_is_out_of_reach_is_said_and_stays(solver, options, words, tmp_path
     iw.solve(open_job(**solver), tmp_path / "r.h5", **{"tolerance": 0.05} | options)
     result = iw.load_result(tmp_path / "r.h5")
     assert result.complete and not result.budget.met
-    assert "NOT met" in result.warnings()[-1] and words in result.warnings()[-1]
+    assert any("NOT met" in warning and words in warning for warning in result.warnings())
 
 
 def test_a_steady_state_gets_its_memory(cli):

@@ -66,7 +66,7 @@ class ErrorBudget:
         if not self.errors:
             return f"{start} is not shown to be met, since the work is unfinished: resume it with that tolerance"
         if not math.isfinite(self.bound):
-            unknown = " and ".join(kind for kind, error in self.errors.items() if not math.isfinite(error.bound))
+            unknown = " or ".join(kind for kind, error in self.errors.items() if not math.isfinite(error.bound))
             return f"{start} is NOT met: there is no bound on the {unknown} error"
         text = f"{start} is {'met' if self.met else 'NOT met'}: the bounds add up to {self.bound:.1e}"
         if currents := self.uncertain_currents:
