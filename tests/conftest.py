@@ -1,4 +1,5 @@
 import inspect
+import signal
 
 import pytest
 import support
@@ -8,6 +9,8 @@ from inchworm_hpc.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# A shell makes its background jobs ignore Ctrl-C, which some tests press.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):

@@ -144,9 +144,9 @@ def test_ctrl_c_under_mpirun_ends_quietly(tmp_path, command):
 import os, signal
 from inchworm_hpc.methods.sampler import Sampler
 sample = Sampler.sample
-def interfere(*arguments):
+def interfere(*arguments, **keywords):
     os.kill(os.getpid(), signal.SIGINT)
-    return sample(*arguments)
+    return sample(*arguments, **keywords)
 Sampler.sample = interfere"""
     )
     words = [path] if command == "green" else [REFERENCE / "levels.toml", "--set", "solver.max_order=2"]

@@ -112,7 +112,7 @@ def test_a_preparation_goes_on_with_other_ranks(comm, tmp_path, monkeypatch, gro
     def stop_in(owner, name, ranks):
         original = getattr(owner, name)
 
-        def interfere(*arguments):
+        def interfere(*arguments, **keywords):
             if ranks.rank == ranks.size - 1 or groups > 1:
                 os.kill(os.getpid(), signal.SIGUSR1)
             return original(*arguments)

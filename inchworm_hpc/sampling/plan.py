@@ -63,7 +63,10 @@ class Plan:
         self._lengths = np.ones(len(rows))
         if visits.lifetimes:
             visited = blocks[np.searchsorted(rows, visits.rows)][:, ~fixed]
-            variances = np.einsum("vs,sv...->v...", 1 / visited, moments[~fixed])
+            squares = moments[~fixed]
+            # The changes are too rough to share the large gain of Sobol points at order 2.
+            squares[strata.table["vertices"][~fixed] == 4, :, WHOLE] /= _SOBOL_GAIN[2]
+            variances = np.einsum("vs,sv...->v...", 1 / visited, squares)
             lengths = [
                 carry_length(row, each[WHOLE], each[CHANGE], visits.lifetimes)
                 for row, each in zip(visits.rows, variances, strict=True)
