@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -285,9 +286,10 @@ def test_the_error_of_a_slope_is_its_scatter_between_seeds(job):
     noisy = iw.load_job(job, {"solver.max_order": 2, "solver.runs": 8, "solver.samples": 4, "model.U": 3})
     found = iw.sweep(noisy, {"solver.seed": range(24), "parameters.V": [1, 1.1]})
     slope = found.derivative("current_left", "V", time=0.4)
-    error = np.sqrt(np.mean(slope.error**2))
-    assert 0.6 < slope.mean[:, 0].std(ddof=1) / error < 1.6
-    assert error < 0.3 * found.error("current_left", time=0.4).mean() / 0.1
+    # A seed whose two pilots differ has a far larger error, so each seed is held against its own.
+    shifts = np.abs(slope.mean[:, 0] - np.median(slope.mean[:, 0])) / slope.error[:, 0]
+    assert 0.6 < np.median(shifts) / scipy.stats.t(7).ppf(0.75) < 1.6
+    assert np.sqrt(np.mean(slope.error**2)) < 0.3 * found.error("current_left", time=0.4).mean() / 0.1
     assert "rest on two values" in slope.warnings()[0]
 
 
