@@ -253,3 +253,28 @@ def test_a_value_is_written_within_a_tenth_of_its_error(mean, error):
 def test_many_like_warnings_do_not_crowd_out_another():
     texts = warning_texts([f"the band of lead 'l{n}' has {n / 7:.3g}" for n in range(32)] + ["the dot's noise"])
     assert len(texts) == 2 and "31 more" in texts[0] and "the dot's noise" in texts[1]
+
+
+def legend_of(axes):
+    return [text.get_text().replace("\n", " ") for text in axes.get_legend().get_texts()]
+
+
+def test_a_legend_has_what_differs_beside_a_parameter_and_not_what_follows_from_it():
+    solver = iw.Solver(t_max=0.5, dt=0.1, max_order=1)
+    job = iw.Job(parameters={"V": 1}, model=iw.Model(**ANDERSON), leads=[lead(mu="V/2")], solver=solver)
+    axes = iw.solve(job).plot("n")
+    iw.solve(job.with_settings({"parameters.V": 3, "model.U": 8, "solver.dt": 0.05})).plot("n", axes)
+    assert legend_of(axes) == ["n, V = 1, U = 3.5, Δt = 0.1", "n, V = 3, U = 8, Δt = 0.05"]
+    iw.solve(job.with_settings({"leads.0.mu": "V"})).plot("n", axes)
+    assert "bath μ = 0.5" in legend_of(axes)[0] and "bath μ = 1" in legend_of(axes)[2]
+
+
+@pytest.mark.parametrize("all_panels", [False, True])
+def test_every_panel_of_an_overlaid_overview_says_whose_curves_it_has(all_panels):
+    first = solved(ANDERSON, max_order=2).plot()
+    panels = first.figure.axes
+    solved(ANDERSON | {"U": 1}, max_order=2).plot(ax=panels if all_panels else first)
+    for axes in panels:
+        owners = {name.rpartition("U = ")[2] for name in legend_of(axes)}
+        assert owners == ({"3.5", "1"} if all_panels or axes is first else {"3.5"})
+    assert [axes.xaxis.label.get_visible() for axes in panels] == [False] * (len(panels) - 1) + [True]

@@ -139,7 +139,7 @@ def test_points_may_differ_in_their_times_and_states(cli, job):
 def test_figures_name_their_axes(cli, grid, stored, tmp_path):
     axes = grid.plot("n", Figure().subplots(), derivative="V")
     names = axes.get_xlabel(), axes.get_ylabel(), axes.figure.axes[1].get_ylabel()
-    assert names == ("parameters.V", "model.U", "d(n)/d(parameters.V)")
+    assert names == ("V", "U", "d(n)/d(V)")
     drawn = axes.collections[0].get_array().reshape(3, 3)
     assert np.array_equal(drawn, grid.derivative("n", "V", time=0.4).mean[[0, 2, 1]].T)
     axes = grid.at(V=2).plot("up", Figure().subplots())

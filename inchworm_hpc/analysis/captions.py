@@ -19,6 +19,12 @@ _MOST_LEADS = 4
 _LONGEST_TEXT, _LONGEST_LIST = 320, 4
 
 
+class Derived(str):
+    """An entry whose value follows from the job's parameters, by this `formula`."""
+
+    formula: str
+
+
 def shortened(text: str, length: int = _LONGEST_TEXT) -> str:
     text = " ".join(text.split())
     return text if len(text) <= length else f"{text[: length - 1]}…"
@@ -92,15 +98,36 @@ def _solver_entries(solver: Solver) -> list[str]:
     return [*entries, f"{solver.runs} run{'s' * (solver.runs > 1)} of {solver.samples} samples"]
 
 
+def _marked(entries: list[str], job: Job, section: str) -> list[str]:
+    """With those as `Derived` that a formula under this section gives."""
+    formulas: dict[str, list[Any]] = {}
+    for path, formula in job.formulas.items():
+        key = path.rpartition(".")[2]
+        symbols = {"beta": "βT", "temperature": "βT", "hamiltonian": "H"}.get(key) or [_SYMBOLS.get(key, key)]
+        for symbol in symbols if path.startswith(section) else ():
+            formulas.setdefault(symbol, []).append(formula)
+
+    def mark(entry: str) -> str:
+        if (symbol := entry.partition(" ")[0]) not in formulas:
+            return entry
+        derived = Derived(entry)
+        derived.formula = f"{symbol} = {formulas[symbol]}"
+        return derived
+
+    return [mark(entry) for entry in entries]
+
+
 def caption_of(job: Job | None) -> Caption:
     if job is None:
         return {}
     parameters = [f"{name} = {_text_of(value)}" for name, value in job.parameters.items()]
-    caption = ({"parameters": parameters} if parameters else {}) | {"model": _model_entries(job)}
+    caption = {"parameters": _marked(parameters, job, "parameters.")} if parameters else {}
+    caption["model"] = _marked(_model_entries(job), job, "model.")
     if len(job.leads) > _MOST_LEADS:
-        caption[f"{len(job.leads)} leads"] = _entries_of_all(job.leads)
+        caption[f"{len(job.leads)} leads"] = _marked(_entries_of_all(job.leads), job, "leads.")
     else:
-        caption |= {f"lead {lead.name}": _entries_of_all([lead]) for lead in job.leads}
+        for index, lead in enumerate(job.leads):
+            caption[f"lead {lead.name}"] = _marked(_entries_of_all([lead]), job, f"leads.{index}.")
     return caption | {"solver": _solver_entries(job.solver)}
 
 
@@ -110,6 +137,31 @@ def common_caption(captions: Iterable[Caption]) -> Caption:
     for other in others:
         common = {name: [entry for entry in own if entry in other.get(name, ())] for name, own in common.items()}
     return {name: entries for name, entries in common.items() if entries}
+
+
+def distinction(own: Caption, captions: Sequence[Caption]) -> list[str]:
+    """The entries that set one of the captions apart, without those that follow from the parameters in all alike."""
+    common = common_caption(captions)
+
+    def follows(heading: str, entry: str) -> bool:
+        formulas = ([getattr(each, "formula", None) for each in other.get(heading, ())] for other in captions)
+        return isinstance(entry, Derived) and all(entry.formula in found for found in formulas)
+
+    return [
+        f"{heading.removeprefix('lead ')} {entry}" if heading.startswith("lead ") else entry
+        for heading, entries in own.items()
+        for entry in entries
+        if entry not in common.get(heading, ()) and not follows(heading, entry)
+    ]
+
+
+def key_symbol(key: str) -> str:
+    """What a figure calls a key: V for parameters.V, and left μ for leads.left.mu."""
+    section, *middle, name = key.split(".") if "." in key else ("", key)
+    if section == "parameters":
+        return name
+    owner = [f"lead {part}" if part.isdecimal() else part for part in middle]
+    return " ".join([*owner, _SYMBOLS.get(name, name)]) if section in ("model", "leads") else key
 
 
 def caption_lines(caption: Caption) -> list[str]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from inchworm_hpc.analysis import statistics
+from inchworm_hpc.analysis.display import short_repr
 
 #: The grid is too coarse if it costs this share of the largest slope, beyond so many standard errors of that cost.
 _COARSE, _NOISE_ERRORS = 0.05, 3
@@ -37,6 +38,11 @@ class Derivative:
 
     def warnings(self) -> list[str]:
         return list(self.cautions)
+
+    def __repr__(self) -> str:
+        values = self.mean[np.isfinite(self.mean)]
+        extent = [f"from {values.min():.3g} to {values.max():.3g}"] if values.size else []
+        return short_repr("Derivative", [self.name, f"shape {self.mean.shape}", *extent], self.cautions)
 
 
 def _slopes(x: np.ndarray, y: np.ndarray, width: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from inchworm_hpc.analysis.captions import caption_of
 from inchworm_hpc.analysis.display import html_card, value_text
 from inchworm_hpc.analysis.frames import Attributes, Table, attributes_of, data_frame, dataset
-from inchworm_hpc.analysis.result import Result, result_warnings
+from inchworm_hpc.analysis.result import Result
 
 
 class FittedCurve(NamedTuple):
@@ -57,9 +57,7 @@ class Fit:
 
     def _attributes(self) -> Attributes:
         result, column, _ = self._data
-        return attributes_of(
-            result.job, result_warnings(result), column=column, omega=self.omega, residual=self.residual
-        )
+        return attributes_of(result.job, result.warnings(), column=column, omega=self.omega, residual=self.residual)
 
     def _repr_html_(self) -> str:
         result, column, _ = self._data
@@ -70,7 +68,7 @@ class Fit:
         ]
         rows = [[name, value_text(value, self.errors[name])] for name, value in self.values.items()]
         table, caption = [["parameter", "value"], *rows], caption_of(result.job)
-        return html_card("Fit", facts, caption=caption, tables=[table], warnings=result_warnings(result))
+        return html_card("Fit", facts, caption=caption, tables=[table], warnings=result.warnings())
 
 
 def form_of(fit: Fit) -> str:

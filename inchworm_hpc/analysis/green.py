@@ -150,9 +150,7 @@ class GreenFunctions:
 
     def all_warnings(self) -> list[str]:
         """Those of their result, and their own."""
-        from inchworm_hpc.analysis.result import result_warnings
-
-        return [*(result_warnings(self.result) if self.result else ()), *self.warnings()]
+        return [*(self.result.warnings() if self.result else ()), *self.warnings()]
 
     def plot(
         self,

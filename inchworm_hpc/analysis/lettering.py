@@ -17,7 +17,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption, shortened
+from inchworm_hpc.analysis.captions import Caption, caption_lines, common_caption, distinction, shortened
 from inchworm_hpc.analysis.display import warning_texts
 
 #: Keywords for any text that may hold a user's words.
@@ -30,7 +30,7 @@ _MOST_LEGEND_ROWS, _MOST_INSIDE = 16, 8
 #: A long legend may take this share of a user's panel, and then stands beside it.
 _LEGEND_SHARE = 0.55
 _WARNING_COLOUR = "darkred"
-_SMALL_POINTS, _LONGEST_DISTINCTION = 6, 36
+_SMALL_POINTS, _LONGEST_DISTINCTION, _MOST_NAME_LINES = 6, 36, 4
 #: The labels that matplotlib gives to what has no name.
 _UNNAMED = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
 
@@ -165,15 +165,15 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
             box.set_bbox_to_anchor((0, taken, 1, 1 - taken))
 
 
-def _distinction(own: Caption, common: Caption) -> str:
-    """The end of a curve's name: what its caption has beyond the common one."""
-    apart = {name: [entry for entry in entries if entry not in common.get(name, ())] for name, entries in own.items()}
-    if apart.get("parameters"):  # the rest follows from them
-        apart = {"parameters": apart["parameters"]}
-    words = (
-        f"{name.removeprefix('lead ')} " * name.startswith("lead ") + entry for name in apart for entry in apart[name]
-    )
-    return shortened("".join(f", {entry}" for entry in words), _LONGEST_DISTINCTION)
+def _name_with(name: str, entries: Sequence[str]) -> str:
+    """A long one takes several lines."""
+    lines = [name]
+    for entry in (shortened(entry, _LONGEST_DISTINCTION) for entry in entries):
+        if len(lines[-1]) + len(entry) > _LONGEST_DISTINCTION:
+            lines[-1:] = [f"{lines[-1]},", entry]
+        else:
+            lines[-1] += f", {entry}"
+    return "\n".join(lines[:_MOST_NAME_LINES]) + " …" * (len(lines) > _MOST_NAME_LINES)
 
 
 def annotate(
@@ -191,10 +191,12 @@ def annotate(
     notes.captions.append(caption)
     notes.warnings = list(dict.fromkeys([*notes.warnings, *warnings]))
     notes.curves += [(weakref.ref(curve), str(curve.get_label()), caption) for curve in curves]
-    common = common_caption(notes.captions)
+    common, legends = common_caption(notes.captions), dict(legends)
     for reference, name, own in notes.curves:
-        if (curve := reference()) and curve.axes in legends:
-            curve.set_label(name + _distinction(own, common))
+        if (curve := reference()) and isinstance(curve.axes, Axes) and (apart := distinction(own, notes.captions)):
+            curve.set_label(_name_with(name, apart))
+            box = curve.axes.get_legend()
+            legends.setdefault(curve.axes, box.get_title().get_text() if box else None)
     if is_ours:
         widths = [_legend_beside(axes, title) for axes, title in legends.items()]
         _annotate_figure(figure, notes, common, max([notes.legend_width, *widths]))

@@ -12,7 +12,7 @@ from inchworm_hpc.analysis.captions import Caption, caption_of, shortened
 from inchworm_hpc.analysis.display import value_text
 from inchworm_hpc.analysis.fitted import Fit, FittedCurve, form_of
 from inchworm_hpc.analysis.occupations import occupation_terms
-from inchworm_hpc.analysis.result import Columns, Result, chosen_columns, result_warnings
+from inchworm_hpc.analysis.result import Columns, Result, chosen_columns
 from inchworm_hpc.analysis.sheet import PANEL_WIDTH, Options, Sheet, label, legend_height
 from inchworm_hpc.analysis.tables import chosen_initials
 from inchworm_hpc.model.columns import current_columns, heat_columns
@@ -80,12 +80,13 @@ def caption_from(job: Job | None, initial: str | None) -> Caption:
     return caption
 
 
-def _draw_errors(axes: Axes, result: Result, initial: int, columns: list[str]) -> None:
+def _draw_errors(sheet: Sheet, axes: Axes, result: Result, initial: int, columns: list[str]) -> None:
     errors = np.max([result.error(column, initial) for column in columns], 0)
     drift = np.abs(result.mean("trace", initial) - 1)
     name = f"largest standard error\nof any {quantity_of(result.job, columns[0])}"
-    axes.plot(result.times, errors, color="black", label=name, linewidth=1.1)
-    axes.plot(result.times, drift, color="0.65", label="|trace − 1|", linewidth=0.9)
+    colours = ("black", "0.65") if sheet.is_new else [sheet.colour((kind, initial)) for kind in ("error", "trace")]
+    sheet.line(axes, result.times, errors, name, color=colours[0], linewidth=1.1)
+    sheet.line(axes, result.times, drift, "|trace − 1|", color=colours[1], linewidth=0.9)
     axes.ticklabel_format(axis="y", scilimits=(-2, 2))
 
 
@@ -106,7 +107,7 @@ def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[
                 curve = result.times, result.mean(name, initial), result.error(name, initial)
                 sheet.band(axes, *curve, name, _meaning(job, name), **{"ls": line_style(n, len(columns))} | style)
         if has_noise:
-            _draw_errors(stack[-1], result, initial, next(iter(panels.values())))
+            _draw_errors(sheet, stack[-1], result, initial, next(iter(panels.values())))
         for axes, quantity in zip(stack, [*panels, "error"], strict=False):
             label(axes, TIME, quantity)
             axes.xaxis.label.set_visible(axes is stack[-1])
@@ -122,17 +123,18 @@ def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[
 
 
 def _draw_curves(sheet: Sheet, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]) -> None:
-    """The initial states share each panel."""
+    """The initial states share each panel. One more of the user's panels takes the errors, as in an overview."""
     least = 3.0 if len(panels) == 1 else 0
     heights = [max(legend_height(len(columns) * len(initials)), least) for columns in panels.values()]
-    stack = sheet.panels(heights, sharex=True)[:, 0]
+    has_errors = len(initials) == 1 and sheet.has_panels(len(panels) + 1)
+    stack = sheet.panels([*heights, *[0] * has_errors], sharex=True)[:, 0]
     by_initial = len(initials) > 1 and all(len(columns) == 1 for columns in panels.values())
 
     def meaning(name: str, initial: int) -> Hashable:
         own = _meaning(result.job, name)
         return own if len(initials) == 1 else (None if by_initial else own, result.initial_states[initial])
 
-    for axes, (quantity, columns) in zip(stack, panels.items(), strict=True):
+    for axes, (quantity, columns) in zip(stack, panels.items(), strict=False):
         curves = [(name, initial) for name in columns for initial in initials]
         sheet.choose_colours(meaning(name, initial) for name, initial in curves)
         for n, (name, initial) in enumerate(curves):
@@ -143,9 +145,13 @@ def _draw_curves(sheet: Sheet, result: Result, panels: Panels, initials: list[in
                 own["label"] = f"{text}, {style['label']}"
             sheet.band(axes, *curve, text, meaning(name, initial), **own)
         label(axes, TIME, quantity)
-        axes.xaxis.label.set_visible(axes is stack[-1] or not sheet.is_new)
         if columns != [quantity] or len(curves) > 1 or "label" in style or not sheet.is_new:
             sheet.legend(axes)
+    if has_errors:
+        _draw_errors(sheet, stack[-1], result, initials[0], next(iter(panels.values())))
+        label(stack[-1], TIME, "error")
+        sheet.legend(stack[-1])
+    sheet.name_x_once(stack)
 
 
 def _draw_steady(sheet: Sheet, result: Result, panels: Panels, style: dict[str, Any]) -> None:
@@ -168,7 +174,7 @@ def plot_result(
     caption = caption_from(job, result.initial_states[initials[0]] if len(initials) == 1 else None)
     if result.budget and result.budget.met:  # otherwise it is a warning
         caption["solver"] = [*caption["solver"], f"within a tolerance of {result.budget.tolerance:g}"]
-    sheet = options.sheet(caption, result_warnings(result))
+    sheet = options.sheet(caption, result.warnings())
     if sheet.has_one_panel:
         kinds: Sequence[str] = list(panels)[:1] if columns is None else list(panels)
         panels = {", ".join(kinds): [name for kind in kinds for name in panels[kind]]}
@@ -184,7 +190,7 @@ def plot_result(
 def plot_fit(fit: Fit, data: FittedCurve, options: Options, **style: Any) -> Any:
     """The column, and the fit over its window."""
     result, column, initial = data
-    sheet = options.sheet(caption_from(result.job, result.initial_states[initial]), result_warnings(result))
+    sheet = options.sheet(caption_from(result.job, result.initial_states[initial]), result.warnings())
     ((axes,),) = sheet.panels()
     sheet.band(axes, result.times, result.mean(column, initial), result.error(column, initial), column, **style)
     symbols = {"gamma": "γ", "phi": "φ"}

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from inchworm_hpc.analysis.captions import shortened
+from inchworm_hpc.analysis.captions import key_symbol, shortened
 from inchworm_hpc.analysis.plot import TIME
 from inchworm_hpc.analysis.result import Columns
 from inchworm_hpc.analysis.sheet import PLAIN, Options, Sheet, label, legend_height
@@ -61,7 +61,7 @@ class _Axis(NamedTuple):
 
     def mark(self, axes: Axes, side: str) -> None:
         """Scale and name the side "x" or "y"."""
-        label(axes, **{side: self.name})
+        label(axes, **{side: key_symbol(self.name)})
         if self.is_logarithmic:
             axes.set(**{f"{side}scale": "log"})
         if not self.is_numeric:
@@ -195,11 +195,12 @@ def _draw_all_curves(
     stack = sheet.panels([height] * len(groups), sharex=True)[:, 0]
     for panel, group in zip(stack, groups, strict=True):
         _draw_curves(sheet, panel, group, axes, along, style)
-        panel.xaxis.label.set_visible(panel is stack[-1] or not sheet.is_new)
+    sheet.name_x_once(stack)
     if shades:
-        sheet.figure.colorbar(shades, ax=list(stack), aspect=10 + 10 * len(stack)).set_label(family[0].name, **PLAIN)
+        bar = sheet.figure.colorbar(shades, ax=list(stack), aspect=10 + 10 * len(stack))
+        bar.set_label(key_symbol(family[0].name), **PLAIN)
     elif family or len(groups[0]) > 1 or "label" in style:
-        sheet.legend(stack[0], ",\n".join(axis.name for axis in family) or None)
+        sheet.legend(stack[0], ",\n".join(key_symbol(axis.name) for axis in family) or None)
 
 
 def _draw_maps(sheet: Sheet, quantities: list[_Quantity], axes: list[_Axis], style: dict[str, Any]) -> None:
@@ -227,7 +228,8 @@ def plot_sweep(sweep: Sweep, options: Options, view: View, **style: Any) -> Shee
     for name in names:
         if slope_key:
             slope = derivative_of(sweep, name, slope_key, view.initial, time)
-            name, mean, error, cautions = slope.name, slope.mean, slope.error, [*cautions, *slope.cautions]
+            name = f"d({name})/d({key_symbol(slope_key)})"
+            mean, error, cautions = slope.mean, slope.error, [*cautions, *slope.cautions]
         else:
             mean, error = (values(name, view.initial, time=time) for values in (sweep.mean, sweep.error))
         quantities.append(_Quantity(name, mean.reshape(shape), error.reshape(shape)))

@@ -131,7 +131,7 @@ class Result:
         """Reasons to distrust the curves, or the Green's functions."""
         is_within_budget = self.budget and self.budget.met  # which counts what is out of range
         violations = [] if is_within_budget else [message for _, message in range_violations(self)]
-        found = [*self.cautions, *violations, *_noise_warnings(self)]
+        found = [*unfinished_warnings(self), *self.cautions, *violations, *_noise_warnings(self)]
         if self.job.solver.is_steady:
             found += steady_warnings(self)
         if self.budget:
@@ -220,12 +220,11 @@ def chosen_columns(result: Result, columns: Columns) -> list[str]:
     return list(dict.fromkeys(known[position_of(name, known, "column")] for name in names))
 
 
-def result_warnings(result: Result) -> list[str]:
-    """All that a reader of the result has to know."""
+def unfinished_warnings(result: Result) -> list[str]:
     if result.complete:
-        return result.warnings()
+        return []
     goal = "" if result.job.solver.is_steady else f" of {result.job.solver.t_max:g}"
-    return [f"the result is unfinished: its slowest run is at {reached(result)}{goal}", *result.warnings()]
+    return [f"the result is unfinished: its slowest run is at {reached(result)}{goal}"]
 
 
 def reached(result: Result) -> str:

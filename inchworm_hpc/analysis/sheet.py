@@ -74,6 +74,10 @@ class Sheet:
         """Whether the figure is our own."""
         return not self._given
 
+    def has_panels(self, count: int) -> bool:
+        """Whether the user gave just so many Axes."""
+        return len(self._given) == count
+
     def panels(
         self, heights: Sequence[float] = (3.2,), columns: int = 1, width: float = PANEL_WIDTH, **options: Any
     ) -> np.ndarray:
@@ -130,6 +134,15 @@ class Sheet:
             axes.vlines(x, mean - error, mean + error, color=curve.get_color())
         else:
             axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
+
+    def line(self, axes: Axes, x: Any, y: Any, name: str, **style: Any) -> None:
+        """A curve without errors."""
+        self._curves += axes.plot(x, y, label=name, **style)
+
+    def name_x_once(self, stack: np.ndarray) -> None:
+        """Below the last of our panels. A user's may lie anywhere, so each keeps its label."""
+        for axes in stack[:-1] if self.is_new else ():
+            axes.xaxis.label.set_visible(False)
 
     def bars(self, axes: Axes, names: Sequence[str], means: np.ndarray, errors: np.ndarray, **style: Any) -> None:
         """One for each name, below any that are there, with its value at the right edge."""

@@ -4,7 +4,7 @@ from inchworm_hpc.analysis.captions import caption_of
 from inchworm_hpc.analysis.display import counted, html_card, listed, short_repr, value_text
 from inchworm_hpc.analysis.frequencies import OverFrequency, Spectrum
 from inchworm_hpc.analysis.green import GreenFunctions, describe, element_name, is_steady, reader_warnings
-from inchworm_hpc.analysis.result import Result, result_warnings
+from inchworm_hpc.analysis.result import Result
 
 #: The last values are shown for so many initial states.
 _MOST_INITIALS = 4
@@ -41,7 +41,7 @@ def result_html(result: Result) -> str:
     if result.budget and result.budget.errors:
         sizes = ([kind, f"{error.seen:.1e}", f"{error.bound:.1e}"] for kind, error in result.budget.errors.items())
         tables.append([["error", "seen", "bound"], *sizes])
-    return html_card("Result", facts, caption=caption_of(result.job), tables=tables, warnings=result_warnings(result))
+    return html_card("Result", facts, caption=caption_of(result.job), tables=tables, warnings=result.warnings())
 
 
 def _green_facts(green: GreenFunctions) -> list[str]:

@@ -43,6 +43,16 @@ def _by_kind(messages: Iterable[tuple[Point, str]], verb: str) -> list[str]:
     return lines
 
 
+class _ByKey(dict[str, np.ndarray]):
+    """It also knows a key by its end."""
+
+    def __missing__(self, name: str) -> np.ndarray:
+        keys = [key for key in self if key.endswith(f".{name}")]
+        if len(keys) != 1:
+            raise KeyError(f"{name}: the keys are {', '.join(self)}")
+        return self[keys[0]]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
     """What `sweep` and `load_sweep` return.
@@ -62,7 +72,7 @@ class Sweep:
     @property
     def values(self) -> dict[str, np.ndarray]:
         """Those of each varied key."""
-        return {key: self.scan.coordinates(key) for key in self.scan.values}
+        return _ByKey({key: self.scan.coordinates(key) for key in self.scan.values})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -233,7 +243,7 @@ class Sweep:
         facts.append(f"{len(self.solved)} of {counted(len(self.points), 'point')} solved")
         if self.solved:
             facts += ["steady state" if self.is_steady else f"to t = {self.times[-1]:g}", listed(self.columns)]
-        return facts
+        return facts + tolerance_facts(self)
 
     def __repr__(self) -> str:
         return short_repr("Sweep", self._facts(), self.warnings())
@@ -258,8 +268,22 @@ def describe_scan(scan: Scan) -> str:
     return " × ".join(_range_text(scan, key) for key in scan.values)
 
 
+def tolerance_facts(sweep: Sweep) -> list[str]:
+    """Where the tolerance is met, and what it chose."""
+    if not (sweep.tolerance and sweep.solved):
+        return []
+    met = sum(point.missed_within is None for point in sweep.solved)
+    choices = listed([f"({accuracy})" for accuracy in sorted({point.accuracy for point in sweep.solved})])
+    return [
+        f"the tolerance of {sweep.tolerance:g} is met at {met} of {counted(len(sweep.solved), 'point')}, with {choices}"
+    ]
+
+
 def caption_of_sweep(sweep: Sweep) -> Caption:
-    return common_caption(point.caption for point in sweep.solved) if sweep.solved else {}
+    caption = common_caption(point.caption for point in sweep.solved) if sweep.solved else {}
+    if caption and sweep.tolerance and all(point.missed_within is None for point in sweep.solved):
+        caption = caption | {"solver": [*caption.get("solver", ()), f"within a tolerance of {sweep.tolerance:g}"]}
+    return caption
 
 
 def derivative_key(sweep: Sweep, name: str | bool | None) -> str:

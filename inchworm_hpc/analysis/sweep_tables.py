@@ -11,6 +11,7 @@ from inchworm_hpc.analysis.result import Columns
 from inchworm_hpc.analysis.sweep import Sweep, Time, derivative_of
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.model import scan
+from inchworm_hpc.model.dot import STATES
 
 log = logging.getLogger("inchworm_hpc")
 _MOST_COLUMNS_IN_WORDS = 8
@@ -89,7 +90,10 @@ def sweep_dataset(sweep: Sweep, columns: Columns, derivative: str | bool) -> Any
 
 def rows_in_words(sweep: Sweep) -> list[list[str]]:
     """A header, and the last values of each solved point."""
-    names = sweep.columns[-_MOST_COLUMNS_IN_WORDS:]
+    names = list(sweep.columns)
+    if names[: len(STATES)] == list(STATES) and "n" in sweep.solved[0].names:
+        names = ["n", "double", *names[len(STATES) :]]
+    names = list(dict.fromkeys(names))[-_MOST_COLUMNS_IN_WORDS:]
     values = [(sweep.mean(name, time="last").ravel(), sweep.error(name, time="last").ravel()) for name in names]
     rows = [[*sweep.scan.values, "t", *names]]
     for number, (settings, point) in enumerate(zip(sweep.scan, sweep.points, strict=True)):

@@ -16,7 +16,7 @@ from inchworm_hpc.analysis.green import (
     reader_warnings,
     time_index,
 )
-from inchworm_hpc.analysis.result import Columns, Result, chosen_columns, result_warnings
+from inchworm_hpc.analysis.result import Columns, Result, chosen_columns
 from inchworm_hpc.errors import position_of
 
 
@@ -69,7 +69,7 @@ def spectrum_table(spectra: Mapping[str, Spectrum]) -> Table:
 
 
 def _result_attributes(result: Result) -> Attributes:
-    found = attributes_of(result.job, result_warnings(result), complete=result.complete, package_version=result.version)
+    found = attributes_of(result.job, result.warnings(), complete=result.complete, package_version=result.version)
     if budget := result.budget:
         found |= {"tolerance": budget.tolerance, "error_bound": budget.bound, "verdict": budget.verdict()}
     return found

@@ -15,7 +15,7 @@ from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
 from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.analysis.statistics import standard_error
 from inchworm_hpc.cli.progress import Reporter
-from inchworm_hpc.cli.reading import check_picture, result_warnings, save_picture, show_warnings
+from inchworm_hpc.cli.reading import check_picture, save_picture, show_warnings
 from inchworm_hpc.durations import duration
 from inchworm_hpc.errors import InputError, Interrupted
 from inchworm_hpc.io.jobfile import load_job, parse_setting
@@ -132,7 +132,7 @@ def green(arguments: Namespace, comm: Any) -> None:
         found = green_functions(arguments.result, times, comm=comm, progress=progress, **options)
     if Team(comm).rank == 0:
         shown = found.warnings()
-        show_warnings([message for message in result_warnings(load_result(arguments.result)) if message not in shown])
+        show_warnings([message for message in load_result(arguments.result).warnings() if message not in shown])
         error = np.fmax.reduce(standard_error(found.values).view(float), axis=None)
         extent = f"at {len(found.times)} time(s) up to t = {found.times[-1]:g}"
         if is_steady(found):

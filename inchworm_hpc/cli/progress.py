@@ -65,9 +65,8 @@ class Reporter:
         if self._bar is None:
             columns, rows = shutil.get_terminal_size()  # tqdm hides the bar if a terminal reports no size
             layout = "{percentage:3.0f}% |{bar:16}| {desc}"
-            self._bar = tqdm(
-                desc=text, file=self._stream, total=1.0, bar_format=layout, miniters=0, ncols=columns - 1, nrows=rows
-            )
+            shape: dict[str, Any] = {"bar_format": layout, "ncols": columns - 1, "nrows": rows}
+            self._bar = tqdm(desc=text, file=self._stream, total=1.0, miniters=0, mininterval=0.5, **shape)
             log.addFilter(self._make_way)
         self._bar.set_description_str(text, refresh=False)
         self._bar.update(min(fraction, 1) - self._bar.n)

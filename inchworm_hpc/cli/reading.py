@@ -16,7 +16,7 @@ from inchworm_hpc.analysis.fit import fit as fit_column
 from inchworm_hpc.analysis.frames import Table
 from inchworm_hpc.analysis.frequencies import FrequencyFunction, Spectrum
 from inchworm_hpc.analysis.green import GreenFunctions, describe, outdated_warnings, self_energies
-from inchworm_hpc.analysis.result import Result, result_warnings
+from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.io.export import write_csv
 from inchworm_hpc.io.output import behind_link, replacing
@@ -58,7 +58,7 @@ def _load_view(arguments: Namespace) -> tuple[Result, list[str]]:
     """The result for `export` or `plot`, and the warnings for the chosen view, which are also shown."""
     _check_view(arguments)
     result = load_result(arguments.result)
-    warnings = result_warnings(result)
+    warnings = result.warnings()
     if arguments.view and arguments.time is None:
         warnings += outdated_warnings(_green(result, arguments))
     show_warnings(warnings)
@@ -179,7 +179,7 @@ def _held_parameters(arguments: Namespace) -> dict[str, float]:
 def fit(arguments: Namespace) -> None:
     held = _held_parameters(arguments)
     result = load_result(arguments.result)
-    show_warnings(result_warnings(result))
+    show_warnings(result.warnings())
     column = arguments.column or ("magnetization" if "magnetization" in result.columns else result.columns[0])
     found = []
     for initial in _initials(result, arguments):

@@ -106,7 +106,8 @@ def claimed(path: Path, may_exist: bool) -> Iterator[None]:
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
         if path.exists() and not may_exist:
-            raise InputError(f"{path} exists: choose another name, or ask to --overwrite it (or to --resume a run)")
+            choices = "--overwrite it or to --resume a run (in Python, overwrite=True or resume=True)"
+            raise InputError(f"{path} exists: choose another name, or ask to {choices}")
         yield
     finally:
         with contextlib.suppress(OSError):

@@ -295,12 +295,14 @@ def refuse_idle_parameters(job: Job, known: Iterable[str]) -> None:
             raise KeyProblem(f"parameters.{name}", f"the job has no such parameter{hint}")
 
 
-def require_grid_and_order(job: Job) -> None:
+_GIVE_A_TOLERANCE = "unless the solver may choose: give --tolerance 0.01, or in Python tolerance=0.01"
+
+
+def require_grid_and_order(job: Job, remedy: str = _GIVE_A_TOLERANCE) -> None:
     """Refuse a job that cannot be solved until a tolerance has chosen its dt or its order."""
     needed = ("dt",) if job.solver.method == "bare" else ("dt", "max_order")
     if missing := [key for key in needed if key in job.solver.left_out]:
         others = "".join(f", as is solver.{key}" for key in missing[1:])
-        remedy = "unless the solver may choose: give --tolerance 0.01, or in Python tolerance=0.01"
         raise KeyProblem(f"solver.{missing[0]}", f"this key is required{others}, {remedy}")
 
 

@@ -74,7 +74,7 @@ def compile_once(method: str, world: Team, stopper: Stopper | None = None) -> No
 
     for rank in first_ranks_lacking(marker):
         if world.rank == 0:
-            log.info("compiling the kernels, once for this installation and kind of processor")
+            log.info("compiling the kernels that this job needs, once for this installation and kind of processor")
         compile_on(world.rank == rank)
     if ranks := first_ranks_lacking((marker, socket.gethostname())):
         compile_on(world.rank in ranks)

@@ -69,7 +69,8 @@ def converge(
     With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too. Rank 0 calls
     `progress` as `solve` does, anew for each solve.
     """
-    require_grid_and_order(job)
+    chooser = "`inchworm run --tolerance`, or solve(job, tolerance=...)"
+    require_grid_and_order(job, f"since converge judges the job as it is. To have them chosen, use {chooser}")
     if green:
         refuse_without_green(job)
     if not tolerance > 0:

@@ -101,6 +101,8 @@ def _checkpoint_of(result: Result, path: Path) -> Checkpoint:
 
 def save(result: Result, output: str | os.PathLike[str], overwrite: bool, comm: Any) -> None:
     """See `Result.save`."""
+    if Path(output).suffix.lower() == ".csv":
+        raise InputError(f"save writes HDF5, and {output} is named as a table: use to_pandas().to_csv")
     path = behind_link(output)
 
     def write() -> None:

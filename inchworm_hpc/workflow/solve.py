@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc.analysis.result import Result, reached
+from inchworm_hpc.analysis.result import Result, reached, unfinished_warnings
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.output import behind_link, claimed
@@ -200,6 +200,8 @@ def solve_on(
         setting = Setting(world, stopper, path, groups, progress, start, keep)
         result, reason = solve_within(job, tolerance, cpu_limit, resume, setting)
         _warn(world, result.warnings() if result.complete else [f"stopped by {describe(reason)} before the verdict"])
+        if world.rank == 0 and result.budget and result.budget.met:
+            log.info(result.budget.verdict())
         return located(result, path, world)
     job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
     if earlier and earlier.complete and earlier.job.solver == job.solver:
@@ -212,7 +214,8 @@ def solve_on(
     result, reason = _Launch(first, path, earlier is not None, world, stopper).run(groups, progress, keep)
     if not result.complete:
         _warn(world, [f"stopped by {describe(reason)} at {reached(result)}"])
-    _warn(world, [message for message in result.warnings() if message not in first.cautions])
+    said = [*first.cautions, *unfinished_warnings(result)]
+    _warn(world, [message for message in result.warnings() if message not in said])
     return located(result, path, world)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from inchworm_hpc.analysis.display import counted
 from inchworm_hpc.analysis.point import Point, fingerprint_of, point_of
 from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.analysis.sweep import Sweep, describe_scan
+from inchworm_hpc.analysis.sweep import Sweep, describe_scan, tolerance_facts
 from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.contour.structure import structure_of
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError
@@ -169,7 +169,8 @@ def _opened(
     if path and resume and path.exists():
         earlier, file = read_sweep(path)
         start = Sweep(scan, kept_points(earlier, path, scan, jobs, accuracy), tolerance)
-        again = f", and trying again {len(earlier.failures)} that failed" if earlier.failures else ""
+        failed = {scans.identity(settings) for settings, _ in earlier.failures} & set(map(scans.identity, scan))
+        again = f", and trying again {len(failed)} that failed" if failed else ""
         log.info("resuming %s: keeping %s%s", path, counted(len(start.solved), "point"), again)
     if file and not start.complete:
         file.write(start)
@@ -226,6 +227,8 @@ def sweep(
             stopped = [f"stopped by {describe(reason)}"] if reason and None in found.points else []
             for message in (*stopped, *found.warnings()):
                 log.warning(message)
+            for message in tolerance_facts(found):
+                log.info(message)
             return found if for_all_ranks else None
 
         return world.on_root(end) or found
