@@ -180,9 +180,38 @@ def test_a_step_divides_the_run_and_meets_a_jump(digits, power, share, tenths):
     assert job.with_settings({"solver.dt": dt}).solver.steps % (10 // np.gcd(tenths, 10)) == 0
 
 
-@pytest.mark.parametrize(("t_max", "dt"), [(1.5, 0.05), (3, 0.1), (0.5, 0.025), (np.pi, np.pi / 20)])
-def test_steps_are_round_where_they_can_be(t_max, dt):
-    assert first_grids(open_job(t_max=t_max))[-1].solver.dt == pytest.approx(dt)
+@pytest.mark.parametrize("unit", [1, 1.6, 3e-4])
+@pytest.mark.parametrize(("t_max", "dt"), [(1.5, 0.05), (3, 0.05), (0.5, 0.025), (np.pi, np.pi / 40)])
+def test_steps_are_round_in_units_of_gamma_where_they_can_be(t_max, dt, unit):
+    job = iw.Job(
+        model=iw.Model(U=8 * unit, epsilon=-4 * unit, initial="up"),
+        leads=[iw.FlatLead(gamma=unit, cutoff=10 * unit, nu=3 / unit, beta=2 / unit)],
+        solver=iw.Solver(t_max=t_max / unit),
+    )
+    assert first_grids(job)[-1].solver.dt == pytest.approx(dt / unit)
+
+
+def dephasing(hamiltonian, coupling, t_max):
+    lead = {"statistics": "bose", "energies": [0.05], "couplings": [0.08], "beta": 40, "channels": ["n(a) - n(b)"]}
+    return iw.Job(
+        model=iw.Model(modes=["a", "b"], hamiltonian=hamiltonian, initial="cdag(a) + cdag(b)"),
+        leads=[iw.LevelsLead(coupling=coupling, **lead)],
+        observables={"y": "1j*(cdag(a)*c(b) - cdag(b)*c(a))"},
+        solver=iw.Solver(t_max=t_max, dt=0.05, max_order=2, samples=16),
+    )
+
+
+def test_pulses_that_both_steps_round_alike_are_not_converged():
+    """Both take them as 0.45 long."""
+    report = iw.converge(dephasing("n(a)", "t % 1 < 0.427", 2), tolerance=0.5)
+    assert not report.converged and report.errors["time step"].bound == np.inf
+
+
+def test_a_faint_kick_that_both_steps_miss_is_within_the_bound():
+    height, width = 3, 3e-5
+    report = iw.converge(dephasing(f"{height}*exp(-((t - 0.7140625)/{width})**2)*n(a)", 0.1, 1))
+    missed = abs(abs(report.results["job"].mean("y")[-1]) - height * width * np.sqrt(np.pi))
+    assert report.converged and 1e-4 < missed < report.errors["time step"].bound
 
 
 @pytest.mark.parametrize(
@@ -190,6 +219,8 @@ def test_steps_are_round_where_they_can_be(t_max, dt):
     [
         ("t > 0.4", True),
         ("(t > 0.2) - 0.5*(t > 0.6)", True),
+        ("t > 0.427", True),
+        ("(t > 0.2)*(t < 0.427)", False),
         ("1 + 20*(t > 0.41)*(t < 0.412)", False),
         ("(t > 0.4)*cos(250*t)", False),
     ],

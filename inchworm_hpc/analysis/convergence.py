@@ -14,7 +14,7 @@ from inchworm_hpc.analysis.green_budget import comparable_greens, comparable_spe
 from inchworm_hpc.analysis.result import Result, range_violations, time_of_lost_sign
 from inchworm_hpc.model.grid import DIGITS
 from inchworm_hpc.model.job import MAX_ORDER
-from inchworm_hpc.model.jumps import is_measurable
+from inchworm_hpc.model.jumps import is_measurable, unseen_error
 from inchworm_hpc.model.resolution import advised_step
 
 
@@ -125,11 +125,12 @@ def _advice(
 
 
 def absolute_errors(results: Mapping[str, Result], budget: Budget) -> Errors:
-    """A trace or a population outside its range is off by that much, whatever the variants say."""
+    """Whatever the variants say, a column is off by what it is out of its range, and by what both steps miss."""
     errors = budget.errors()
     violation = max((excess for excess, _ in range_violations(results["job"])), default=0.0)
-    kind = "time step" if "half step" in results else "statistical"
-    return errors | {kind: errors[kind].at_least(violation)}
+    if "half step" not in results:
+        return errors | {"statistical": errors["statistical"].at_least(violation)}
+    return errors | {"time step": errors["time step"].at_least(max(violation, unseen_error(results["half step"].job)))}
 
 
 def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str, str]) -> Convergence:

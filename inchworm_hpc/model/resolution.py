@@ -4,8 +4,8 @@ docs/jobs.md gives the errors that were measured at each threshold.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -223,6 +223,16 @@ def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:
 def is_resolved(job: Job, green: bool = False) -> bool:
     """Whether the job's step resolves all its bands, energies and drives."""
     return all(demand.excess(job.solver, job.solver.dt) <= 1 for demand in _demands(job, green))
+
+
+def missed_by_the_step(job: Job, part_of: Callable[[Drive], Drive]) -> float:
+    """The phase that the grid may lose of this part of each drive, up to the amount that gets a warning."""
+    solver, lost = job.solver, 0.0
+    for demand in _demands(job):
+        if isinstance(demand, _Variation) and not is_constant(part := part_of(demand.drive)):
+            variation = replace(demand, drive=part, shape=outline(part, solver.duration))
+            lost += _LARGEST_LOST_PHASE * min(variation.excess(solver, solver.dt), 1)
+    return lost
 
 
 def advised_step(job: Job, green: bool = False) -> float | None:

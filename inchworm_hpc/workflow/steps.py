@@ -1,4 +1,4 @@
-"""The time steps and memories among which a tolerance chooses: round ones, with every jump of a drive on the grid."""
+"""The time steps and memories among which a tolerance chooses: round ones, if possible with each jump on the grid."""
 
 import math
 from collections.abc import Iterator
@@ -29,10 +29,14 @@ def typed(time: float) -> float:
     return float(f"{time:.{DIGITS}g}")
 
 
-def _round_steps(largest: float) -> Iterator[float]:
-    """1, 2, 2.5 or 5 times a power of ten, from `largest` down to where they become too dear."""
-    power = math.floor(math.log10(largest) + _ROUNDING)
-    for step in (typed(digits * 10.0**exponent) for exponent in (power, power - 1) for digits in _ROUND):
+def _round_steps(job: Job, largest: float) -> Iterator[float]:
+    """1, 2, 2.5 or 5 times a power of ten, from `largest` down to where they become too dear.
+
+    They are round in units of 1/Γ, and not in the user's, on which no choice may depend.
+    """
+    unit = 2 / exchange_rate(job, job.leads)
+    power = math.floor(math.log10(largest / unit) + _ROUNDING)
+    for step in (typed(digits * 10.0**exponent * unit) for exponent in (power, power - 1) for digits in _ROUND):
         if largest / _PRICE_OF_A_ROUND_STEP <= step <= largest * (1 + _ROUNDING):
             yield step
 
@@ -41,7 +45,7 @@ def step_below(job: Job, largest: float) -> float:
     """A step of at most `largest` that divides t_max and any cutoff that the job has."""
     solver = job.solver
     if solver.is_steady and solver.memory_cutoff is None:
-        return next(_round_steps(largest))
+        return next(_round_steps(job, largest))
     span, cutoff = solver.duration, [solver.memory_cutoff] if solver.memory_cutoff else []
     largest = min(largest, span / _FEWEST_STEPS, *(time / MIN_MEMORY_STEPS for time in cutoff))
     parts = equal_parts(span, cutoff + jump_times(job))
@@ -50,7 +54,7 @@ def step_below(job: Job, largest: float) -> float:
     if parts == math.inf:
         raise InputError("solver.memory_cutoff: no time step divides both it and solver.t_max")
     common = span / parts
-    for step in _round_steps(min(largest, common)):
+    for step in _round_steps(job, min(largest, common)):
         if abs(common / step - round(common / step)) < _ROUNDING * common / step:
             return step
     counts = (digit * 10**power for power in range(40) for digit in _ROUND_COUNTS)
