@@ -18,15 +18,24 @@ from inchworm_hpc.sampling.strata import Strata
 ROW = 100
 
 
-@numba.njit
-def multiply_adds(out: np.ndarray, count: int) -> None:
-    """Ten independent chains, which keep the multiply-add units full."""
-    x = a = simd.load(out, 0)
-    b, c, d, e, f, g, h, i, j = a + 1, a + 2, a + 3, a + 4, a + 5, a + 6, a + 7, a + 8, a + 9
-    for _ in range(count):
-        a, b, c, d, e = simd.fma(a, x, x), simd.fma(b, x, x), simd.fma(c, x, x), simd.fma(d, x, x), simd.fma(e, x, x)
-        f, g, h, i, j = simd.fma(f, x, x), simd.fma(g, x, x), simd.fma(h, x, x), simd.fma(i, x, x), simd.fma(j, x, x)
-    simd.store(out, 1, a + b + c + d + e + f + g + h + i + j)
+def peak_of(chains: int) -> float:
+    """GFLOP/s of so many independent chains of multiply-adds. Too few leave the units idle, and too many spill."""
+
+    @numba.njit
+    def multiply_adds(out: np.ndarray, count: int) -> None:
+        x = a = simd.load(out, 0)
+        b, c, d, e, f, g, h, i, j = a + 1, a + 2, a + 3, a + 4, a + 5, a + 6, a + 7, a + 8, a + 9
+        for _ in range(count):
+            a, b, c = simd.fma(a, x, x), simd.fma(b, x, x), simd.fma(c, x, x)
+            if chains > 3:
+                d, e = simd.fma(d, x, x), simd.fma(e, x, x)
+            if chains > 5:
+                f, g, h = simd.fma(f, x, x), simd.fma(g, x, x), simd.fma(h, x, x)
+                i, j = simd.fma(i, x, x), simd.fma(j, x, x)
+        simd.store(out, 1, a + b + c + d + e + f + g + h + i + j)
+
+    out, count = np.full(2 * simd.LANES, 0.5, np.float32), 10**6
+    return 1e-9 * 2 * chains * simd.LANES * count / fastest(multiply_adds, out, count)
 
 
 def without(strata: Strata, *parts: str) -> Strata:
@@ -62,7 +71,7 @@ def rows(label: str, field: object, order: int) -> list:
 
 
 SIGNATURE: list = []
-peak = 1e-9 * 20 * simd.LANES * 10**6 / fastest(multiply_adds, np.full(2 * simd.LANES, 0.5, np.float32), 10**6)
+peak = max(map(peak_of, (3, 5, 10)))
 print(f"peak: {peak:.0f} single-precision GFLOP/s\n")
 cases = [("Kondo", 0, order) for order in range(2, 8)] + [("driven", "2*sin(5*t)", 4)]
 table(
