@@ -15,15 +15,24 @@ import numba
 from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent
 _DEFINES_KERNELS = re.compile(rb"(?m)^\s*(from inchworm_hpc\.jit |import numba|from numba|@jit\.)")
+_IMPORT = re.compile(rb"(?m)^ *(from \S+ import (?:\([^)]*\)|.*)|import .*)")
+
+
+def _import_statements(source: bytes) -> Iterator[ast.stmt]:
+    """Parsing whole files would slow every launch."""
+    for statement in _IMPORT.findall(source):
+        with contextlib.suppress(SyntaxError):  # a line of prose
+            yield from ast.parse(statement).body
 
 
 def _imported_files(path: Path, package: Path) -> Iterator[Path]:
     """The package's own files that this one imports."""
-    for node in ast.walk(ast.parse(path.read_bytes())):
+    for node in _import_statements(path.read_bytes()):
         if isinstance(node, ast.Import):
             folder, names = package.parent, [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -78,9 +87,11 @@ def ready_marker(name: str) -> Path | None:
 class _ForgivingCache(FunctionCache):
     """A damaged entry or a full disk costs a compilation, not the job."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own method first loads all that it takes to compile, which is a third of a launch."""
         try:
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()

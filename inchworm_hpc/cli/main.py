@@ -110,8 +110,13 @@ def command() -> NoReturn:
     occupy_closed_descriptors()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # batch systems often set an ASCII locale
-    # numba's many objects would otherwise be searched for garbage again and again, and at exit.
-    status = _run(None, loaded=gc.freeze)
+    gc.disable()  # the many objects of the imports would be searched for garbage again and again, and at exit
+
+    def loaded() -> None:
+        gc.freeze()
+        gc.enable()
+
+    status = _run(None, loaded)
     for number in stopping.SIGNALS:  # the outcome is settled
         signal.signal(number, signal.SIG_IGN)
     gc.freeze()

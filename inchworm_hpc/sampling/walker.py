@@ -114,7 +114,10 @@ def walk(
                 faults = simd.if_less(square, (LARGEST_SUM * FIXED_POINT) ** 2, faults, 1)
                 simd.scatter_add(sums, 2 * sums.shape[1] * output["sum"], places, real, imaginary)
     simd.store(space.scratch, 0, faults)
-    return not space.scratch[0].any()
+    count = 0.0
+    for lane in range(LANES):  # numba's `any` would load scipy.linalg at each launch
+        count += space.scratch[0, lane]
+    return count == 0
 
 
 def as_complex(sums: np.ndarray) -> np.ndarray:
