@@ -3,24 +3,28 @@
 import math
 
 import numpy as np
-import scipy
 
 #: With four bins for each time, the series in `_by_fft` is exact to rounding after these terms.
 _BINS_PER_TIME, _TERMS = 4, 16
 
 
 def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Each real phase is that of the nearest bin of an FFT plus a remainder, whose exponential is a series."""
-    size = scipy.fft.next_fast_len(_BINS_PER_TIME * count)
+    """Each real phase is that of the nearest bin of an FFT plus a remainder, whose exponential is a series.
+
+    Every job comes here, and loading scipy's transforms and sparse arrays would add a sixth to its launch.
+    """
+    size = min(odd << (_BINS_PER_TIME * count // odd).bit_length() for odd in (1, 3, 5))
     positions = phases * size / (2 * np.pi)
     remainders, bins = positions - np.round(positions), (np.round(positions) % size).astype(int)
     exponent = -2j * np.pi * np.arange(count) / size
     total, factor = np.zeros((len(weights), count), complex), np.ones(count, complex)
-    into_bins = scipy.sparse.csr_array((np.ones(len(bins)), (bins, np.arange(len(bins)))), (size, len(bins)))
-    by_wave = np.ascontiguousarray(weights.T)
+    order = np.argsort(bins, kind="stable")
+    filled, starts = np.unique(bins[order], return_index=True)
+    by_wave, remainders, by_bin = weights[:, order], remainders[order], np.zeros((len(weights), size), complex)
     for power in range(1, _TERMS + 1):
-        total += factor * scipy.fft.fft((into_bins @ by_wave).T)[:, :count]
-        by_wave = by_wave * remainders[:, None]
+        by_bin[:, filled] = np.add.reduceat(by_wave, starts, axis=1)
+        total += factor * np.fft.fft(by_bin)[:, :count]
+        by_wave = by_wave * remainders
         factor *= exponent / power
     return total
 
