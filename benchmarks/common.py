@@ -43,8 +43,11 @@ def cost(result: iw.Result, columns: Iterable[str] = POPULATIONS) -> float:
     return result.timings["cpu"] * (late_error(result, columns) / 1e-3) ** 2
 
 
-def launch(output: Path, ranks: int, job: str | Path = "kondo_order4", **solver: object) -> float:
-    """Run a job file or a named reference, and return the most memory that any process held, in bytes."""
+def launch(output: Path, ranks: int, job: str | Path = "kondo_order4", watch: bool = True, **solver: object) -> float:
+    """Run a job file or a named reference, and return the most memory that any process held, in bytes.
+
+    To `watch` that takes time from the ranks, if they have all the cores.
+    """
     path = job if isinstance(job, Path) else REFERENCE / f"{job}.toml"
     command = [sys.executable, "-m", "inchworm_hpc", "run", str(path), "-o", str(output)]
     command += ["--overwrite", "--progress=none", *(f"--set=solver.{key}={value}" for key, value in solver.items())]
@@ -52,7 +55,7 @@ def launch(output: Path, ranks: int, job: str | Path = "kondo_order4", **solver:
     peak = 0
     while True:
         try:
-            if process.wait(0.2):
+            if process.wait(0.2 if watch else None):
                 raise SystemExit(f"failed: {' '.join(command)}")
             return peak
         except psutil.TimeoutExpired:

@@ -1,6 +1,7 @@
 """Strong and weak scaling of a job, measured here or collected from jobs/slurm/submit_scaling.sh."""
 
 import argparse
+import compileall
 import time
 from pathlib import Path
 
@@ -17,12 +18,14 @@ def measure(folder: Path, job: Path, samples: int, counts: list[int], repeats: i
     """The seconds of each launch, start-up included. Machines drift, so whole rounds are repeated and compared
     within themselves, and the round with the median strong speed-up is kept."""
     warm_up()
+    compileall.compile_dir(Path(iw.__file__).parent, quiet=1)  # as an installation does
     cases, rounds = [("strong", n) for n in counts] + [("weak", n) for n in counts[1:] if not arguments.strong], []
     for _ in range(repeats):
         walls, files = {}, {}
         for kind, ranks in cases:
             path, start = folder / f"{kind}_{ranks}.h5", time.perf_counter()
-            launch(path, ranks, job, samples=samples * (ranks // counts[0] if kind == "weak" else 1))
+            solver = {"samples": samples * (ranks // counts[0] if kind == "weak" else 1)}
+            launch(path, ranks, job, watch=False, **solver | ({"t_max": arguments.t_max} if arguments.t_max else {}))
             walls[path.stem], files[path.stem] = time.perf_counter() - start, path.read_bytes()
         for found in () if arguments.strong else (walls, files):
             found[f"weak_{counts[0]}"] = found[f"strong_{counts[0]}"]
@@ -66,6 +69,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
 parser.add_argument("--job", type=Path, default=REFERENCE / "kondo_order4.toml")
 parser.add_argument("--samples", type=int, default=4096, help="in all (strong), or for each rank (weak)")
+parser.add_argument("--t-max", type=float, help="in place of the job's")
 parser.add_argument("--strong", action="store_true", help="leave out weak scaling")
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--collect", type=Path, metavar="FOLDER", help="report on these results, without running")

@@ -19,7 +19,8 @@ def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     exponent = -2j * np.pi * np.arange(count) / size
     total, factor = np.zeros((len(weights), count), complex), np.ones(count, complex)
     order = np.argsort(bins, kind="stable")
-    filled, starts = np.unique(bins[order], return_index=True)
+    starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
+    filled = bins[order[starts]]
     by_wave, remainders, by_bin = weights[:, order], remainders[order], np.zeros((len(weights), size), complex)
     for power in range(1, _TERMS + 1):
         by_bin[:, filled] = np.add.reduceat(by_wave, starts, axis=1)
