@@ -23,7 +23,7 @@ def talk(text, *, comm, progress, walltime):
 
 
 def fail_alone(how, path, *, comm, progress):
-    """Rank 0 holds a file, and waits for rank 1."""
+    """Rank 0 holds a file, and waits for rank 1. That fails once the caller has made the file "seen"."""
     with open_team(comm) as world:
         if world.rank == 0:
             with claimed(path, may_exist=True):
@@ -31,6 +31,9 @@ def fail_alone(how, path, *, comm, progress):
                 world.barrier()
                 world.barrier()
         world.barrier()
+        while not os.path.exists("seen"):
+            time.sleep(0.01)
+        os.unlink("seen")
         if how == "killed":
             os.kill(os.getpid(), signal.SIGKILL)
         raise ZeroDivisionError("on rank 1 alone")

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import inchworm_hpc as iw
+from inchworm_hpc.parallel.team import open_team
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -119,3 +120,11 @@ def finish(process):
 def patched(code):
     """A program that is the inchworm command after this code has run."""
     return sys.executable, "-c", f"import sys\n{code}\nfrom inchworm_hpc.cli.main import main\nsys.exit(main())"
+
+
+def solved_by_rank_0(job):
+    """Collective over the MPI world. The other ranks sleep, since there may be more of them than cores."""
+    from mpi4py import MPI
+
+    with open_team(MPI.COMM_WORLD) as world:
+        return world.on_root(lambda: iw.solve(job))

@@ -103,7 +103,12 @@ def test_messages_reach_a_caller_within_a_batch_job_past_a_broken_launcher(monke
 )
 def test_a_rank_that_fails_alone_ends_the_others(how, kind, text):
     family = []
-    caller = Caller(None, 2, lambda *_: family.extend(psutil.Process().children(recursive=True)))
+
+    def look(*_progress):
+        family.extend(psutil.Process().children(recursive=True))
+        Path("seen").touch()
+
+    caller = Caller(None, 2, look)
     with pytest.raises(kind, match=text):
         caller.call(collectives.fail_alone, how, Path("r.h5"), writes="r.h5")
     assert not os.listdir() and have_ended([process for process in family if process.pid != os.getpid()])

@@ -233,13 +233,14 @@ def test_memory_and_files_hardly_grow_without_history(tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("groups", [1, 2])
 @pytest.mark.parametrize("name", ["long memory", "driven"])
-def test_any_rank_count_gives_the_same_bits_in_long_rows(name, groups):
+def test_any_rank_count_gives_the_same_bits_in_long_rows(name):
     from mpi4py import MPI
 
-    together = iw.solve(forgetful(JOBS[name]), comm=MPI.COMM_WORLD, groups=groups)
-    assert np.array_equal(together.curves, iw.solve(JOBS[name]).curves)
+    alone = support.solved_by_rank_0(JOBS[name])
+    for groups in (1, 2):
+        together = iw.solve(forgetful(JOBS[name]), comm=MPI.COMM_WORLD, groups=groups)
+        assert np.array_equal(together.curves, alone.curves)
 
 
 @pytest.mark.slow
@@ -248,4 +249,4 @@ def test_launch_the_mpi_tests():
     status, out, err = support.finish(
         support.start("-xq", "--only-mpi", "-p", "no:cacheprovider", __file__, program=program, ranks=3)
     )
-    assert status == 0 and out.count("4 passed") == 3, out + err
+    assert status == 0 and out.count("2 passed") == 3, out + err

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from impurities import IMPURITIES, general_job
 from stationary import BIASED, RING, steady_job, with_model
-from support import DRIVEN, STATIC, finish, job_of, start
+from support import DRIVEN, STATIC, finish, job_of, solved_by_rank_0, start
 
 import inchworm_hpc as iw
 from inchworm_hpc import jit
@@ -42,7 +42,7 @@ JOBS = {
 
 @functools.cache
 def on_one_rank(name):
-    return iw.solve(JOBS[name])
+    return solved_by_rank_0(JOBS[name])
 
 
 @pytest.fixture
