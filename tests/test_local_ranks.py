@@ -71,6 +71,7 @@ def test_control_c_keeps_the_checkpoint(caplog):
     handler = signal.getsignal(signal.SIGINT)
     stopped = iw.solve(job, "r.h5", ranks=2, progress=lambda _fraction, time: time > 0 and press_control_c())
     assert not stopped.complete and stopped.steps_done.min() > 0 and "stopped by SIGINT" in caplog.text
+    assert "unfinished" in stopped.warnings()[0]
     assert os.listdir() == ["r.h5"] and signal.getsignal(signal.SIGINT) is handler
     assert np.array_equal(iw.load_result("r.h5").curves, stopped.curves)
 

@@ -41,6 +41,11 @@ def test_the_bound_holds_the_true_error(solved):
     assert deviation(solved, truth) <= solved.budget.bound <= 0.003
 
 
+def test_a_met_tolerance_is_announced(solved, stored, caplog):
+    iw.solve(open_job(), stored, tolerance=0.003, resume=True)
+    assert "the tolerance of 0.003 is met" in caplog.text
+
+
 def test_the_result_is_that_of_the_chosen_keys(solved):
     assert set(solved.budget.chosen) == {"dt", "max_order", "samples"}
     assert np.array_equal(iw.solve(open_job(**solved.budget.chosen)).curves, solved.curves)
