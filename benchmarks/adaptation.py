@@ -5,7 +5,7 @@ from unittest import mock
 from common import late_error, reference_job, table, warm_up
 
 import inchworm_hpc as iw
-from inchworm_hpc.sampling import pilot
+from inchworm_hpc.sampling.qmc import pilot
 
 
 def untrained(*arguments: object) -> None:

@@ -123,3 +123,11 @@ def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
     for row in rows:
         line(row)
     print()
+
+
+def unpack(commit: str, folder: Path) -> None:
+    """Put the package of a commit into this folder."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "inchworm_hpc"], stdout=subprocess.PIPE)
+    if archive.returncode:
+        raise SystemExit(f"cannot read the commit {commit}")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)

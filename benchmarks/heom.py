@@ -5,14 +5,13 @@ import qutip
 from qutip.solver.heom import FermionicBath, LorentzianPadeBath
 
 import inchworm_hpc as iw
-from inchworm_hpc.model.bath import correlations
-from inchworm_hpc.model.leads import Lead
+from inchworm_hpc.job.leads import Lead, hybridization_of
 
 
 def fitted_baths(lead: Lead, t_max: float, channels: list[qutip.Qobj], exponents: int) -> list:
     """A matrix-pencil fit of C(t). The rates come in conjugate pairs, as a symmetric band needs."""
     times = np.linspace(0, t_max, 201)
-    values = correlations(lead, times, np.zeros(1))[0, :, 0]
+    values = hybridization_of(lead).correlations(times, np.zeros(1))[0, :, 0]
     windows = np.lib.stride_tricks.sliding_window_view(values, 100)
     basis = np.linalg.svd(np.vstack([windows.real, windows.imag]))[2][:exponents].T
     rates = -np.log(np.linalg.eigvals(np.linalg.pinv(basis[:-1]) @ basis[1:]).astype(complex)) / times[1]

@@ -12,8 +12,9 @@ import numpy as np
 from common import fastest, reference_job, table
 from walking import prepared_method, walk_arguments
 
-from inchworm_hpc.sampling import simd, walker
-from inchworm_hpc.sampling.strata import Strata
+from inchworm_hpc.jit import simd
+from inchworm_hpc.sampling.qmc import walker
+from inchworm_hpc.sampling.qmc.strata import Strata
 
 ROW = 100
 

@@ -14,14 +14,15 @@ from common import Overrun, fastest, in_subprocess, peak_gigabytes, table, warm_
 from walking import walk_arguments
 
 import inchworm_hpc as iw
-from inchworm_hpc.contour.problem import discretise
 from inchworm_hpc.io.tapecache import TapeCache
-from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.jit import simd
+from inchworm_hpc.methods.transient.differential import Differential
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.sampling import simd, walker
-from inchworm_hpc.sampling.strata import MAX_VERTICES, self_energy_strata
-from inchworm_hpc.workflow.tapes import self_energy_tapes
+from inchworm_hpc.runner.problem import problem_of
+from inchworm_hpc.runner.tapes import self_energy_tapes
+from inchworm_hpc.sampling.qmc import walker
+from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, self_energy_strata
 
 U, J, ROWS = 4.0, 0.75, 12
 
@@ -43,7 +44,7 @@ def measure(orbitals: int, order: int) -> list:
     """The seconds of set-up, the terms of all tapes, the nanoseconds a sample, and the peak memory."""
     warm_up()
     start = time.process_time()
-    problem = discretise(kanamori_job(orbitals, order))
+    problem = problem_of(kanamori_job(orbitals, order))
     try:
         with mock.patch.object(TapeCache, "get", lambda _cache, _key, build: build()):
             tapes = self_energy_tapes(problem, Team(), Stopper())

@@ -17,7 +17,7 @@ from walking import prepared_method, walk_arguments
 
 import inchworm_hpc as iw
 from inchworm_hpc.parallel.scheduler import REQUEST_SECONDS, Schedule, group_count
-from inchworm_hpc.sampling import walker
+from inchworm_hpc.sampling.qmc import walker
 
 LATENCY, BANDWIDTH = 5e-6, 5e9  # seconds, and bytes a second
 NAP, LAUNCH, JITTER = 1.5e-4, 10.0, 0.05  # a sleeping rank's delay; starting the job; the scatter of a chunk's time

@@ -8,7 +8,7 @@ import numpy as np
 from common import ROOT, peak_gigabytes, table
 
 import inchworm_hpc as iw
-from inchworm_hpc.analysis.statistics import standard_error
+from inchworm_hpc.results.statistics import standard_error
 
 JOB = ROOT / "benchmarks" / "reference" / "steady_kondo.toml"
 #: By order: the samples, which count for the Green's functions too, and the runs.

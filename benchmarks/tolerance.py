@@ -14,7 +14,7 @@ import scipy
 from common import REFERENCE, ROOT, table, warm_up
 
 import inchworm_hpc as iw
-from inchworm_hpc.analysis.result import column_scales
+from inchworm_hpc.checks.units import column_scales
 
 LEFT_OUT = {f"solver.{key}": None for key in ("dt", "max_order", "samples", "target_error")}
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import OCCUPATIONS, POPULATIONS, REFERENCE, ROOT, TWO_ORBITALS, late_error, table, warm_up
+from common import OCCUPATIONS, POPULATIONS, REFERENCE, ROOT, TWO_ORBITALS, late_error, table, unpack, warm_up
 
 import inchworm_hpc as iw
 
@@ -87,13 +87,6 @@ class Version:
 
     def close(self) -> None:
         self._process.communicate()
-
-
-def unpack(commit: str, folder: Path) -> None:
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "inchworm_hpc"], stdout=subprocess.PIPE)
-    if archive.returncode:
-        raise SystemExit(f"cannot read the commit {commit}")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
 
 
 def figures(rounds: list[dict[str, float]]) -> np.ndarray:

@@ -3,19 +3,20 @@
 import numpy as np
 
 import inchworm_hpc as iw
-from inchworm_hpc.contour.problem import discretise
-from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.methods.transient.differential import Differential
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.sampling.strata import Strata
-from inchworm_hpc.sampling.walker import Quota
-from inchworm_hpc.sampling.workspace import Front, make_workspace
-from inchworm_hpc.workflow.tapes import self_energy_tapes
+from inchworm_hpc.runner.problem import problem_of
+from inchworm_hpc.runner.tapes import self_energy_tapes
+from inchworm_hpc.sampling.qmc.draws import make_workspace
+from inchworm_hpc.sampling.qmc.strata import Strata
+from inchworm_hpc.sampling.qmc.walker import Quota
+from inchworm_hpc.sampling.tables import Front
 
 
 def prepared_method(job: iw.Job) -> Differential:
     """One run at t = 0, with its pilot trained."""
-    problem, team = discretise(job), Team()
+    problem, team = problem_of(job), Team()
     method = Differential(problem, team, [0], self_energy_tapes(problem, team, Stopper()))
     method.prepare()
     return method
@@ -24,6 +25,6 @@ def prepared_method(job: iw.Job) -> Differential:
 def walk_arguments(method: Differential, strata: Strata, quota: Quota, row: int, blocks: range | None = None) -> tuple:
     """What `walk` takes for these blocks, by default all, of a row that the method has reached."""
     problem, blocks = method.problem, blocks or range(quota.ends[-1])
-    sums = np.zeros((len(problem.tips) * problem.layout.size, row + 1, 2), np.int64)
+    sums = np.zeros((len(problem.measured_lines) * problem.layout.size, row + 1, 2), np.int64)
     tables, front, space = method.store.tables[0], Front(row, row, row), make_workspace(strata.programs.registers)
     return strata, quota, tables, front, np.uint64(1), blocks.start, blocks.stop, space, sums, 0

@@ -10,42 +10,44 @@ from typing import TYPE_CHECKING
 from inchworm_hpc._version import __version__
 
 if TYPE_CHECKING:
-    from inchworm_hpc.analysis.convergence import Convergence
-    from inchworm_hpc.analysis.derivative import Derivative
-    from inchworm_hpc.analysis.estimate import ErrorBudget
-    from inchworm_hpc.analysis.fitted import Fit
-    from inchworm_hpc.analysis.frequencies import FrequencyFunction
-    from inchworm_hpc.analysis.green import GreenFunctions, Spectrum
-    from inchworm_hpc.analysis.result import Result
-    from inchworm_hpc.analysis.steady import SteadyState
-    from inchworm_hpc.analysis.sum_rules import SumRules
-    from inchworm_hpc.analysis.sweep import Sweep
     from inchworm_hpc.api.computing import converge, green_functions, solve, sweep
     from inchworm_hpc.api.reading import fit, load_job, load_result, load_sweep, merge, write_triqs
     from inchworm_hpc.errors import InchwormError, InputError
-    from inchworm_hpc.model.dot import Model
-    from inchworm_hpc.model.job import Job, Solver
-    from inchworm_hpc.model.leads import FlatLead, LevelsLead, LorentzianLead, OhmicLead, SemicircleLead, TableLead
-    from inchworm_hpc.model.operators import Operator, c, cdag, kanamori, n
+    from inchworm_hpc.expressions.operators import Operator, c, cdag, kanamori, n
+    from inchworm_hpc.job.job import Job
+    from inchworm_hpc.job.leads import FlatLead, LevelsLead, LorentzianLead, OhmicLead, SemicircleLead, TableLead
+    from inchworm_hpc.job.model import Model
+    from inchworm_hpc.job.solver import Solver
+    from inchworm_hpc.results.budget import ErrorBudget
+    from inchworm_hpc.results.convergence import Convergence
+    from inchworm_hpc.results.derivative import Derivative
+    from inchworm_hpc.results.fit import Fit
+    from inchworm_hpc.results.frequencies import FrequencyFunction
+    from inchworm_hpc.results.green import GreenFunctions, Spectrum
+    from inchworm_hpc.results.result import Result
+    from inchworm_hpc.results.steady import SteadyState
+    from inchworm_hpc.results.sum_rules import SumRules
+    from inchworm_hpc.results.sweep import Sweep
 
 _NAMES_BY_MODULE = {
-    "analysis.convergence": ("Convergence",),
-    "analysis.derivative": ("Derivative",),
-    "analysis.estimate": ("ErrorBudget",),
-    "analysis.fitted": ("Fit",),
-    "analysis.frequencies": ("FrequencyFunction",),
-    "analysis.green": ("GreenFunctions", "Spectrum"),
-    "analysis.result": ("Result",),
-    "analysis.steady": ("SteadyState",),
-    "analysis.sum_rules": ("SumRules",),
-    "analysis.sweep": ("Sweep",),
     "api.computing": ("converge", "green_functions", "solve", "sweep"),
     "api.reading": ("fit", "load_job", "load_result", "load_sweep", "merge", "write_triqs"),
     "errors": ("InchwormError", "InputError"),
-    "model.dot": ("Model",),
-    "model.job": ("Job", "Solver"),
-    "model.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
-    "model.operators": ("Operator", "c", "cdag", "kanamori", "n"),
+    "expressions.operators": ("Operator", "c", "cdag", "kanamori", "n"),
+    "job.job": ("Job",),
+    "job.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
+    "job.model": ("Model",),
+    "job.solver": ("Solver",),
+    "results.budget": ("ErrorBudget",),
+    "results.convergence": ("Convergence",),
+    "results.derivative": ("Derivative",),
+    "results.fit": ("Fit",),
+    "results.frequencies": ("FrequencyFunction",),
+    "results.green": ("GreenFunctions", "Spectrum"),
+    "results.result": ("Result",),
+    "results.steady": ("SteadyState",),
+    "results.sum_rules": ("SumRules",),
+    "results.sweep": ("Sweep",),
 }
 
 __all__ = [

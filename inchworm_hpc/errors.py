@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+#: Energies and times beyond this overflow the kernels in any sensible unit.
+LARGEST = 1e30
+
 
 class InchwormError(Exception):
     """The computation cannot go on. The command exits with status 1."""

@@ -1,6 +1,7 @@
 """Systems, jobs and command runners that several test files use."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -57,6 +58,26 @@ DRIVEN = {
         },
     ],
 }
+
+_LEAD = '[[leads]]\nname = "{}"\nband = "flat"\ngamma = "g"\ncutoff = 4\nnu = 1\ntemperature = 1\nmu = "{}V/2"\n'
+#: A job file with parameters to sweep.
+SWEPT_JOB = f"""
+[parameters]
+V = 1.0
+g = 0.1
+idle = 0
+[model]
+U = 0
+epsilon = 0.5
+initial = "up"
+{_LEAD.format("left", "")}{_LEAD.format("right", "-")}
+[solver]
+t_max = 0.4
+dt = 0.1
+max_order = 1
+samples = 16
+runs = 4
+"""
 
 
 def job_of(system, leads=None, **solver):
@@ -115,6 +136,14 @@ def finish(process):
         process.terminate()
         raise
     return process.returncode, out, err
+
+
+def assert_mpi_tests_pass(file, ranks):
+    """Launch the tests of a file that are marked `mpi`. Every rank has to run as many, and to pass them all."""
+    program = sys.executable, "-m", "mpi4py", "-m", "pytest"
+    status, out, err = finish(start("-xq", "--only-mpi", "-p", "no:cacheprovider", file, program=program, ranks=ranks))
+    counts = re.findall(r"(\d+) passed", out)
+    assert status == 0 and len(counts) == ranks and len(set(counts)) == 1, out + err
 
 
 def patched(code):

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from inchworm_hpc.api import checks
-from inchworm_hpc.cli.progress import STYLES, Reporter, is_watched
-from inchworm_hpc.cli.streams import Forgiving, MessageFormatter
+from inchworm_hpc.api.progress import STYLES, Reporter, is_watched
+from inchworm_hpc.api.streams import Forgiving, MessageFormatter
 from inchworm_hpc.errors import InchwormError, InputError
-from inchworm_hpc.io.jobfile import load_job
+from inchworm_hpc.io.jobs.jobfile import load_job
 from inchworm_hpc.io.output import behind_link, claimed
+from inchworm_hpc.job.job import Job
 from inchworm_hpc.methods.wavefront import Progress
-from inchworm_hpc.model.job import Job
 from inchworm_hpc.parallel.local import on_local_ranks
 from inchworm_hpc.parallel.team import open_team
 

@@ -3,20 +3,20 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from inchworm_hpc.analysis.convergence import Convergence
-from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result, attach_green
-from inchworm_hpc.analysis.sweep import Sweep
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.calling import Caller, ProgressChoice
 from inchworm_hpc.api.checks import Duration, PathLike
-from inchworm_hpc.model.job import Job
-from inchworm_hpc.model.scan import scan_of
-from inchworm_hpc.workflow.converge import converge as collective_converge
-from inchworm_hpc.workflow.green import Times
-from inchworm_hpc.workflow.green import green_functions as collective_green_functions
-from inchworm_hpc.workflow.solve import solve as collective_solve
-from inchworm_hpc.workflow.sweeping import sweep as collective_sweep
+from inchworm_hpc.job.job import Job
+from inchworm_hpc.job.scan import scan_of
+from inchworm_hpc.results.convergence import Convergence
+from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.result import Result, attach_green
+from inchworm_hpc.results.sweep import Sweep
+from inchworm_hpc.tasks.converge import converge as collective_converge
+from inchworm_hpc.tasks.green import Times
+from inchworm_hpc.tasks.green import green_functions as collective_green_functions
+from inchworm_hpc.tasks.solve import solve as collective_solve
+from inchworm_hpc.tasks.sweep import sweep as collective_sweep
 
 
 def solve(

@@ -5,15 +5,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from inchworm_hpc.analysis import fit as fitting
-from inchworm_hpc.analysis.fitted import Fit
-from inchworm_hpc.analysis.green import GreenFunctions
-from inchworm_hpc.analysis.result import Result
-from inchworm_hpc.analysis.sweep import Sweep
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.checks import PathLike
-from inchworm_hpc.io import jobfile, resultfile, sweepfile, triqs
-from inchworm_hpc.model.job import Job
+from inchworm_hpc.io.jobs import jobfile
+from inchworm_hpc.io.results import resultfile, sweepfile, triqs
+from inchworm_hpc.job.job import Job
+from inchworm_hpc.results import fit as fitting
+from inchworm_hpc.results.fit import Fit
+from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.result import Result
+from inchworm_hpc.results.sweep import Sweep
 
 
 def load_job(path: PathLike, settings: Mapping[str, Any] | None = None) -> Job:
@@ -33,7 +34,7 @@ def load_sweep(path: PathLike) -> Sweep:
 
 def merge(paths: Iterable[PathLike], output: PathLike, *, overwrite: bool = False) -> Result:
     """Pool the result files of the same physics and different seeds into `output`. Every run counts equally."""
-    from inchworm_hpc.workflow.merge import merge as merge_files  # it loads numba
+    from inchworm_hpc.tasks.merge import merge as merge_files  # it loads numba
 
     wanted = "a list of the paths of result files"
     if isinstance(paths, str) or not isinstance(paths, Iterable):

@@ -8,32 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis.convergence import Convergence
-from inchworm_hpc.analysis.estimate import RELATIVE_TOLERANCE, ErrorBudget, Errors, Estimate, total
-from inchworm_hpc.analysis.green import GreenFunctions, is_steady
-from inchworm_hpc.analysis.rates import exchange_rate, heat_quantum
-from inchworm_hpc.analysis.result import Result, acceptance_rates, error_text, largest_error
-from inchworm_hpc.analysis.statistics import standard_error
-from inchworm_hpc.cli.progress import Reporter
+from inchworm_hpc.accuracy.plan import forecast
+from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance, first_choice
+from inchworm_hpc.accuracy.trials import Setting, settings_in_words
+from inchworm_hpc.api.progress import Reporter
+from inchworm_hpc.checks.units import exchange_rate, heat_quantum
 from inchworm_hpc.cli.reading import check_picture, save_picture, show_warnings
-from inchworm_hpc.durations import duration
 from inchworm_hpc.errors import InputError, Interrupted
-from inchworm_hpc.io.jobfile import load_job, parse_setting
-from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.model.columns import current_columns, heat_columns
-from inchworm_hpc.model.dot import starts_steady
-from inchworm_hpc.model.impurity import usual_observables
-from inchworm_hpc.model.job import Job
-from inchworm_hpc.model.summary import describe_drives
+from inchworm_hpc.io.jobs.jobfile import load_job, parse_setting
+from inchworm_hpc.io.results.resultfile import load_result
+from inchworm_hpc.job.impurity import usual_observables
+from inchworm_hpc.job.job import Job, current_columns, heat_columns
+from inchworm_hpc.job.model import starts_steady
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
-from inchworm_hpc.sampling.moves import MOVES
-from inchworm_hpc.workflow.converge import converge as converge_job
-from inchworm_hpc.workflow.green import green_functions
-from inchworm_hpc.workflow.plan import forecast
-from inchworm_hpc.workflow.solve import solve
-from inchworm_hpc.workflow.tolerance import CPU_LIMIT, check_tolerance, first_choice
-from inchworm_hpc.workflow.trials import Setting, settings_in_words
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, ErrorBudget, Errors, Estimate, total
+from inchworm_hpc.results.convergence import Convergence
+from inchworm_hpc.results.green import GreenFunctions, is_steady
+from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
+from inchworm_hpc.results.statistics import standard_error
+from inchworm_hpc.sampling.metropolis.moves import MOVES
+from inchworm_hpc.tasks.converge import converge as converge_job
+from inchworm_hpc.tasks.green import green_functions
+from inchworm_hpc.tasks.solve import solve
+from inchworm_hpc.views.text.drives import describe_drives
+from inchworm_hpc.wording import duration
 
 
 def _job(arguments: Namespace, comm: Any) -> Job:
@@ -43,10 +42,10 @@ def _job(arguments: Namespace, comm: Any) -> Job:
 
 def _unit_of_currents(job: Job) -> str:
     units = []
-    if currents := current_columns(job):
-        units.append(f"currents in units of the job's rate, {exchange_rate(job, currents.values()):.3g}")
+    if current_columns(job):
+        units.append(f"currents in units of the job's rate, {exchange_rate(job, fermions_only=True):.3g}")
     if heat_columns(job):
-        units.append(f"heat in units of {exchange_rate(job, job.leads) * heat_quantum(job):.3g}")
+        units.append(f"heat in units of {exchange_rate(job) * heat_quantum(job):.3g}")
     return f" ({'; '.join(units)})" if units else ""
 
 
@@ -197,7 +196,7 @@ def converge(arguments: Namespace, comm: Any) -> None:
             report = converge_job(job, arguments.tolerance, comm=comm, green=arguments.green, progress=progress)
 
         def show() -> None:
-            from inchworm_hpc.analysis.plot_convergence import plot_convergence
+            from inchworm_hpc.views.plots.convergence import plot_convergence
 
             print(_verdict(report))
             save_picture(plot_convergence(report), picture)

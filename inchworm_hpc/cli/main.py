@@ -12,8 +12,8 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
+from inchworm_hpc.api.streams import Forgiving, MessageFormatter, drop_unwritable_text, occupy_closed_descriptors
 from inchworm_hpc.cli.arguments import build_parser
-from inchworm_hpc.cli.streams import Forgiving, MessageFormatter, drop_unwritable_text, occupy_closed_descriptors
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupted
 from inchworm_hpc.parallel import launch, stopping
 

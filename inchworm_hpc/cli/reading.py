@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.analysis import tables
-from inchworm_hpc.analysis.fit import fit as fit_column
-from inchworm_hpc.analysis.frames import Table
-from inchworm_hpc.analysis.frequencies import FrequencyFunction, Spectrum
-from inchworm_hpc.analysis.green import GreenFunctions, describe, outdated_warnings, self_energies
-from inchworm_hpc.analysis.result import Result
 from inchworm_hpc.errors import InputError, position_of
-from inchworm_hpc.io.export import write_csv
 from inchworm_hpc.io.output import behind_link, replacing
-from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.io.triqs import write_triqs
-from inchworm_hpc.workflow.merge import merge as merge_results
+from inchworm_hpc.io.results.resultfile import load_result
+from inchworm_hpc.io.results.triqs import write_triqs
+from inchworm_hpc.results.fit import fit as fit_column
+from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum
+from inchworm_hpc.results.green import GreenFunctions, describe, outdated_warnings, self_energies
+from inchworm_hpc.results.result import Result
+from inchworm_hpc.tasks.merge import merge as merge_results
+from inchworm_hpc.views.tables import tables
+from inchworm_hpc.views.tables.frames import Table, write_csv
 
 log = logging.getLogger("inchworm_hpc")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -142,9 +141,9 @@ def save_picture(figure: Any, path: Path) -> None:
 
 def _draw(result: Result, arguments: Namespace) -> Any:
     """The figure of the chosen view."""
-    from inchworm_hpc.analysis.plot import plot_result
-    from inchworm_hpc.analysis.plot_green import plot_functions, plot_green, plot_spectra
-    from inchworm_hpc.analysis.sheet import Options
+    from inchworm_hpc.views.plots.green import plot_functions, plot_green, plot_spectra
+    from inchworm_hpc.views.plots.result import plot_result
+    from inchworm_hpc.views.plots.sheet import Options
 
     options, initials = Options(for_file=True), _initials(result, arguments)
     if arguments.view is None:

@@ -7,19 +7,19 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc.analysis.display import counted
-from inchworm_hpc.analysis.sweep import Sweep
-from inchworm_hpc.analysis.sweep_tables import rows_in_words, sweep_table
+from inchworm_hpc.api.progress import Reporter
 from inchworm_hpc.cli import reading
-from inchworm_hpc.cli.progress import Reporter
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError, Interrupted
-from inchworm_hpc.io.export import write_csv
-from inchworm_hpc.io.jobfile import parse_setting
-from inchworm_hpc.io.resultfile import load_result
-from inchworm_hpc.io.sweepfile import is_sweep_file, load_sweep
-from inchworm_hpc.io.vary import parse_value, parse_vary
+from inchworm_hpc.io.jobs.jobfile import parse_setting
+from inchworm_hpc.io.jobs.vary import parse_value, parse_vary
+from inchworm_hpc.io.results.resultfile import load_result
+from inchworm_hpc.io.results.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.parallel.team import open_team
-from inchworm_hpc.workflow import sweeping
+from inchworm_hpc.results.sweep import Sweep
+from inchworm_hpc.tasks.sweep import sweep as solve_sweep
+from inchworm_hpc.views.tables.frames import write_csv
+from inchworm_hpc.views.tables.sweep_tables import rows_in_words, sweep_table
+from inchworm_hpc.wording import counted
 
 _MOST_ROWS, _MOST_COLUMNS = 25, 4
 _ONLY_FOR_SWEEPS = ("derivative", "at", "kind")
@@ -46,7 +46,7 @@ def sweep(arguments: Namespace, comm: Any) -> None:
     options |= {"settings": settings, "walltime": walltime, "for_all_ranks": False}
     try:
         with closing(Reporter(arguments.progress)) as progress:
-            found = sweeping.sweep(arguments.job, vary, output, comm=comm, progress=progress, **options)
+            found = solve_sweep(arguments.job, vary, output, comm=comm, progress=progress, **options)
     except Abandoned as stop:
         raise Interrupted(f"{stop} before the sweep began: run it again") from None
 
@@ -99,8 +99,8 @@ def export(arguments: Namespace) -> None:
 def plot(arguments: Namespace) -> None:
     if not _holds_sweep(arguments):
         return reading.plot(arguments)
-    from inchworm_hpc.analysis.plot_sweep import View, plot_sweep
-    from inchworm_hpc.analysis.sheet import Options
+    from inchworm_hpc.views.plots.sheet import Options
+    from inchworm_hpc.views.plots.sweep import View, plot_sweep
 
     name = arguments.result.stem + "_derivative" * bool(arguments.derivative)
     path = arguments.output or arguments.result.with_name(f"{name}.png")

@@ -1,9 +1,10 @@
 """The blocks of states within which the propagators stay.
 
-Give a state one charge for each channel, which that channel's operator raises by 1 and H leaves alone. Every line
-has an operator and its adjoint, so no diagram changes the charges. Where two paths lead to one state, their charges
-differ by a cycle, and states whose charges differ by cycles form a block. Each channel then takes a block into one
-block, as Seth, Krivenko, Ferrero and Parcollet ask (arXiv:1507.00175), and crossing lines cannot leave it either.
+Give a state one charge for each channel, which that channel's operator raises by 1 and H leaves alone. The two
+ends of a line undo each other's charge, so no diagram changes the charges.
+Where two paths lead to one state, their charges differ by a cycle, and states whose charges differ by cycles form a
+block. Each channel then takes a block into one block, as Seth, Krivenko, Ferrero and Parcollet ask (arXiv:1507.00175),
+and crossing lines cannot leave it either.
 """
 
 from collections.abc import Iterable

@@ -1,15 +1,15 @@
-"""The evolution of the isolated impurity, U(t, t′) = T exp(−i ∫ H dt), which the step treats exactly."""
+"""The bare propagator U(t, t′) = T exp(−i ∫ H dt) of the isolated impurity, which the step treats exactly."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from inchworm_hpc.contour.layout import Layout
-from inchworm_hpc.contour.quadrature import STENCIL
-from inchworm_hpc.contour.scheme import AHEAD
+from inchworm_hpc.contour.step.quadrature import STENCIL
+from inchworm_hpc.contour.step.scheme import AHEAD
 from inchworm_hpc.diagrams.rules import NONE
-from inchworm_hpc.model.bath import gauss_panels
-from inchworm_hpc.model.time_operator import TimeOperator
+from inchworm_hpc.physics.integration import gauss_panels
+from inchworm_hpc.physics.time_operator import TimeOperator
 from inchworm_hpc.sampling.tables import FINE
 
 #: A drive has jumped after this share of a step.
@@ -73,20 +73,20 @@ def _jump(hamiltonian: TimeOperator, dt: float) -> np.ndarray:
     return after - before
 
 
-def turns(hamiltonian: TimeOperator, layout: Layout, dt: float, steps: int) -> np.ndarray:
+def bare_propagators(hamiltonian: TimeOperator, layout: Layout, dt: float, steps: int) -> np.ndarray:
     """[row, AHEAD + back, slot of G]: U(row, row − back). Where that leaves the grid, the value means nothing.
 
     If H jumps by ΔH where its drives begin, every propagator has a kink there. A sum over the grid then misses Δt²/12
-    times the change of slope, by the Euler-Maclaurin formula. Turning that one node on by ΔH Δt/12 puts it back, in all
-    integrals at once. The row itself is then no result.
+    times the change of slope, by the Euler-Maclaurin formula. Multiplying that one node by exp(−iΔH Δt/12) puts it
+    back, in all integrals at once. The row itself is then no result.
     """
     _, rows, columns = (values[: layout.g_size] for values in layout.elements)
     found = np.zeros((steps + 1, AHEAD + STENCIL, layout.g_size), complex)
     for block in np.unique(layout.slots[0, rows] != NONE, axis=0):
         states, slots = np.flatnonzero(block), np.flatnonzero(block[rows])
         evolution = _from_the_start(hamiltonian.within(states), dt, steps)
-        if origin := round(hamiltonian.delay / dt):
-            evolution[origin] = _exponential(_jump(hamiltonian.within(states), dt), dt / 12) @ evolution[origin]
+        if zero_row := round(hamiltonian.delay / dt):
+            evolution[zero_row] = _exponential(_jump(hamiltonian.within(states), dt), dt / 12) @ evolution[zero_row]
         i, j = np.searchsorted(states, rows[slots]), np.searchsorted(states, columns[slots])
         for back in range(-AHEAD, STENCIL):
             found[:, AHEAD + back, slots] = (evolution @ _adjoint(np.roll(evolution, back, 0)))[:, i, j]

@@ -10,15 +10,19 @@ Blocks, panels and the lengths of FFTs follow from the row alone. So the bits do
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
-from inchworm_hpc.contour import history_parts as parts
-from inchworm_hpc.contour.memory import ALL_ROWS, SHORT, weigh_slots
-from inchworm_hpc.contour.quadrature import STENCIL
-from inchworm_hpc.contour.scheme import Propagators, Scheme
-from inchworm_hpc.contour.structure import Structure
+from inchworm_hpc.contour.step.memory_integrals import ALL_ROWS, SHORT, weigh_slots
+from inchworm_hpc.contour.step.quadrature import STENCIL
+from inchworm_hpc.contour.step.scheme import Propagators, Scheme, row_of
+from inchworm_hpc.jit import lean_kernel
+from inchworm_hpc.jit.packs import add_multiple, add_products
+
+if TYPE_CHECKING:
+    from inchworm_hpc.contour.problem import Structure
 
 #: The rows of a block, and the t₂ of one matrix product.
 BLOCK, PANEL = 32, 64
@@ -26,31 +30,91 @@ BLOCK, PANEL = 32, 64
 LEAST_OLD_ROWS = 160
 
 
+@lean_kernel
+def copy_columns(run: Propagators, slot: int, last: int, first: int, out: np.ndarray) -> None:
+    """K(s, t₂) as out[age of s, age of t₂ − first], and 0 for s < t₂."""
+    for age in range(len(out)):
+        skipped = max(age - first, 0)
+        target, values = out[age, skipped:], row_of(run, slot, last - age)[first + skipped - age :]
+        for n in range(skipped):
+            out[age, n] = 0
+        for n in range(len(target)):
+            target[n] = values[n]
+
+
+@lean_kernel
+def copy_conjugate_rows(run: Propagators, slot: int, last: int, first: int, out: np.ndarray) -> None:
+    """K(t₂, s)* as out[age of t₂ − first, age of s − first], and 0 for s ≥ t₂."""
+    for column in range(len(out)):
+        target, values = out[column, column + 1 :], row_of(run, slot, last - first - column)[1:]
+        for n in range(column + 1):
+            out[column, n] = 0
+        for n in range(len(target)):
+            target[n] = np.conj(values[n])
+
+
+@lean_kernel
+def copy_first_times(scheme: Scheme, run: Propagators, last: int, first: int, stop: int, out: np.ndarray) -> None:
+    """K(s, t₂) as out[slot − those of G, s, age of t₂], for the ages from first to stop − 1."""
+    for slot in range(len(out)):
+        transpose = scheme.transposes[len(run.g) + slot]
+        for age in range(first, stop):
+            t2 = last - age
+            for s in range(out.shape[1]):
+                if s >= t2:
+                    out[slot, s, age] = row_of(run, len(run.g) + slot, s)[s - t2]
+                else:
+                    out[slot, s, age] = transpose["sign"] * np.conj(row_of(run, transpose["slot"], t2)[t2 - s])
+
+
+@lean_kernel
+def add_first_times(
+    terms: np.ndarray, sigma: np.ndarray, first_times: np.ndarray, row: int, ages: int, settled: int, out: np.ndarray
+) -> None:
+    """Add Σ_G(t₁ − s) K(s, t₂) to out[slot, lag], where t₁ − s is not settled, for so many of the oldest t₂."""
+    g_slots, first_lag = len(out) - len(first_times), out.shape[1] - ages
+    for term in terms:
+        total, k = out[term["target"], first_lag:], first_times[term["right"] - g_slots]
+        for back in range(settled, out.shape[1]):
+            add_multiple(total, term["weight"] * sigma[term["left"], back], k[row - back], len(total))
+
+
+@lean_kernel
+def times_adjoint(terms: np.ndarray, spectra: np.ndarray, product: np.ndarray, out: np.ndarray) -> None:
+    """Add Σ_K G† at each frequency to out[slot − those of G], from spectra[slot]. `product` is room to work in."""
+    g_slots, length = len(spectra) - len(out), len(product)
+    for term in terms:
+        for n in range(length):
+            product[n] = 0
+        add_products(product, spectra[term["right"]], spectra[term["left"]], length, True)
+        add_multiple(out[term["target"] - g_slots], term["weight"] + 0j, product, length)
+
+
 def _block_start(row: int) -> int:
     return row - row % BLOCK
 
 
-def _old_rows(structure: Structure, row: int) -> int:
+def _old_rows(structure: "Structure", row: int) -> int:
     """Those before this row's block and within the memory, or 0 if the plain sums are to be taken."""
-    count = min(_block_start(row), structure.memory)
-    return count if structure.invariant and count >= LEAST_OLD_ROWS else 0
+    count = min(_block_start(row), structure.memory_steps)
+    return count if structure.time_invariant and count >= LEAST_OLD_ROWS else 0
 
 
-def has_old_rows(structure: Structure, row: int) -> bool:
+def has_old_rows(structure: "Structure", row: int) -> bool:
     return _old_rows(structure, row) > 0
 
 
-def history_shapes(structure: Structure) -> list[tuple[int, int, int]]:
+def history_shapes(structure: "Structure") -> list[tuple[int, int, int]]:
     """Of one run's sums over old rows, and of its K at the first s."""
     k_slots, ages = structure.layout.size - structure.layout.g_size, _old_rows(structure, structure.steps)
     return [(k_slots, BLOCK, ages), (k_slots, BLOCK + STENCIL, ages)]
 
 
 class History:
-    """For several runs. `sampled` is a run's Σ from order 2 up in the row at hand, as [tip, slot, lag]."""
+    """For several runs. `sampled` is a run's Σ from order 2 up in the row at hand, as [line, slot, lag]."""
 
     def __init__(
-        self, structure: Structure, scheme: Scheme, runs: Sequence[Propagators], zeros: Callable[..., np.ndarray]
+        self, structure: "Structure", scheme: Scheme, runs: Sequence[Propagators], zeros: Callable[..., np.ndarray]
     ) -> None:
         self._structure, self._scheme, self._runs, self._g_slots = structure, scheme, runs, structure.layout.g_size
         #: As [run, slot − those of G, row in the block, age of t₂], and as [run, slot − those of G, s, age of t₂].
@@ -66,7 +130,7 @@ class History:
         return groups
 
     def recent_rows(self, row: int) -> int:
-        """How many rows, this one included, are left to memory.add_memory_integrals."""
+        """How many rows, this one included, are left to add_memory_integrals."""
         return row % BLOCK + 1 if has_old_rows(self._structure, row) else ALL_ROWS
 
     def lacks(self, n: int, row: int) -> bool:
@@ -82,7 +146,7 @@ class History:
 
     def _settled_lags(self, row: int) -> int:
         """The number of lags at which Σ_G and its weight were final when this row's block began."""
-        start, memory = _block_start(row), self._structure.memory
+        start, memory = _block_start(row), self._structure.memory_steps
         return memory + 1 if start > memory else start - STENCIL
 
     def _weighted_sigma(self, n: int, row: int, sampled: np.ndarray, slots: int) -> np.ndarray:
@@ -107,36 +171,36 @@ class History:
             columns, rows = np.empty((stop, stop - first), complex), np.empty((stop - first, ages - first), complex)
             sums = np.zeros((self._sums.shape[1], BLOCK, stop - first), complex)
             for slot, terms in plain_terms.items():
-                parts.copy_columns(run, slot, last, first, columns)
+                copy_columns(run, slot, last, first, columns)
                 for left, target, weight in terms:
                     sums[target] += weight * (sigma[left, :, :stop] @ columns)
             for slot, terms in adjoint_terms.items():
-                parts.copy_conjugate_rows(run, slot, last, first, rows)
+                copy_conjugate_rows(run, slot, last, first, rows)
                 for left, target, weight in terms:
                     sums[target] += weight * (sigma[left, :, first:] @ rows.T)
             self._sums[n, ..., first:stop] = sums
-            if last < self._structure.memory:
-                parts.copy_first_times(self._scheme, run, last, first, stop, self._first_times[n])
+            if last < self._structure.memory_steps:
+                copy_first_times(self._scheme, run, last, first, stop, self._first_times[n])
 
-    def _add_sigma_g_times_old_k(self, n: int, row: int, sigma: np.ndarray, slopes: np.ndarray) -> None:
+    def _add_sigma_g_times_old_k(self, n: int, row: int, sigma: np.ndarray, integrals: np.ndarray) -> None:
         recent, settled = self.recent_rows(row), self._settled_lags(row)
-        ages = slopes.shape[1] - recent
-        slopes[self._g_slots :, recent:] += self._sums[n, :, row % BLOCK, :ages]
-        parts.add_first_times(self._scheme.products.g_k, sigma, self._first_times[n], row, ages, settled, slopes)
+        ages = integrals.shape[1] - recent
+        integrals[self._g_slots :, recent:] += self._sums[n, :, row % BLOCK, :ages]
+        add_first_times(self._scheme.products.g_k, sigma, self._first_times[n], row, ages, settled, integrals)
 
-    def _add_sigma_k_times_g_adjoint(self, n: int, sigma: np.ndarray, slopes: np.ndarray) -> None:
+    def _add_sigma_k_times_g_adjoint(self, n: int, sigma: np.ndarray, integrals: np.ndarray) -> None:
         """For the lags whose ranges are not short."""
-        g_slots, (slots, lags) = self._g_slots, slopes.shape
+        g_slots, (slots, lags) = self._g_slots, integrals.shape
         length = scipy.fft.next_fast_len(2 * lags - 1, real=True)
         padded, products = np.zeros((slots, length), complex), np.zeros((slots - g_slots, length), complex)
         padded[:g_slots, :lags], padded[g_slots:, :lags] = self._runs[n].g[:, 0, :lags], sigma[g_slots:, :lags]
         spectra = scipy.fft.fft(padded, overwrite_x=True)
-        parts.times_adjoint(self._scheme.products.k_g_adjoint, spectra, np.empty(length, complex), products)
-        slopes[g_slots:, :-SHORT] += scipy.fft.ifft(products, overwrite_x=True)[:, : lags - SHORT]
+        times_adjoint(self._scheme.products.k_g_adjoint, spectra, np.empty(length, complex), products)
+        integrals[g_slots:, :-SHORT] += scipy.fft.ifft(products, overwrite_x=True)[:, : lags - SHORT]
 
-    def complete(self, n: int, row: int, sampled: np.ndarray, slopes: np.ndarray) -> None:
-        """Add to slopes[slot, lag] what memory.add_memory_integrals has left out."""
+    def complete(self, n: int, row: int, sampled: np.ndarray, integrals: np.ndarray) -> None:
+        """Add to integrals[slot, lag] what add_memory_integrals has left out."""
         if has_old_rows(self._structure, row):
-            sigma = self._weighted_sigma(n, row, sampled, len(slopes))
-            self._add_sigma_g_times_old_k(n, row, sigma, slopes)
-            self._add_sigma_k_times_g_adjoint(n, sigma, slopes)
+            sigma = self._weighted_sigma(n, row, sampled, len(integrals))
+            self._add_sigma_g_times_old_k(n, row, sigma, integrals)
+            self._add_sigma_k_times_g_adjoint(n, sigma, integrals)

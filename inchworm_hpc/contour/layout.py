@@ -1,7 +1,8 @@
 """Where the elements of the block matrices G and K are stored, and how such matrices multiply.
 
-Elements that vanish are not stored, and equal ones share a slot. The slots of G come first, and then those of each
-initial state's K. Self-energies, slopes and the bare evolution have the same form, and use the same slots.
+A slot is the place of one distinct element: those that vanish are not stored, and equal ones share a slot. The slots
+of G come first, and then those of each initial state's K. Self-energies, memory integrals and bare propagators have
+the same form, and use the same slots.
 """
 
 import functools
@@ -14,8 +15,8 @@ from inchworm_hpc.contour.blocks import partition
 from inchworm_hpc.contour.symmetry import equal_elements
 from inchworm_hpc.diagrams.rules import NONE, stored_elements
 from inchworm_hpc.diagrams.tape import records
-from inchworm_hpc.model.impurity import Impurity
-from inchworm_hpc.model.time_operator import support
+from inchworm_hpc.physics.impurity import Impurity
+from inchworm_hpc.physics.time_operator import support
 from inchworm_hpc.sampling.tables import TRANSPOSE
 
 #: One term of a product of matrices: target += weight × left × right. They are sorted by `left`.
@@ -88,11 +89,11 @@ class Layout:
 def find_layout(
     impurity: Impurity, hamiltonians: np.ndarray, channels: np.ndarray, leads: Sequence[np.ndarray]
 ) -> Layout:
-    """`hamiltonians` span H(t), `channels` has each distinct O, and `leads` is as for `equal_elements`."""
+    """`hamiltonians` span H(t), `channels` is as for `partition`, and `leads` is as for `equal_elements`."""
     slots, signs, used = [], [], 0
     for density in (None, *impurity.densities):
         fixed = [hamiltonians] if density is None else [hamiltonians, density[None]]
-        sector, block = partition(support(np.concatenate(fixed)), channels != 0)
+        sector, block = partition(support(np.concatenate(fixed)), channels)
         present = block[:, None] == block
         if density is not None:
             present &= np.isin(sector, sector[density.any(0)])

@@ -1,4 +1,4 @@
-"""From ρ(t) = K(t, t) and its slope D to the columns of a result."""
+"""From ρ(t) = K(t, t) and its memory integral D(t, t) to the columns of a result."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from inchworm_hpc.contour.channels import Flow
 from inchworm_hpc.contour.layout import Layout
-from inchworm_hpc.model.impurity import Impurity
+from inchworm_hpc.physics.impurity import Impurity
 
 
 def _vanishes(layout: Layout, flow: Flow) -> np.ndarray:
@@ -19,36 +19,34 @@ def _vanishes(layout: Layout, flow: Flow) -> np.ndarray:
 
 
 class Readout:
-    def __init__(
-        self, impurity: Impurity, layout: Layout, flows: list[Flow], leads: int, times: np.ndarray, divides: bool
-    ) -> None:
+    def __init__(self, impurity: Impurity, layout: Layout, flows: list[Flow], times: np.ndarray, divides: bool) -> None:
         """If it `divides`, all columns are divided by the trace. That is 1 but for the noise, which they share."""
-        observables = list(impurity.observables.values())
+        leads, observables = len(impurity.leads), list(impurity.observables.values())
         matrices = [np.eye(len(impurity.parity)), *(matrix for each in observables for matrix in each.matrices)]
         #: These are by term: first the trace, and then each observable's.
         self._weights = np.array([layout.trace_weights(matrix) for matrix in matrices])
         self._coefficients = np.vstack([np.ones_like(times), *(each.coefficients(times) for each in observables)])
         self._first_terms = np.cumsum([0, 1, *(len(each.drives) for each in observables)])[:-1]
         self._divides = divides
-        self._flows = [(flow.tip, layout.trace_weights(flow.operator), flow.tip < leads) for flow in flows]
-        self._flowing = [~_vanishes(layout, flow) | (flow.tip >= leads) for flow in flows]
+        self._flows = [(flow.line, layout.trace_weights(flow.operator), flow.line < leads) for flow in flows]
+        self._flowing = [~_vanishes(layout, flow) | (flow.line >= leads) for flow in flows]
 
     @property
     def has_currents(self) -> bool:
         """Whether there is one that no symmetry makes vanish."""
         return bool(np.any(self._flowing))
 
-    def currents(self, rho: np.ndarray, slope_of: Callable[[int], np.ndarray]) -> np.ndarray:
-        """[flow, initial], from rho[slot] and slope_of(tip), which is D(t, t) as [slot].
+    def currents(self, rho: np.ndarray, integral_of: Callable[[int], np.ndarray]) -> np.ndarray:
+        """[flow, initial], from rho[slot] and integral_of(line), which is D(t, t) as [slot].
 
         Re Tr D of a lead's plain lines is 0 but for its noise. So any number may be taken from the flow's operator,
         and its mean takes most of that noise with it.
         """
         trace, found = self._weights[0], np.zeros((len(self._flows), len(self._weights[0])))
-        for current, flowing, (tip, weights, is_plain) in zip(found, self._flowing, self._flows, strict=True):
+        for current, flowing, (line, weights, is_plain) in zip(found, self._flowing, self._flows, strict=True):
             if flowing.any():
                 mean = (weights * rho).sum(-1).real / (trace * rho).sum(-1).real if is_plain else np.zeros(len(trace))
-                current[flowing] = ((weights - mean[:, None] * trace) * slope_of(tip)).sum(-1).real[flowing] + 0.0
+                current[flowing] = ((weights - mean[:, None] * trace) * integral_of(line)).sum(-1).real[flowing] + 0.0
         return found
 
     def records(self, row: int, rho: np.ndarray, currents: np.ndarray | None = None) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.model.impurity import Impurity
+from inchworm_hpc.physics.impurity import Impurity
 
 #: Relative differences below this are rounding.
 _ROUNDING = 1e-13

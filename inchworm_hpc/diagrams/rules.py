@@ -11,19 +11,19 @@ NONE = -1
 
 
 class Rules(NamedTuple):
-    """A line joins an operator to its adjoint. The last vertex of a diagram is its tip.
+    """A line joins an operator to its partner, which for an ordinary lead is its adjoint.
 
-    The line that ends at the tip may be taken in several ways, such as from each lead alone. These are the tips.
-    A kind is G at 0, and then K of each initial state.
+    The line that ends at the last vertex may be taken in several ways, such as from each lead alone. These are the
+    measured lines. The kind of a propagator is 0 for G, and then 1, 2, ... for the K of each initial state.
     """
 
-    operators: np.ndarray  #: [operator, state, state]: O† and O of each Fermi channel, and O of each Bose channel
-    adjoint: np.ndarray  #: [operator]
+    operators: np.ndarray  #: [operator, state, state]: all that a vertex can be
+    partner: np.ndarray  #: [operator]
     fermionic: np.ndarray  #: [operator]
-    lines: np.ndarray  #: [operator]: the line that ends in it, coming from its adjoint on the ket branch
-    tip_lines: np.ndarray  #: [tip, operator]: the same for the last line
-    tip_weights: np.ndarray  #: [tip, operator]
-    tip_is_odd: np.ndarray  #: [tip]: whether its line changes sign if it comes from the bra branch
+    lines: np.ndarray  #: [operator]: the line that ends in it, coming from its partner on the ket branch
+    last_lines: np.ndarray  #: [measured line, operator]: the same at the last vertex
+    last_weights: np.ndarray  #: [measured line, operator]
+    last_is_odd: np.ndarray  #: [measured line]: whether it changes sign if it comes from the bra branch
     parity: np.ndarray  #: [state]
     slots: np.ndarray  #: [kind, state, state]: where this element of a propagator is stored, or NONE if it is 0
     signs: np.ndarray  #: [kind, state, state]: the element is this times what is stored

@@ -3,77 +3,82 @@
 The first `bra` vertices are on the bra branch. A vertex gives −i on the ket and +i on the bra, so a diagram of
 order n has the sign (−1)^(n + bra).
 
-Exchanging the branches of all vertices but the tip gives a diagram's mirror image. That is the adjoint of the
-diagram with the tip moved to the bra branch, so the two differ only in the tip and the propagator that leads to it.
+Exchanging the branches of all vertices but the last gives a diagram's mirror image. That is the adjoint of the diagram
+with its last vertex moved to the bra branch, so the two differ only in that vertex and the propagator that leads to it.
 """
 
 import numpy as np
 
 from inchworm_hpc.diagrams.circuit import Layer, side_by_side, simplify
+from inchworm_hpc.diagrams.expansion import Expansion
 from inchworm_hpc.diagrams.open_lines import Choices, choices
 from inchworm_hpc.diagrams.rules import NONE, G, Rules, stored_elements
-from inchworm_hpc.diagrams.sweep import Sweep
 from inchworm_hpc.diagrams.tape import Tape, compile_tape
 
 
-def _up_to_the_tip(sweep: Sweep, vertices: list[Choices], allowed: np.ndarray) -> None:
+def _up_to_last_vertex(expansion: Expansion, vertices: list[Choices], allowed: np.ndarray) -> None:
     """Short of the last propagator. One line is then open, and `opened` is its operator."""
     for vertex, possible in enumerate(vertices[:-1]):
         if vertex:
-            sweep.propagate(vertex)
-        sweep.choose(possible, vertex, allowed)
-        sweep.apply()
+            expansion.propagate(vertex)
+        expansion.choose(possible, vertex, allowed)
+        expansion.apply()
 
 
-def _tape(sweep: Sweep, layers: list[Layer]) -> Tape:
-    return compile_tape(simplify(layers), sweep.describe)
+def _tape(expansion: Expansion, layers: list[Layer]) -> Tape:
+    return compile_tape(simplify(layers), expansion.describe)
 
 
-def _close_last_line(sweep: Sweep, choices_of_tip: Choices, order: int, bra: int) -> None:
-    """No line is open after this, so `opened` is free to hold the tip. Its operator is not yet applied."""
-    rules, now = sweep.rules, sweep.partials
-    partner, operator = choices_of_tip.partner[now.pattern, 0], rules.adjoint[now.opened]
-    tip, source = np.nonzero(rules.tip_weights[:, operator])
-    leaves = np.array([sweep.line_of(lines, now.opened, partner, 2 * order - 1) for lines in rules.tip_lines])
-    sign = np.where(rules.tip_is_odd[tip] & (partner[source] < bra), -1, 1) * (-1) ** (order + bra)
-    after = now.only(source)._replace(pattern=np.zeros_like(tip), opened=tip, operator=operator[source])
-    sweep.extend(source, after, leaves[tip, source], sign * rules.tip_weights[tip, after.operator])
+def _close_last_line(expansion: Expansion, last_choices: Choices, order: int, bra: int) -> None:
+    """No line is open after this, so `opened` is free to hold the measured line. No operator is applied yet."""
+    rules, now = expansion.rules, expansion.partials
+    partner, operator = last_choices.partner[now.pattern, 0], rules.partner[now.opened]
+    line, source = np.nonzero(rules.last_weights[:, operator])
+    leaves = np.array([expansion.line_of(lines, now.opened, partner, 2 * order - 1) for lines in rules.last_lines])
+    sign = np.where(rules.last_is_odd[line] & (partner[source] < bra), -1, 1) * (-1) ** (order + bra)
+    after = now.only(source)._replace(pattern=np.zeros_like(line), opened=line, operator=operator[source])
+    expansion.extend(source, after, leaves[line, source], sign * rules.last_weights[line, after.operator])
 
 
-def _with_tip(sweep: Sweep, rules: Rules, vertex: int, signs: np.ndarray, first_sum: int = 0) -> list[Layer]:
-    """Propagate to this vertex, apply the tip, and add signs[tip] times each stored element to its sum."""
-    sweep.propagate(vertex)
-    sweep.apply()
+def _with_last_vertex(
+    expansion: Expansion, rules: Rules, vertex: int, signs: np.ndarray, first_sum: int = 0
+) -> list[Layer]:
+    """Go to this vertex, apply the last operator, and add signs[line] times each stored element to its sum."""
+    expansion.propagate(vertex)
+    expansion.apply()
     kinds, rows, columns = stored_elements(rules.slots)
     stored = np.full(rules.slots.shape, NONE)
     stored[kinds, rows, columns] = np.arange(len(kinds))
-    now = sweep.partials
+    now = expansion.partials
     slot = stored[now.kind, now.state, now.start]
     source = np.flatnonzero(slot != NONE)
     sums = first_sum + now.opened[source] * len(kinds) + slot[source]
-    return sweep.finish(source, sums, np.full(len(source), NONE), signs[now.opened[source]])
+    return expansion.finish(source, sums, np.full(len(source), NONE), signs[now.opened[source]])
 
 
 def self_energy_tape(rules: Rules, order: int, bra: int, parity: int, fresh: int = 1) -> Tape:
-    """Σ_G if no vertex is on the bra branch, else Σ_K, between states of this parity. The sums are [tip, slot].
+    """Σ_G if no vertex is on the bra branch, else Σ_K, between states of this parity.
 
-    If both branches have a vertex beside the tip, the sums of the mirror image follow.
+    The sums are [measured line, slot]. If both branches have a vertex beside the last, the mirror image's follow.
     """
     kinds, _, columns = stored_elements(rules.slots)
-    last, tips = 2 * order - 1, len(rules.tip_lines)
+    last, lines = 2 * order - 1, len(rules.last_lines)
     has_mirror = 0 < bra < last
     starts = np.arange(len(rules.parity)) if has_mirror else np.unique(columns[(kinds > 0) == (bra > 0)])
-    sweep, vertices = Sweep(rules, 2 * order, bra, starts[rules.parity[starts] == parity]), choices(order, fresh)
-    _up_to_the_tip(sweep, vertices, np.ones(len(rules.operators), bool))
-    _close_last_line(sweep, vertices[last], order, bra)
+    expansion, vertices = (
+        Expansion(rules, 2 * order, bra, starts[rules.parity[starts] == parity]),
+        choices(order, fresh),
+    )
+    _up_to_last_vertex(expansion, vertices, np.ones(len(rules.operators), bool))
+    _close_last_line(expansion, vertices[last], order, bra)
     if not has_mirror:
-        return _tape(sweep, _with_tip(sweep, rules, last, np.ones(tips)))
+        return _tape(expansion, _with_last_vertex(expansion, rules, last, np.ones(lines)))
 
-    # On the bra branch the tip gives +i in place of −i, and an odd line changes its sign as well.
-    shared, sums = len(sweep.layers), tips * len(kinds)
-    mirror = _with_tip(sweep.from_the_other_end(), rules, 0, np.where(rules.tip_is_odd, 1.0, -1.0), sums)
-    direct = _with_tip(sweep, rules, last, np.ones(tips))
-    tape = _tape(sweep, direct[:shared] + side_by_side(direct[shared:], mirror))
+    # On the bra branch the last vertex gives +i in place of −i, and an odd line changes its sign as well.
+    shared, sums = len(expansion.layers), lines * len(kinds)
+    mirror = _with_last_vertex(expansion.from_the_other_end(), rules, 0, np.where(rules.last_is_odd, 1.0, -1.0), sums)
+    direct = _with_last_vertex(expansion, rules, last, np.ones(lines))
+    tape = _tape(expansion, direct[:shared] + side_by_side(direct[shared:], mirror))
     is_mirror = tape.outputs["sum"] >= sums
     tape.outputs["sum"] %= sums
     tape.outputs["flip"][is_mirror], tape.outputs["vertex"][is_mirror] = -1, last - 1
@@ -85,7 +90,7 @@ def _with_modes(rules: Rules, annihilators: np.ndarray) -> Rules:
     count, modes = len(rules.operators), len(annihilators)
     return rules._replace(
         operators=np.concatenate([rules.operators, annihilators.conj().swapaxes(1, 2), annihilators]),
-        adjoint=np.append(rules.adjoint, count + np.roll(np.arange(2 * modes), modes)),
+        partner=np.append(rules.partner, count + np.roll(np.arange(2 * modes), modes)),
         fermionic=np.append(rules.fermionic, np.ones(2 * modes, bool)),
     )
 
@@ -93,35 +98,37 @@ def _with_modes(rules: Rules, annihilators: np.ndarray) -> Rules:
 def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order: int, bra: int, parity: int) -> Tape:
     """G_ab/i for pairs[n] = (a, b). The sums are [initial state, pair, 0 for lesser or 1 for greater].
 
-    The tip is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
+    The last vertex is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
     propagator from the start of the contour closes the loop. The mirror image, which needs bra > 0, is minus the
     conjugate of the diagram with c†_a(t) and c_b(t′).
     """
     channels, modes, last = len(rules.operators), len(annihilators), 2 * order - 1
     rules = _with_modes(rules, annihilators)
     # Each of these is by [mirror × pair].
-    tips = channels + np.concatenate([modes + pairs[:, 0], pairs[:, 0]])
+    lasts = channels + np.concatenate([modes + pairs[:, 0], pairs[:, 0]])
     partners = channels + np.concatenate([pairs[:, 1], modes + pairs[:, 1]])
     may_open = np.isin(np.arange(len(rules.operators)), [*range(channels), *partners])
-    sweep = Sweep(rules, 2 * order, bra, np.flatnonzero(rules.parity == parity), probes=2 * modes)
-    _up_to_the_tip(sweep, choices(order), may_open)
-    sweep.propagate(last)
+    expansion = Expansion(rules, 2 * order, bra, np.flatnonzero(rules.parity == parity), probes=2 * modes)
+    _up_to_last_vertex(expansion, choices(order), may_open)
+    expansion.propagate(last)
 
     # From here on, `pattern` holds the partner's vertex.
-    source, way = np.nonzero(sweep.partials.opened[:, None] == partners)
-    before = sweep.partials.only(source)
-    after = before._replace(pattern=choices(order)[last].partner[before.pattern, 0], opened=way, operator=tips[way])
-    sweep.extend(source, after, np.full(len(source), NONE), np.full(len(source), (-1.0) ** (order + bra)))
-    sweep.apply()
+    source, way = np.nonzero(expansion.partials.opened[:, None] == partners)
+    before = expansion.partials.only(source)
+    after = before._replace(pattern=choices(order)[last].partner[before.pattern, 0], opened=way, operator=lasts[way])
+    expansion.extend(source, after, np.full(len(source), NONE), np.full(len(source), (-1.0) ** (order + bra)))
+    expansion.apply()
 
-    source = np.flatnonzero(rules.slots[0, sweep.partials.start, sweep.partials.state] != NONE)
-    now = sweep.partials.only(source)
+    source = np.flatnonzero(rules.slots[0, expansion.partials.start, expansion.partials.state] != NONE)
+    now = expansion.partials.only(source)
     is_mirror, pair = np.divmod(now.opened, len(pairs))
     is_greater = (now.pattern >= bra) ^ is_mirror
     shape = last, 2, len(rules.slots) - 1, len(pairs), 2
     sums = np.ravel_multi_index((now.pattern, is_mirror, now.kind - 1, pair, is_greater), shape)
-    leaf = sweep.leaf(-1, 0, G, rules.slots[0, now.start, now.state])
-    tape = _tape(sweep, sweep.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror)))
+    leaf = expansion.leaf(-1, 0, G, rules.slots[0, now.start, now.state])
+    tape = _tape(
+        expansion, expansion.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror))
+    )
     place, tape.outputs["sum"] = np.divmod(tape.outputs["sum"], np.prod(shape[2:]))
     tape.outputs["vertex"], tape.outputs["flip"] = place // 2, 1 - 2 * (place % 2)
     return tape

@@ -1,4 +1,7 @@
-"""Layers of sums of products, laid out as a program that a kernel can run on a few numbered registers."""
+"""Tapes: sums of diagrams, laid out as a program that a kernel can run on a few numbered registers.
+
+A leaf is one input of the program, which is a line or an element of a propagator between two vertices.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,14 +18,14 @@ ONE, IMAGINARY, FIRST_LEAF = range(3)
 STEP = np.dtype([("target", "u4"), ("terms", "u4")])
 TERM = np.dtype([("left", "u4"), ("right", "u4"), ("scale", "f4")])
 #: In the end, the sum with this number is scale × register, whose imaginary part is first multiplied by `flip`.
-#: It belongs to the lag of this vertex behind the tip.
+#: It belongs to the lag of this vertex behind the last one.
 OUTPUT = np.dtype([("sum", "i4"), ("register", "i4"), ("scale", "f4"), ("flip", "f4"), ("vertex", "i4")])
 #: So many nodes have to share a leaf for it to be left pending.
 _LEAST_SHARING = 10
 
 
 class Tape(NamedTuple):
-    leaves: np.ndarray  #: of sweep.LEAF
+    leaves: np.ndarray  #: of expansion.LEAF
     steps: np.ndarray  #: of STEP
     terms: np.ndarray  #: of TERM
     outputs: np.ndarray  #: of OUTPUT

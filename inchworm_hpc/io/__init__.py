@@ -1,1 +1,1 @@
-"""Job files, tables and results. Only this package imports h5py."""
+"""Files. This is the only user of h5py."""

@@ -1,92 +1,211 @@
-"""What the wavefront asks of a method."""
+"""What a method has to answer: what it costs, what it records, and the stages in which it does its work.
+
+A new method is a subclass of `Method`, or of `RowMethod` if it advances in time, with an entry in catalogue.py.
+"""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.store import State
-from inchworm_hpc.contour.structure import Structure
-from inchworm_hpc.model.job import Solver
+from inchworm_hpc.contour.problem import Problem, Structure
+from inchworm_hpc.contour.store import State, propagator_bytes
+from inchworm_hpc.parallel.ram import Need
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.qmc.strata import Tapes
+from inchworm_hpc.sampling.tables import FINE
 
 #: An element of ρ beyond this has run away.
 RUNAWAY = 100.0
+#: Asked between pieces of work. Once it is true, the work ends as soon as it can.
+Stop = Callable[[], bool]
+
+
+class Stage(NamedTuple):
+    """Steps that all runs take together. They count from 1, and a job can be saved after any of them.
+
+    The functions take a step. Some also take the `active` runs, which are those that still lack it.
+    """
+
+    name: str
+    steps: int
+    advance: Callable[[int, Sequence[int], Stop], bool]  #: returns False, with the earlier steps whole, if stopped
+    ran_away: Callable[[int, Sequence[int]], bool]  #: whether a finished step is too far off to go on from
+    effort: Callable[[int], float]  #: the rough cost of a step, relative to the method's other steps
 
 
 class Method(abc.ABC):
-    """Advances some of a job's runs, row by row, on one team. `n` is a position in `runs`."""
+    """Advances some of a job's runs on one team of ranks. `n` is a position in `runs`."""
 
-    def __init__(self, problem: Problem, team: Team, runs: Sequence[int]) -> None:
+    #: Whether the walkers of sampling/qmc give it the self-energy from order 2 up, for which they need tapes.
+    has_walkers = False
+
+    def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         self.problem, self.team, self.runs = problem, team, runs
-        #: What is known at each time, as name → [n, row, ...]. These arrays are shared within the node.
+        #: What is known at each time, as name → [n, time, ...]. These arrays are shared within the node.
         self.records: State = {}
         for name, first in self.first_records(problem).items():
-            self.records[name] = team.node.zeros((len(runs), self.recorded_rows(problem), *first.shape), first.dtype)
+            self.records[name] = team.node.zeros((len(runs), self.recorded_times(problem), *first.shape), first.dtype)
             self.records[name][team.node.owned(range(len(runs))), 0] = first
         #: The time configurations that this team has evaluated.
         self.samples_drawn = 0
 
+    # What it costs.
+
     @classmethod
-    def last_row(cls, structure: Structure) -> int:
+    @abc.abstractmethod
+    def pairs(cls, structure: Structure) -> int:
+        """The (t_f, t_i) pairs of one run. On average, each of them gets solver.samples samples."""
+
+    @classmethod
+    def sampling_passes(cls, structure: Structure) -> int:
+        """How often a run goes through all its integrals, however few samples it has."""
         return structure.steps
 
     @classmethod
-    def recorded_rows(cls, structure: Structure) -> int:
+    @abc.abstractmethod
+    def stepping_seconds(cls, structure: Structure) -> float:
+        """A rough figure for all the work of one run but the sampling."""
+
+    @classmethod
+    @abc.abstractmethod
+    def run_bytes(cls, structure: Structure) -> int:
+        """The RAM of one run."""
+
+    @classmethod
+    def preparation_bytes(cls, structure: Structure) -> int:
+        """The RAM that `prepare` takes beside the runs."""
+        return cls.run_bytes(structure)
+
+    @classmethod
+    def record_bytes(cls, structure: Structure) -> int:
+        """The RAM of the records of all runs, which every rank gets."""
+        one_time = sum(values.nbytes for values in cls.first_records(structure).values())
+        return structure.settings.runs * cls.recorded_times(structure) * one_time
+
+    @classmethod
+    def ram_need(cls, structure: Structure, runs: int) -> Need:
+        """The RAM of a group of ranks that has this many runs. One run at a time is saved or restored."""
+        layout, lines, lags = structure.layout, len(structure.measured_lines), structure.memory_steps + 1
+        one_run, preparation = cls.run_bytes(structure), cls.preparation_bytes(structure)
+        # Each rank holds the Σ of one row, as integers and as numbers, and the pilot's weights.
+        one_row = cls.has_walkers * ((64.0 * runs + 160) * lines + 640) * layout.size * lags
+        # For every step it holds U, and the leads' drives on the fine grid with room to compute them.
+        grid = structure.steps * (128.0 * layout.g_size + 150 * FINE * lines)
+        private = cls.record_bytes(structure) + one_row + grid
+        return Need(shared=runs * one_run + preparation, private=private, transit=max(one_run, preparation))
+
+    # What it records.
+
+    @classmethod
+    @abc.abstractmethod
+    def recorded_times(cls, structure: Structure) -> int:
         """The length of the records of a finished run."""
-        return structure.steps + 1
 
     @classmethod
-    def rows_done(cls, structure: Structure, records: State) -> int:
-        """By the run that has these records."""
-        return len(records["curves"]) - 1
-
-    @classmethod
+    @abc.abstractmethod
     def first_records(cls, structure: Structure) -> State:
-        """A run's records at t = 0."""
-        is_known = not (structure.origin or structure.solver.is_steady)
-        return structure.readout.records(0, structure.start if is_known else structure.start * np.nan, None)
+        """The first entry in each record of a run that has not begun."""
 
-    def record(self, n: int, row: int, rho: np.ndarray, currents: np.ndarray | None = None) -> None:
-        """Store what follows from rho[slot], and currents[flow, initial]."""
-        for name, values in self.problem.readout.records(row, rho, currents).items():
-            self.records[name][n, row] = values
+    def record(self, n: int, time: int, rho: np.ndarray, currents: np.ndarray | None = None) -> None:
+        """Store the columns that follow from rho[slot] and currents[flow, initial]."""
+        for name, values in self.problem.readout.records(time, rho, currents).items():
+            self.records[name][n, time] = values
 
-    def prepare(self, stop: Callable[[], bool] = bool) -> bool:
-        """Collective work before the first row. Returns False if stopped, and then a further call goes on.
+    @abc.abstractmethod
+    def records_after(self, n: int, done: int) -> State:
+        """The records of a run that has done so many steps, counted through all stages."""
+
+    @abc.abstractmethod
+    def steps_done(self, records: State) -> int:
+        """The steps that the run with these records has done."""
+
+    # How it works.
+
+    def prepare(self, stop: Stop = bool) -> bool:
+        """Do the collective work that precedes the first stage. Returns False if stopped; a further call goes on.
 
         The wavefront also stops it to save, so each call has to keep some progress even if stop() is always true.
         """
         return True
+
+    @abc.abstractmethod
+    def stages(self) -> list[Stage]:
+        """All the work after `prepare`, in order."""
+
+    def time_after(self, done: int) -> float:
+        """The time that a run has reached after so many steps. That of a steady state is inf."""
+        return math.inf
+
+    @abc.abstractmethod
+    def runaway_message(self, done: int, is_saved: bool) -> str:
+        """What to tell the user if a run has run away after so many steps."""
+
+    # How it is saved and resumed.
 
     def pack_preparation(self) -> State:
         """What `prepare` has done so far. It is asked of the team's rank 0 alone."""
         return {}
 
     def unpack_preparation(self, state: State) -> None:  # noqa: B027
-        """The reverse, before `prepare`, on the first rank of each node. What does not fit the job is ignored."""
-
-    @abc.abstractmethod
-    def advance(self, row: int, active: Sequence[int], stop: Callable[[], bool]) -> bool:
-        """Compute a row of these runs together. Returns False, with the earlier rows whole, if stopped."""
-
-    def ran_away(self, row: int, active: Sequence[int]) -> bool:
-        """Whether a row that was computed is too far off to go on from."""
-        return False
-
-    @abc.abstractmethod
-    def effort(self, row: int) -> float:
-        """The rough cost of a row, relative to the other rows."""
+        """Take that up before `prepare`, on the first rank of each node. What does not fit the job is ignored."""
 
     def pack(self, n: int, done: int) -> State:
-        """All that is needed to go on after row `done`, other than the records."""
+        """All that a run needs to go on after so many steps, other than its records."""
         return {}
 
     def unpack(self, n: int, done: int, state: State) -> None:  # noqa: B027
-        """The reverse of `pack`, on the rank that writes this run."""
+        """Take that up, on the rank that writes this run."""
 
 
-def distinct_runs(solver: Solver) -> int:
-    """Order 1 of the differential method has no noise, so one run stands for all."""
-    return 1 if solver.method == "differential" and solver.max_order == 1 else solver.runs
+class RowMethod(Method):
+    """A method with a single stage, in which each step adds the row of the next time."""
+
+    @classmethod
+    def pairs(cls, structure: Structure) -> int:
+        steps, memory = structure.steps, structure.memory_steps
+        if structure.zero_row:
+            return steps * (2 * memory + 1)
+        of_k = (steps + 1) * (memory + 1) - memory * (memory + 1) // 2 - 1
+        of_g = memory if structure.time_invariant else of_k - steps
+        return of_k + of_g
+
+    @classmethod
+    def run_bytes(cls, structure: Structure) -> int:
+        return propagator_bytes(structure)
+
+    @classmethod
+    def recorded_times(cls, structure: Structure) -> int:
+        return structure.steps + 1
+
+    @classmethod
+    def first_records(cls, structure: Structure) -> State:
+        """The columns at t = 0 are not yet known if they come from a steady state."""
+        return structure.readout.records(0, structure.start * np.nan if structure.zero_row else structure.start)
+
+    def records_after(self, n: int, done: int) -> State:
+        return {name: values[n, : done + 1] for name, values in self.records.items()}
+
+    def steps_done(self, records: State) -> int:
+        return len(records["curves"]) - 1
+
+    def stages(self) -> list[Stage]:
+        return [Stage("rows", self.problem.steps, self.advance, self.ran_away, self.effort)]
+
+    @abc.abstractmethod
+    def advance(self, step: int, active: Sequence[int], stop: Stop) -> bool: ...
+
+    def ran_away(self, step: int, active: Sequence[int]) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def effort(self, step: int) -> float: ...
+
+    def time_after(self, done: int) -> float:
+        return done * self.problem.dt
+
+    def runaway_message(self, done: int, is_saved: bool) -> str:
+        message = f"the populations ran away at t = {self.time_after(done):g}: lower solver.dt, or raise solver.samples"
+        return f"{message}. The earlier times are saved" if is_saved else message

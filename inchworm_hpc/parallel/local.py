@@ -26,7 +26,7 @@ import psutil
 from inchworm_hpc.errors import InchwormError, InputError
 from inchworm_hpc.parallel import launch, mpirun
 from inchworm_hpc.parallel.local_rank import SAVING_SECONDS, Call
-from inchworm_hpc.parallel.memory import RANK_BYTES, node_limits
+from inchworm_hpc.parallel.ram import RANK_BYTES, node_limits
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals
 
 log = logging.getLogger("inchworm_hpc")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.diagrams.sweep import LEAF
+from inchworm_hpc.diagrams.expansion import LEAF
 from inchworm_hpc.diagrams.tape import FIRST_LEAF, OUTPUT, STEP, TERM, Tape, records
 
 # Unsigned fields spare the kernels numba's test for a negative index.

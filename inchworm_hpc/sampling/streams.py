@@ -10,9 +10,8 @@ import functools
 
 import numpy as np
 
-from inchworm_hpc.jit import inlined, lean_kernel
-from inchworm_hpc.sampling import simd
-from inchworm_hpc.sampling.simd import LANES, Lanes
+from inchworm_hpc.jit import inlined, lean_kernel, simd
+from inchworm_hpc.jit.simd import LANES, Lanes
 
 #: Primitive polynomials and first direction numbers, from S. Joe and F. Y. Kuo as distributed with SciPy.
 _JOE_KUO = (

@@ -1,8 +1,8 @@
-"""Single-precision copies of the propagators and bath functions, laid out for walkers.
+"""Single-precision copies of the propagators and the hybridization lines, laid out for walkers.
 
-Functions of one time are kept on a grid FINE times finer than the step and read at the nearest point.
-Functions of two times are read by cubic interpolation in (row, lag). So that the stencil is always whole,
-a row continues for GHOSTS lags past t₂ = 0, and the first rows continue to row 3.
+A one-time table holds a function of the lag alone. It is kept on a grid FINE times finer than the step, and read at
+the nearest point. A two-time table is read by cubic interpolation in (row, lag). So that its 4 × 4 patch of nodes is
+always whole, a row continues for GHOSTS lags past t₂ = 0, and the first rows continue to row 3.
 """
 
 import math
@@ -10,10 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.jit import helper, inlined, lean_kernel
-from inchworm_hpc.sampling import simd
-from inchworm_hpc.sampling.simd import Lanes
-from inchworm_hpc.sampling.workspace import Front
+from inchworm_hpc.jit import helper, inlined, lean_kernel, simd
+from inchworm_hpc.jit.simd import Lanes
+
+
+class Front(NamedTuple):
+    """The row that the walkers are sampling."""
+
+    row: int  #: the time of the last vertex
+    known: int  #: the last row in the tables
+    reach: int  #: the most steps by which a vertex may lie before the last
+    carry: float = 0.0  #: the share of the row before that is carried over, and so left out: see sampling/qmc/plan.py
+
 
 FINE = 32
 GHOSTS = 6
@@ -44,18 +52,18 @@ class Lines(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """What the walkers of one run read. The slots of the propagators run through `curves` and then `sheets`."""
+    """What the walkers of one run read. The slots of the propagators run through `one_time` and then `two_time`."""
 
     lines: Lines
-    curves: np.ndarray  #: [slot, fine lag]: G if H is constant, and in a steady state K too
-    sheets: np.ndarray  #: [slot, place, lag]
+    one_time: np.ndarray  #: [slot, fine lag]: G if H is constant, and in a steady state K too
+    two_time: np.ndarray  #: [slot, place, lag]
     transposes: np.ndarray  #: [slot], of TRANSPOSE
-    places: np.ndarray = np.zeros(0, np.int64)  #: [row]: in the sheets, with the rows of its memory just before it
+    places: np.ndarray = np.zeros(0, np.int64)  #: [row]: in `two_time`, with the rows of its memory just before it
 
 
-def table_shapes(curves: int, sheets: int, places: int, memory: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shapes of so many curves and sheets."""
-    return (curves, FINE * (memory + 1)), (sheets, max(places, 4), max(memory, 3) + 1 + GHOSTS)
+def table_shapes(one_time: int, two_time: int, places: int, memory: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of so many one-time and two-time tables."""
+    return (one_time, FINE * (memory + 1)), (two_time, max(places, 4), max(memory, 3) + 1 + GHOSTS)
 
 
 def single_precision(values: np.ndarray) -> np.ndarray:
@@ -64,9 +72,9 @@ def single_precision(values: np.ndarray) -> np.ndarray:
 
 
 @helper
-def _polynomial(values: np.ndarray, first: int, count: int, turn: complex, x: float) -> complex:
-    """At x, the curve turn^x × polynomial through values[first : first + count]."""
-    total, angle = 0j, np.arctan2(turn.imag, turn.real)
+def _polynomial(values: np.ndarray, first: int, count: int, phase: complex, x: float) -> complex:
+    """At x, the curve phase^x × polynomial through values[first : first + count]."""
+    total, angle = 0j, np.arctan2(phase.imag, phase.real)
     for node in range(first, first + count):
         weight = 1.0
         for other in range(first, first + count):
@@ -77,51 +85,51 @@ def _polynomial(values: np.ndarray, first: int, count: int, turn: complex, x: fl
 
 
 @helper
-def _publish_row(sheet: np.ndarray, place: int, values: np.ndarray, row: int, turn: complex) -> None:
-    """Copy a row of a propagator to its place in a sheet. `turn` is the bare propagator of the first step."""
+def _publish_row(table: np.ndarray, place: int, values: np.ndarray, row: int, phase: complex) -> None:
+    """Copy a row of a propagator to its place in a two-time table. `phase` is the bare propagator of the first step."""
     known = min(row + 1, len(values))
     for lag in range(known):
-        sheet[place, lag] = values[lag] if abs(values[lag].real) + abs(values[lag].imag) > _NEGLIGIBLE else 0
+        table[place, lag] = values[lag] if abs(values[lag].real) + abs(values[lag].imag) > _NEGLIGIBLE else 0
     count = min(known, 4)
     for lag in range(known, known + GHOSTS):
-        sheet[place, lag] = _polynomial(values, known - count, count, turn if count < 4 else 1 + 0j, lag)
+        table[place, lag] = _polynomial(values, known - count, count, phase if count < 4 else 1 + 0j, lag)
     for later in range(row + 1, 4):
         for lag in range(known + GHOSTS - 1):
-            sheet[place - row + later, lag] = _polynomial(sheet[place - row :, lag], 0, row + 1, 1 + 0j, later)
+            table[place - row + later, lag] = _polynomial(table[place - row :, lag], 0, row + 1, 1 + 0j, later)
 
 
 @helper
-def _publish_curve(curve: np.ndarray, values: np.ndarray, row: int, turn: complex) -> None:
+def _publish_lag(table: np.ndarray, values: np.ndarray, row: int, phase: complex) -> None:
     """Interpolate G(lag) onto the fine grid, wherever the value at lag = row matters."""
     count = min(row + 1, 6)
     for point in range(FINE * max(row - 5, 0), FINE * row + 2):
         first = max(0, min(point // FINE - 2, row + 1 - count))
         if count < 6:
-            value = _polynomial(values, first, count, turn if count < 4 else 1 + 0j, point / FINE)
+            value = _polynomial(values, first, count, phase if count < 4 else 1 + 0j, point / FINE)
         else:
             value = 0j
             for node in range(6):
                 value += _SIX_POINT_WEIGHTS[point - FINE * first, node] * values[first + node]
-        curve[point] = value if abs(value.real) + abs(value.imag) > _NEGLIGIBLE else 0
+        table[point] = value if abs(value.real) + abs(value.imag) > _NEGLIGIBLE else 0
 
 
 @lean_kernel
-def publish_rows(
-    sheets: np.ndarray, place: int, propagators: np.ndarray, source: int, row: int, turns: np.ndarray
+def publish_two_time(
+    two_time: np.ndarray, place: int, propagators: np.ndarray, source: int, row: int, phases: np.ndarray
 ) -> None:
     """For a row that is held as propagators[slot, source, lag]."""
-    for slot in range(len(sheets)):
-        _publish_row(sheets[slot], place, propagators[slot, source], row, turns[slot])
+    for slot in range(len(two_time)):
+        _publish_row(two_time[slot], place, propagators[slot, source], row, phases[slot])
 
 
 @lean_kernel
-def publish_curves(curves: np.ndarray, propagators: np.ndarray, row: int, turns: np.ndarray) -> None:
+def publish_one_time(one_time: np.ndarray, propagators: np.ndarray, row: int, phases: np.ndarray) -> None:
     """For propagators[slot, 0, lag]."""
-    for slot in range(len(curves)):
-        _publish_curve(curves[slot], propagators[slot, 0], row, turns[slot])
+    for slot in range(len(one_time)):
+        _publish_lag(one_time[slot], propagators[slot, 0], row, phases[slot])
 
 
-def whole_curves(values: np.ndarray) -> np.ndarray:
+def one_time_tables(values: np.ndarray) -> np.ndarray:
     """values[slot, lag] on the fine grid, each point from the polynomial through the six nearest lags."""
     windows = np.lib.stride_tricks.sliding_window_view(values, 6, axis=1)
     weights = _SIX_POINT_WEIGHTS.T
@@ -161,12 +169,13 @@ def _less_the_row_before(front: Front, first: Lanes, x: Lanes, old: Lanes, row_w
 
 @inlined
 def locate_patch(
-    sheets: np.ndarray, front: Front, young: Lanes, old: Lanes, row_weights: np.ndarray
+    two_time: np.ndarray, front: Front, young: Lanes, old: Lanes, row_weights: np.ndarray
 ) -> tuple[Lanes, Lanes]:
-    """The nodes around the propagator between two ages: four lags in each of four known rows, or five with a carry.
+    """Find the patch of nodes around the propagator between two vertices, whose ages are `young` and `old`.
 
-    Stores the weights of their rows. Gives their offset from the front's row − the sheets' width, and the
-    position among their lags.
+    The patch has four lags in each of four known rows, or of five with a carry. This stores the weights of its rows.
+    It returns the offset of its first node, and the propagator's position among its lags. So that the offset is never
+    negative, it counts from as many rows before the front as a row has lags.
     """
     latest = max(front.known - 3, 0) - front.row  # relative to the front, to keep single precision late in a run
     first = simd.floor(0 - young) - 1
@@ -179,20 +188,20 @@ def locate_patch(
             simd.store(row_weights, n, weight)
     lag = old - young
     left = simd.if_less(lag, 1, 0, simd.floor(lag) - 1)
-    return simd.integers(first + sheets.shape[2]) * sheets.shape[2] + simd.integers(left), lag - left
+    return simd.integers(first + two_time.shape[2]) * two_time.shape[2] + simd.integers(left), lag - left
 
 
 @inlined
 def read_patch(
-    tables: Tables, sheet: int, front: Front, offset: Lanes, position: Lanes, row_weights: np.ndarray
+    tables: Tables, table: int, front: Front, offset: Lanes, position: Lanes, row_weights: np.ndarray
 ) -> tuple[Lanes, Lanes]:
-    """A sheet's value at the place that `locate_patch` has found."""
-    sheets, width = tables.sheets, tables.sheets.shape[2]
-    start = (sheet * sheets.shape[1] + tables.places[front.row] - width) * width
+    """A two-time table's value at the place that `locate_patch` has found."""
+    two_time, width = tables.two_time, tables.two_time.shape[2]
+    start = (table * two_time.shape[1] + tables.places[front.row] - width) * width
     if front.carry:
-        p = simd.gather_five_rows(sheets, start, offset, width, row_weights)
+        p = simd.gather_five_rows(two_time, start, offset, width, row_weights)
     else:
-        p = simd.gather_four_rows(sheets, start, offset, width, row_weights)
+        p = simd.gather_four_rows(two_time, start, offset, width, row_weights)
     a, b, c, d = cubic_weights(position)
     real = simd.fma(a, p[0], simd.fma(b, p[2], simd.fma(c, p[4], d * p[6])))
     return real, simd.fma(a, p[1], simd.fma(b, p[3], simd.fma(c, p[5], d * p[7])))

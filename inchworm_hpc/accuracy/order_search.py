@@ -1,0 +1,257 @@
+"""Choosing the order and the samples for a tolerance.
+
+Trials climb a ladder of orders, and get more samples until they tell what the run needs. The run then takes the
+place of the highest trial, so the dearest solve is made only once. If its bounds miss after all, the climb goes on.
+Errors are counted in shares of a demand: see analysis/outlook.py.
+"""
+
+import math
+
+from inchworm_hpc.accuracy.grid_search import Grid, GridSearch
+from inchworm_hpc.accuracy.ladder import Ladder, Rung, drawn, scatter_factor
+from inchworm_hpc.accuracy.outlook import Demand
+from inchworm_hpc.accuracy.trials import Trials, settings_in_words
+from inchworm_hpc.accuracy.variants import LEAST_ORDERS, with_solver
+from inchworm_hpc.accuracy.verdict import Findings, budget_of
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.job.job import Job
+from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.results.budget import ErrorBudget
+from inchworm_hpc.results.result import Result, has_caution, largest_error
+from inchworm_hpc.runner.checkpoints import RanAway
+from inchworm_hpc.wording import duration
+
+#: If the other errors leave less than this share to the noise, a higher order is cheaper than the samples.
+#: Where there is no higher order, the second share is still worth a try.
+_LEAST_ROOM, _LAST_ROOM = 0.25, 0.08
+#: A grid is improved again if its errors take more than this share of a demand of the higher orders.
+_GRID_SHARE = 0.55
+#: The noise aims at this share of its room, since it is itself uncertain.
+_FILL = 0.8
+#: With no more noise than this share, the likely errors are taken as they are.
+_QUIET = 1.5
+#: A trial tells the samples of a run that has up to this many times its own, and the next trial has at most that.
+_REACH, _LONGEST_STRIDE = 12, 16
+#: The shares of the CPU limit for the first trial of an order, and for a run that will not meet the tolerance.
+_FIRST_TRIAL, _CONSOLATION = 0.4, 0.1
+#: Few samples are shared out badly, so a cheap trial may overstate a cost by this factor.
+_OVERSTATEMENT = 10
+#: The bounds hold about this many standard errors.
+_ERRORS_IN_BOUNDS = 6
+_MOST_ROUNDS = 40
+
+
+def _factor(rung: Rung, least_room: float) -> float:
+    """On the samples of the highest order, to meet all demands. A hopeless one asks for noise below its error."""
+    factors = [scatter_factor(rung.highest)]
+    for demand in rung.demands:
+        room = demand.room if demand.room >= least_room else max((1 - demand.room) / 2, 0.5)
+        factors.append((demand.noise_of_orders / (_FILL * room)) ** 2)
+    return max(factors)
+
+
+def _surely_above(demand: Demand, share: float) -> bool:
+    """Whether the truncation error is, whatever the noise."""
+    doubt = demand.noise_of_orders / 2 if demand.noise_of_orders > _QUIET else 0
+    return demand.likely("truncation") - doubt > share
+
+
+class OrderSearch:
+    """All methods are collective."""
+
+    def __init__(self, findings: Findings, grids: list[Job], trials: Trials) -> None:
+        request = findings.request.solver
+        self._findings, self._trials, self._limit = findings, trials, findings.cpu_limit
+        self._given_order = request.max_order
+        self._has_samples = "samples" not in request.left_out or request.target_error is not None
+        self._grids = GridSearch(findings.request, trials)
+        first, seconds = Grid(self._grids.first(grids), {}), (1 - _CONSOLATION) * self._limit
+        self._ladder = Ladder(first, self._given_order, findings.tolerance, seconds, trials)
+        self._relax_if_hopeless()
+        self._ladder.grid = self._grids.best(first.job, self._ladder.tolerance)
+        if not self._grids.is_measured(self._ladder.grid):  # then no work can lead to a bound
+            self._ladder.seconds = min(seconds, trials.spent + _CONSOLATION * self._limit)
+        orders = range(max(self._given_order or 0, LEAST_ORDERS), 1, -1)
+        self._rung = self._ladder.rung(next((order for order in orders if self._try(order)), 1))
+        self._lower: Rung | None = None
+        self._may_climb = True
+        self._run: Result | None = None
+
+    def search(self) -> Job:
+        """The job of the last run. The findings then have what is known of its errors."""
+        has_hope = self._rung.order >= LEAST_ORDERS and self._grids.is_measured(self._ladder.grid)
+        for _ in range(_MOST_ROUNDS if has_hope else 0):
+            if self._improve_grid() or self._climb():
+                continue
+            if self._is_hopeless():
+                break
+            if not (job := self._next_run()):
+                if not self._sample_more():
+                    break
+            elif self._solve(job, self._rung).met:
+                return self._findings.results["job"].job
+        return self._settle()
+
+    def _relax_if_hopeless(self) -> None:
+        """If the noise alone is far beyond the limit, aim at what a share of it can reach."""
+        if not self._try(LEAST_ORDERS):
+            self._findings.needed, self._findings.order_limit = 0.0, ""  # it may yet fit on the final grid
+            return
+        ladder, trial = self._ladder, self._ladder.trial(LEAST_ORDERS)
+        noise = _ERRORS_IN_BOUNDS * self._trials.on_root(lambda: largest_error(trial)) / ladder.tolerance
+        seconds = self._trials.costs.a_sample(trial.job) * drawn(trial) * min(noise, 1e100) ** 2
+        if seconds > _OVERSTATEMENT**2 * self._limit:
+            self._findings.needed = seconds
+            ladder.tolerance *= math.sqrt(seconds / (_CONSOLATION * self._limit))
+            ladder.seconds = self._trials.spent + _CONSOLATION * self._limit
+
+    def _try(self, order: int, samples: float = 0.0) -> bool:
+        """Make the first trial of an order whose run will take at least these samples, or note why there is none."""
+        findings, trials = self._findings, self._trials
+        if order > capabilities_of(findings.request.solver).highest_order:
+            findings.order_limit = f"order {order - 1} is the highest that the solver has"
+            return False
+        job = self._ladder.job(order)
+        needed = max(trials.costs.seconds(job) / _FIRST_TRIAL, trials.costs.a_sample(job) * samples)
+        if needed > self._limit or not trials.can_afford([job], self._ladder.seconds):
+            findings.needed = max(findings.needed, trials.spent + needed)
+            return False
+        try:
+            self._ladder.trial(order)
+        except (InputError, RanAway) as error:
+            fault = "its trials ran away" if isinstance(error, RanAway) else "it does not fit in memory"
+            findings.order_limit = f"order {order} is of no use, since {fault}"
+            return False
+        return True
+
+    def _improve_grid(self) -> bool:
+        """A small current may ask more of the grid than it did at order 2."""
+        grid, rung = self._ladder.grid, self._rung
+        if max(demand.grid for demand in rung.demands) <= _GRID_SHARE:
+            return False
+        self._ladder.grid = better = self._grids.improved(grid, rung.demands)
+        if better.job is grid.job:
+            return False
+        old, new = grid.job.solver, better.job.solver
+        if (old.dt, old.memory_cutoff) != (new.dt, new.memory_cutoff):
+            self._run = self._lower = None
+        self._rung = self._ladder.rung(rung.order, self._run)
+        return True
+
+    def _wants_higher_order(self) -> bool:
+        """Whether the tail of the series leaves too little room, and a shorter tail would help."""
+        rung = self._rung
+        if any(demand.grid > 1 for demand in rung.demands):
+            return any(_surely_above(demand, max(demand.grid, 1)) for demand in rung.demands)
+        if rung.results["job"] is not rung.highest:
+            tails = self._ladder.demands(rung.results | {"job": rung.highest})
+            distance = rung.demands[0].likely("truncation") - tails[0].likely("truncation")
+            if distance > 1 - _LAST_ROOM or max(tail.likely("truncation") for tail in tails) < _LEAST_ROOM:
+                return False
+        return any(_surely_above(demand, 1 - _LEAST_ROOM - min(demand.grid, 0.5)) for demand in rung.demands)
+
+    def _climb(self) -> bool:
+        if not (self._may_climb and self._wants_higher_order()):
+            return False
+        rung = self._rung
+        # The next order will hardly need fewer samples for the same noise.
+        samples = drawn(rung.highest) * max(demand.noise_of_orders for demand in rung.demands) ** 2
+        self._may_climb = self._try(rung.order + 1, samples / _OVERSTATEMENT)
+        if self._may_climb:
+            self._lower, self._rung = rung, self._ladder.rung(rung.order + 1, self._run)
+        return self._may_climb
+
+    def _is_hopeless(self) -> bool:
+        """Whether errors that no sample removes leave no room, or the job's own samples are too few."""
+        rung, run = self._rung, self._run
+        if run and self._has_samples and run.job.solver.max_order == (self._given_order or rung.order):
+            noise = self._trials.on_root(lambda: largest_error(run)) / self._ladder.tolerance
+            if 4 * noise > rung.demands[0].room - _LAST_ROOM:
+                return True
+        if run and (self._ladder.tolerance > self._findings.tolerance or has_caution(run, "slow-relaxation")):
+            return True
+        return any(_surely_above(demand, 1 - _LAST_ROOM - demand.grid) for demand in rung.demands)
+
+    def _runs_on_top(self) -> bool:
+        """Whether the run can take the place of the highest trial."""
+        return not self._has_samples and (self._given_order or self._rung.order) == self._rung.order
+
+    def _planned(self, rung: Rung, factor: float) -> Job:
+        """The job with as little noise as the highest trial has with this factor on its samples."""
+        request, order = self._findings.request.solver, self._given_order or rung.order
+        own = rung.results.get(f"order {order}", rung.highest)
+        noise, aim = self._trials.on_root(lambda: (largest_error(own), largest_error(rung.highest)))
+        factor *= 1 if own is rung.highest else (2 * noise / (aim or math.inf)) ** 2
+        job = self._ladder.job(order, max(factor, 1) * drawn(own, request.runs), request.runs)
+        job = with_solver(job, samples=request.samples, target_error=request.target_error) if self._has_samples else job
+        return job if self._findings.kept else self._trials.with_target_samples(job)
+
+    def _next_run(self) -> Job | None:
+        """The job that should meet the tolerance, if the trials tell that, and it is new and can be afforded."""
+        rung, trials = self._rung, self._trials
+        factor = max(_factor(rung, _LAST_ROOM), 2 if rung.highest is self._run else 0)
+        if factor > (_REACH if self._runs_on_top() else 1):
+            return None
+        job = self._planned(rung, factor)
+        is_new = not self._run or self._run.job.solver != job.solver
+        if not is_new and self._findings.results.get(f"order {rung.order}") is rung.highest:
+            return None  # it has been judged by these trials
+        if is_new and not self._has_samples and trials.spent + trials.costs.seconds(job) > self._limit:
+            return None
+        self._ladder.quieten(rung, factor)
+        return job
+
+    def _sample_more(self) -> bool:
+        """Make the next trial of the highest order. False if the samples that it leads to are beyond the limit."""
+        rung, trials = self._rung, self._trials
+        factor, samples = max(_factor(rung, _LAST_ROOM), 2), drawn(rung.highest)
+        stride = min(max(factor / (_REACH / 2) if self._runs_on_top() else factor, 2), _LONGEST_STRIDE)
+        job = self._ladder.job(rung.order, stride * samples)
+        needed = trials.spent + trials.costs.a_sample(job) * samples * factor
+        is_cheap = trials.costs.seconds(job) <= _CONSOLATION * self._limit / 2
+        if needed > (_OVERSTATEMENT if is_cheap else 1) * self._limit or not self._ladder.raise_samples(
+            rung.order, stride * samples
+        ):
+            self._findings.needed = max(self._findings.needed, needed)
+            return False
+        self._ladder.quieten(rung, stride)
+        self._rung = self._ladder.rung(rung.order, self._run)
+        return True
+
+    def _solve(self, job: Job, rung: Rung) -> ErrorBudget:
+        """Make this run, unless it is the last one, and judge it by the trials up to a rung."""
+        trials, findings = self._trials, self._findings
+        if not self._run or self._run.job.solver != job.solver:
+            self._ladder.rung(rung.order, self._run)  # any trials that are still due
+            if self._run:
+                trials.say("its bounds are too large")
+            trials.say(
+                f"chose {settings_in_words(job.solver)}: about {duration(trials.costs.seconds(job))} of CPU time, "
+                f"after {duration(trials.spent)} for the trials"
+            )
+            self._run = trials.run(job)
+        self._rung = self._ladder.rung(rung.order, self._run)
+        findings.results = self._rung.results | {"job": self._run}
+        findings.needed = max(findings.needed, self._ladder.grid.shortfall)
+        return trials.on_root(lambda: budget_of(findings))
+
+    def _consolation(self, rung: Rung) -> tuple[float, float]:
+        """The worst demand's bound after a run of modest cost, and that run's factor on the samples."""
+        seconds = min(_CONSOLATION * self._limit, self._limit - self._trials.spent)
+        affordable = seconds / (self._trials.costs.a_sample(rung.highest.job) * drawn(rung.highest) or math.inf)
+        factor = max(min(affordable, _factor(rung, _LEAST_ROOM)), 1)
+        return max(1 - demand.room + demand.noise_of_orders / math.sqrt(factor) for demand in rung.demands), factor
+
+    def _settle(self) -> Job:
+        """The best run at a modest cost, when the tolerance seems out of reach."""
+        rung, lower, run = self._rung, self._lower, self._run
+        if lower and not self._given_order and self._consolation(lower)[0] < self._consolation(rung)[0]:
+            self._findings.beyond, rung = rung.results, lower
+        _, factor = self._consolation(rung)
+        if run and run.job.solver.max_order == (self._given_order or rung.order):
+            job = run.job
+        else:
+            self._ladder.quieten(rung, factor)
+            job = self._planned(rung, factor)
+        self._solve(job, rung)
+        return job

@@ -1,1 +1,0 @@
-"""Error bars, fits, spectra and plots."""

@@ -1,0 +1,1 @@
+"""What can be told from a job alone, before anything is solved."""

@@ -1,0 +1,1 @@
+"""Tables of Γ(ω), from text, numpy, HDF5 or TRIQS."""

@@ -1,0 +1,1 @@
+"""Job files, and the settings of the command line."""

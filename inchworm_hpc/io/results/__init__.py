@@ -1,0 +1,1 @@
+"""The files of results and sweeps, of this release and of all earlier ones."""

@@ -1,0 +1,83 @@
+"""The cautions of a file of format 1, which stores none. Release 1 wrote it, and got three kinds of job wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from inchworm_hpc.cautions import Caution
+from inchworm_hpc.checks.resolution import resolution_warnings
+from inchworm_hpc.job.job import Job, impurity_of
+from inchworm_hpc.physics.drives import is_constant, values_at
+from inchworm_hpc.physics.hybridization import Hybridization
+from inchworm_hpc.physics.outline import outline
+
+#: Its integer sums were scaled to the bath functions without their driven couplings. They held up to this peak.
+_LARGEST_PEAK = 9.9
+#: A sample's weight had Δt √|C| for each gap, in single precision. A tiny coupling beside a huge Γ took it beyond this.
+_LARGEST_WEIGHT = 1e21
+#: From about 9,000 lags on, the rounding of its largest Sobol point could put a NaN into those sums.
+_MOST_LAGS = 8000
+#: It took all leads for particle-hole symmetric if none broke that by this share of the strongest bath function.
+_OVERLOOKED = 1e-9
+#: A lead that breaks it by less than this share of its own has no current to speak of.
+_HARMLESS = 1e-6
+
+
+def _constant_strength(lead: Hybridization) -> float:
+    """The part of coupling² that went into the bath function."""
+    return lead.coupling**2 if is_constant(lead.coupling) else 1.0
+
+
+def _sum_faults(job: Job, lags: int) -> Iterator[str]:
+    leads = impurity_of(job).leads
+    weights = np.array([lead.scales().weight for lead in leads])
+    peaks = np.array([outline(lead.coupling, job.solver.duration).peak for lead in leads])
+    assumed, actual = weights @ [_constant_strength(lead) for lead in leads], weights @ peaks**2
+    peak, gaps = np.sqrt(actual / (assumed or 1.0)), 2 * (job.solver.max_order or 1) - 1
+    has_huge_weights = job.solver.dt * np.sqrt(assumed) > _LARGEST_WEIGHT ** (1 / gaps)
+    if peak > _LARGEST_PEAK or (has_huge_weights and 0 < peak < 1):
+        yield f"its sums could overflow with a driven coupling of size {peak:.2g}"
+    if lags > _MOST_LAGS:
+        yield f"its sums could take in a false sample over as many as {lags:,} lags"
+
+
+def _size_and_asymmetry(lead: Hybridization, lags: np.ndarray) -> tuple[float, float]:
+    """The largest |C|, and the largest |C> − C<*|."""
+    turn = np.exp(-1j * values_at(lead.voltage, lags) * lags)
+    greater, lesser = _constant_strength(lead) * turn * lead.correlations(lags, np.zeros(1))[..., 0]
+    return float(np.abs([greater, lesser]).max()), float(np.abs(greater - lesser.conj()).max())
+
+
+def _has_symmetric_dot(job: Job) -> bool:
+    times = np.linspace(0, job.solver.duration, job.solver.steps + 1)
+    interaction, level = (values_at(drive, times) for drive in (job.model.U, job.model.epsilon))
+    return bool(np.abs(2 * level + interaction).max() <= _OVERLOOKED * np.abs(level).max())
+
+
+def _symmetry_faults(job: Job, lags: int) -> Iterator[str]:
+    leads = impurity_of(job).leads
+    if any(not is_constant(lead.voltage) and outline(lead.voltage, job.solver.duration).peak for lead in leads):
+        return
+    times = job.solver.dt * np.append(0, np.geomspace(0.1, lags, 128))
+    sizes, asymmetries = np.array([_size_and_asymmetry(lead, times) for lead in leads]).T
+    if asymmetries.max() > _OVERLOOKED * sizes.max():
+        return
+    for lead, size, asymmetry in zip(leads, sizes, asymmetries, strict=True):
+        if asymmetry > _HARMLESS * size:
+            yield f"it took the weak lead {lead.name!r} for particle-hole symmetric, which falsifies its current"
+
+
+def format_1_cautions(job: Job, steps_done: int) -> list[Caution]:
+    """The warnings of the job, and one for each fault that may be in the steps that were done."""
+    solver, faults = job.solver, list[str]()
+    lags = min(steps_done, round((solver.memory_cutoff or solver.duration) / solver.dt))
+    was_sampled = solver.method == "differential" and solver.max_order != 1
+    if lags and was_sampled:
+        faults += _sum_faults(job, lags)
+    if lags and solver.method != "bare" and (was_sampled or _has_symmetric_dot(job)):
+        faults += _symmetry_faults(job, lags)
+    cautions = [
+        Caution("release-1-fault", f"release 1 computed this result, and {fault}: solve the job anew")
+        for fault in faults
+    ]
+    return [*cautions, *resolution_warnings(job)]

@@ -1,0 +1,1 @@
+"""The steady state of the differential method, for t_max = inf."""

@@ -1,0 +1,1 @@
+"""The differential inchworm method, which is the default."""

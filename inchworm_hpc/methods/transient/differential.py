@@ -1,0 +1,286 @@
+"""The differential inchworm method, which adds one row of propagators in each step:
+
+1. Predict the row from the earlier ones, and show it to the walkers.
+2. Sample its self-energy Σ from order 2 up. Order 1 is a product of known functions, and needs no samples.
+3. Compute the memory integrals D = ∫ Σ X, and correct the row with ∂X/∂t₁ = −iH X + D. Do that twice.
+
+plain.py does the same in a few lines, without the sampling.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from inchworm_hpc.contour.history import History, has_old_rows
+from inchworm_hpc.contour.problem import Problem, Structure
+from inchworm_hpc.contour.startup import Started, started_scheme
+from inchworm_hpc.contour.step import memory_integrals, stepper
+from inchworm_hpc.contour.step.quadrature import STENCIL
+from inchworm_hpc.contour.step.scheme import START, Propagators
+from inchworm_hpc.contour.store import Places, State, Store, guide_places, in_layout, propagator_bytes
+from inchworm_hpc.methods.method import RUNAWAY, RowMethod, Stop
+from inchworm_hpc.methods.transient.preparation import Preparation
+from inchworm_hpc.methods.walkers.effects import self_energy_survey
+from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
+from inchworm_hpc.parallel.scheduler import by_item
+from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.qmc.cells import node_values
+from inchworm_hpc.sampling.qmc.pilot import Survey
+from inchworm_hpc.sampling.qmc.strata import Tapes, self_energy_strata
+from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.tables import Front
+
+
+def _row_seconds(structure: Structure, row: int) -> float:
+    """A rough figure for the deterministic part of one run's row."""
+    lags = min(row, structure.memory_steps) + 1
+    if has_old_rows(structure, row):
+        for_each_lag = 2.5e-7 + 3e-10 * lags
+    else:
+        for_each_lag = 1.5e-7 + (1.5e-9 if structure.time_invariant else 3e-9) * lags
+    return structure.layout.k_products * lags * for_each_lag + 1.5e-4
+
+
+def _sampled_rows(structure: Structure) -> np.ndarray:
+    return np.arange(max(structure.zero_row, 1), structure.zero_row + structure.steps + 1)
+
+
+def places_of_guide(structure: Structure) -> Places:
+    """The run of order 1 that trains the walkers keeps only the rows that they will read."""
+    return guide_places(structure, survey_rows(_sampled_rows(structure)).tolist())
+
+
+class Differential(RowMethod):
+    """The arrays of one row have a first axis `place`, for the active runs. Without tapes this is order 1.
+
+    If the job starts from a steady state, that fills the rows before t = 0. Rows then count from the first of those,
+    and steps from t = 0.
+    """
+
+    has_walkers = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        team: Team,
+        runs: Sequence[int],
+        tapes: Tapes,
+        started: Started | None = None,
+        places: Places | None = None,
+    ) -> None:
+        super().__init__(problem, team, runs, tapes)
+        layout, lags, node = problem.layout, problem.memory_steps + 1, team.node
+        self.store = Store(problem, len(runs), node.zeros, node.owned(range(len(runs))), places)
+        self.sampler: Sampler | None = None
+        self._strata = self_energy_strata(tapes, problem.time_invariant)
+        self._preparation: Preparation | None = None
+        self._saved_preparation: State = {}
+        self._started = started or started_scheme(problem)
+        self._scheme = self._started.scheme
+        integrals = node.zeros((len(runs), layout.size, STENCIL, lags), complex)
+        self._sigma_g = node.zeros((len(runs), layout.g_size, len(problem.measured_lines), lags), complex)
+        k_slots = layout.size - layout.g_size if problem.time_invariant and len(self._strata.table) else 0
+        self._sigma_k = node.zeros(
+            (len(runs), 2, k_slots, len(problem.measured_lines), lags), complex
+        )  # of the latest two rows
+        by_run = zip(self.store.g, self.store.k, integrals, strict=True)
+        self._runs = [Propagators(*arrays, self.store.places.of_rows) for arrays in by_run]
+        self._history = History(problem, self._scheme, self._runs, node.zeros)
+        # An extended job has a new plan, and must not meet the same points again.
+        self._keys = [stream_key(problem.settings.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
+        if problem.initial_steady:
+            for n in node.owned(range(len(runs))):
+                self._begin_from_steady_state(n)
+        node.barrier()
+
+    @classmethod
+    def stepping_seconds(cls, structure: Structure) -> float:
+        return sum(_row_seconds(structure, structure.zero_row + step) for step in range(1, structure.steps + 1))
+
+    @classmethod
+    def preparation_bytes(cls, structure: Structure) -> int:
+        return propagator_bytes(structure, places_of_guide(structure)) if structure.settings.max_order != 1 else 0
+
+    def _begin_from_steady_state(self, n: int) -> None:
+        layout = self.problem.layout
+        steady = {name: values[self.runs[n], 0] for name, values in self.problem.initial_steady.items()}
+        self.store.fill(n, self.problem.zero_row, in_layout(layout, steady, "propagators"))
+        self._runs[n].integrals[:] = in_layout(layout, steady, "slopes")[:, None]
+        for name, values in self.records.items():
+            values[n, 0] = steady[name]
+
+    def advance(self, step: int, active: Sequence[int], stop: Stop) -> bool:
+        """The row of t = 0 after a steady state is computed too, since it takes the correction for a jump."""
+        zero_row = self.problem.zero_row
+        rows = [zero_row, zero_row + 1] if zero_row and step == 1 else [zero_row + step]
+        return all(self._advance_row(row, active, stop) for row in rows)
+
+    def _advance_row(self, row: int, active: Sequence[int], stop: Stop) -> bool:
+        with self.team.clock("stepping"):
+            self._predict(row, active)
+            sigma = self._sample(row, active, stop)
+            if sigma is None:
+                return False
+            self._sum_old_rows(row, active, sigma)
+            self._correct(row, active, sigma)
+            self._correct(row, active, sigma, final=True)
+        return True
+
+    def _own(self, active: Sequence[int]) -> list[tuple[int, int]]:
+        """The place and the number of each run that this rank writes for its node."""
+        return [(active.index(n), n) for n in self.team.node.owned(active)]
+
+    def _lags(self, row: int) -> int:
+        return min(row, self.problem.memory_steps) + 1
+
+    def _predict(self, row: int, active: Sequence[int]) -> None:
+        """Extrapolate the row, and show it to the walkers."""
+        integrals = np.zeros((self.problem.layout.size, self._lags(row)), complex)
+        for _, n in self._own(active):
+            stepper.predict(self._scheme, self._runs[n], row, integrals)
+            if self.sampler:
+                self.store.publish(n, row)
+        self.team.node.barrier()
+
+    def _sample(self, row: int, active: Sequence[int], stop: Stop) -> np.ndarray | None:
+        """Σ from order 2 up, as [place, line, slot, lag], or None if stopped."""
+        problem, lags = self.problem, self._lags(row)
+        shape = len(active), len(problem.measured_lines), problem.layout.size, lags
+        if self.sampler is None:
+            return np.zeros(shape, complex)
+        tables, keys = [self.store.tables[n] for n in active], [self._keys[n] for n in active]
+        carries = [self.sampler.plan.carry(row) * self._can_carry(n, row) for n in active]
+        sums = self.sampler.sample(Front(row, row, lags - 1), tables, keys, stop, carries=carries)
+        if sums is None:
+            return None
+        self.samples_drawn += len(active) * self.sampler.samples(row)
+        sigma = sums.reshape(shape) * problem.sampled_lines.sizes[:, None, None]
+        in_cells = slice(problem.layout.g_size * problem.time_invariant, None)
+        if problem.time_invariant:
+            self._carry_sigma_k(row, active, carries, sigma[:, :, in_cells].swapaxes(1, 2))
+        sigma[:, :, in_cells] = node_values(sigma[:, :, in_cells])
+        if problem.time_invariant:
+            self._complete_sigma_g(row, active, sigma[:, :, : problem.layout.g_size].swapaxes(1, 2))
+        return sigma
+
+    def _can_carry(self, n: int, row: int) -> bool:
+        """Not after a checkpoint of format 1, which lacks Σ_K."""
+        return not np.isnan(self._sigma_k[n, (row - 1) % 2, ..., 0]).any()
+
+    def _carry_sigma_k(self, row: int, active: Sequence[int], carries: Sequence[float], cells: np.ndarray) -> None:
+        """Add what the walkers have left out of cells[place, slot, line, lag]: see sampling/qmc/plan.py."""
+        lags = self._lags(row)
+        for own, n, carry in zip(cells, active, carries, strict=True):
+            if carry:
+                own += carry * self._sigma_k[n, (row - 1) % 2, ..., :lags]
+        for place, n in self._own(active):
+            self._sigma_k[n, row % 2, ..., :lags] = cells[place]
+
+    def _complete_sigma_g(self, row: int, active: Sequence[int], sigma_g: np.ndarray) -> None:
+        """With a constant H, a row samples Σ_G at the lag `row` only. Earlier rows gave the others."""
+        earlier = min(row, self._lags(row))
+        sigma_g[..., :earlier] = self._sigma_g[list(active), ..., :earlier]
+        for place, n in self._own(active) if row <= self.problem.memory_steps else ():
+            self._sigma_g[n, ..., row] = sigma_g[place, ..., row]
+
+    def _sum_old_rows(self, row: int, active: Sequence[int], sigma: np.ndarray) -> None:
+        """Once for a block of rows. The ranks of each node share the work."""
+        if lacking := [n for n in active if self._history.lacks(n, row)]:
+            panels = self._history.panels(row)
+            for item, first, stop in by_item(self.team.node.share(len(lacking) * panels), panels):
+                n = lacking[item]
+                self._history.sum_old_rows(n, row, sigma[active.index(n)], range(first, stop))
+            self.team.node.barrier()
+            self._history.note_summed(lacking, row)
+
+    def _memory_integrals(self, row: int, active: Sequence[int], sigma: np.ndarray) -> np.ndarray:
+        """The memory integrals D, as [place, slot, lag]. All ranks take a share, and a run's owner has the whole."""
+        lags, leads, recent = self._lags(row), (0, self.problem.leads), self._history.recent_rows(row)
+        integrals = np.zeros((len(active), self.problem.layout.size, lags), complex)
+        for place, first, stop in by_item(self.team.share(len(active) * lags), lags):
+            run, share = self._runs[active[place]], (first, stop)
+            memory_integrals.add_memory_integrals(
+                self._scheme, run, sigma[place], row, share, leads, recent, integrals[place]
+            )
+        self.team.add_up(integrals)
+        for place, n in self._own(active):
+            self._history.complete(n, row, sigma[place], integrals[place])
+        return integrals
+
+    def _correct(self, row: int, active: Sequence[int], sigma: np.ndarray, final: bool = False) -> None:
+        """Compute the row anew from its memory integrals. The final time, also publish and record it."""
+        integrals = self._memory_integrals(row, active, sigma)
+        for place, n in self._own(active):
+            currents = self._currents(row, n, sigma[place]) if final else None  # from the row that gave D
+            stepper.correct(self._scheme, self._runs[n], row, integrals[place])
+            if final:
+                self.store.publish(n, row)
+                self._record_row(n, row, currents)
+        self.team.node.barrier()
+
+    def _record_row(self, n: int, row: int, currents: np.ndarray | None) -> None:
+        if (step := row - self.problem.zero_row) > 0:
+            self.record(n, step, self.store.row(n, row, 1)[:, 0], currents)
+            if step < len(self.problem.jump_defects):
+                self.records["curves"][n, step] += self.problem.jump_defects[step]
+
+    def _currents(self, row: int, n: int, sigma: np.ndarray) -> np.ndarray:
+        integral_of = partial(memory_integrals.diagonal_integral, self._scheme, self._runs[n], sigma, row)
+        currents = self.problem.readout.currents(self.store.row(n, row, 1)[:, 0], integral_of)
+        return currents + self._started.current_defects[row] if row <= START else currents
+
+    def ran_away(self, step: int, active: Sequence[int]) -> bool:
+        row = self.problem.zero_row + step
+        return not np.all(np.abs(self.store.k_row(row)[list(active), :, : self._lags(row)]) < RUNAWAY)
+
+    def effort(self, step: int) -> float:
+        row = self.problem.zero_row + step
+        return _row_seconds(self.problem, row) + (self.sampler.plan.seconds(row) if self.sampler else 0)
+
+    def prepare(self, stop: Stop = bool) -> bool:
+        """Train the walkers on the noiseless solution of order 1."""
+        settings = self.problem.settings
+        if self.sampler or not len(self._strata.table):
+            return True
+        if self._preparation is None:
+            key, rows = stream_key(settings.seed, Purpose.PILOT), _sampled_rows(self.problem)
+            pilot = Pilot(self.team, self._strata, key, rows, settings.samples * self.pairs(self.problem))
+            self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
+            self._saved_preparation = {}
+        if self._preparation.go_on(stop):
+            self.sampler = Sampler(self.team, self._preparation.pilot)
+        return self.sampler is not None
+
+    def _first_order(self, team: Team) -> "Differential":
+        return Differential(self.problem, team, [0], {}, self._started, places_of_guide(self.problem))
+
+    def survey(self, rows: np.ndarray) -> Survey:
+        """The effects of errors at these rows, from those that a guide has kept, which stand for all."""
+        kept, places = self.store.places.lasting, self.store.places.of_rows
+        g, k = self.store.g[0, :, :kept], self.store.k[0, :, :kept]
+        return self_energy_survey(self.problem, self._scheme.products, g, k, rows, places)
+
+    def pack_preparation(self) -> State:
+        return self._preparation.pack() if self._preparation else self._saved_preparation
+
+    def unpack_preparation(self, state: State) -> None:
+        self._saved_preparation = state
+
+    def pack(self, n: int, done: int) -> State:
+        row = self.problem.zero_row + done
+        integrals = self._runs[n].integrals[..., : self._lags(row)].copy()
+        integrals[:, (row + 1) % STENCIL] = 0  # the oldest row is not needed, and a stopped step overwrites it
+        state = self.store.pack(n, done) | {"slopes": integrals, "sigma_g": self._sigma_g[n, ..., : self._lags(row)]}
+        return state | ({"sigma_k": self._sigma_k[n, row % 2, ..., : self._lags(row)]} if self._sigma_k.size else {})
+
+    def unpack(self, n: int, done: int, state: State) -> None:
+        layout, lags = self.problem.layout, self._lags(self.problem.zero_row + done)
+        self.store.unpack(n, done, state)
+        self._runs[n].integrals[..., :lags] = in_layout(layout, state, "slopes")
+        self._sigma_g[n, ..., :lags] = in_layout(layout, state, "sigma_g", slice(layout.g_size))
+        if self._sigma_k.size:
+            carried = self._sigma_k[n, (self.problem.zero_row + done) % 2, ..., :lags]
+            carried[:] = (
+                in_layout(layout, state, "sigma_k", slice(layout.g_size, None)) if "sigma_k" in state else np.nan
+            )

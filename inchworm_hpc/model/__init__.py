@@ -1,1 +1,0 @@
-"""The dot, the leads and the drives: physics only."""

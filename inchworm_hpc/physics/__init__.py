@@ -1,0 +1,1 @@
+"""The model as the equations see it: the impurity, its hybridizations, their bands, and the drives."""

@@ -1,0 +1,60 @@
+"""Integrals over frequency: Gauss-Legendre panels, and sums of many waves at many even times.
+
+The time for such a sum grows with the number of waves plus that of the times, and not with their product.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+#: With four bins for each time, the series in `_by_fft` is exact to rounding after these terms.
+_BINS_PER_TIME, _TERMS = 4, 16
+
+
+def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Each real phase is that of the nearest bin of an FFT plus a remainder, whose exponential is a series.
+
+    Every job comes here, and loading scipy's transforms and sparse arrays would add a sixth to its launch.
+    """
+    size = min(odd << (_BINS_PER_TIME * count // odd).bit_length() for odd in (1, 3, 5))
+    positions = phases * size / (2 * np.pi)
+    remainders, bins = positions - np.round(positions), (np.round(positions) % size).astype(int)
+    exponent = -2j * np.pi * np.arange(count) / size
+    total, factor = np.zeros((len(weights), count), complex), np.ones(count, complex)
+    order = np.argsort(bins, kind="stable")
+    starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
+    filled = bins[order[starts]]
+    by_wave, remainders, by_bin = weights[:, order], remainders[order], np.zeros((len(weights), size), complex)
+    for power in range(1, _TERMS + 1):
+        by_bin[:, filled] = np.add.reduceat(by_wave, starts, axis=1)
+        total += factor * np.fft.fft(by_bin)[:, :count]
+        by_wave = by_wave * remainders
+        factor *= exponent / power
+    return total
+
+
+def _directly(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """For the few complex phases of a Lorentzian's tails, with k split as block + offset."""
+    offsets = np.arange(math.isqrt(count) + 1)
+    blocks = offsets * offsets.size
+    by_block, by_offset = np.exp(-1j * np.outer(blocks, phases)), np.exp(-1j * np.outer(phases, offsets))
+    return np.array([((own * by_block) @ by_offset).ravel()[:count] for own in weights])
+
+
+def sum_of_waves(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Σ_n weights[..., n] exp(−i k phases[n]) as [..., k], for k < count."""
+    real, rows = phases.imag == 0, weights.reshape(-1, len(phases))
+    sums = _by_fft(phases[real].real, rows[:, real], count) + _directly(phases[~real], rows[:, ~real], count)
+    return sums.reshape(*weights.shape[:-1], count)
+
+
+_gauss_rule = functools.cache(leggauss)
+
+
+def gauss_panels(left: np.ndarray, right: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights of a Gauss-Legendre rule on each of the intervals."""
+    nodes, weights = _gauss_rule(points)
+    half = (right - left)[:, None] / 2
+    return (left[:, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()

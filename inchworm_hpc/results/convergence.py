@@ -1,0 +1,112 @@
+"""A convergence report, and the results of its variants in a form that can be compared."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc.checks.units import column_scales
+from inchworm_hpc.results import statistics
+from inchworm_hpc.results.budget import Estimate
+from inchworm_hpc.results.green import GreenFunctions, is_steady
+from inchworm_hpc.results.result import Result
+from inchworm_hpc.views.text import convergence_views
+
+
+def _on_lags_of(job: GreenFunctions, green: GreenFunctions) -> GreenFunctions:
+    """A steady state's functions end where they have decayed, so they go on as 0."""
+    stride, lags = round(job.lags[1] / green.lags[1]), len(job.lags)
+    values = green.values[:, -1:, ..., ::stride][..., :lags]
+    values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, lags - values.shape[-1])])
+    return replace(job, times=job.times[-1:], values=values, interaction=None)
+
+
+def _greens(results: Mapping[str, Result]) -> dict[str, GreenFunctions]:
+    return {name: result.green for name, result in results.items() if result.green}
+
+
+def comparable_greens(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
+    """The real and imaginary parts of all G< and G>."""
+    greens, found = _greens(results), {}
+    for name, green in greens.items():
+        by_lag = np.moveaxis(_on_lags_of(greens["job"], green).values[:, 0], -1, 1)
+        found[name] = np.stack([by_lag.real, by_lag.imag], -1).reshape(*by_lag.shape[:3], -1)
+    return found
+
+
+def comparable_spectra(results: Mapping[str, Result]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The job's usual frequencies; and each mode's spectrum there, over the peak that it has in the job."""
+    greens, found = _greens(results), {}
+    job = greens["job"]
+    omega = job.spectrum().omega
+    for name, green in greens.items():
+        own = green if is_steady(job) else _on_lags_of(job, green)  # a window has to be the same
+        spectra = [
+            [own.spectrum(omega, mode=mode, initial=initial).runs for mode in job.modes]
+            for initial in range(len(job.initial_states))
+        ]
+        found[name] = np.transpose(spectra, (2, 3, 0, 1))
+    peaks = np.abs(statistics.mean(found["job"])).max(0)
+    return omega, {name: runs / np.where(peaks > 0, peaks, job.lags[-1]) for name, runs in found.items()}
+
+
+def comparable_runs(result: Result, job: Result) -> np.ndarray:
+    """[run, time, initial, column]: a result's curves on the grid, and in the units, of the job."""
+    stride = round(job.job.solver.dt / result.job.solver.dt)
+    return result.curves[:, ::stride] / column_scales(job.job)
+
+
+def kind_of(variant: str) -> str:
+    """The kind of error that a variant measures."""
+    if variant.startswith("order"):
+        return "truncation"
+    if variant.endswith("memory"):
+        return "memory"
+    return "time step" if variant == "half step" else "statistical"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Convergence:
+    """`errors` has the keys "statistical", "time step", "truncation" and, with a cutoff, "memory"."""
+
+    converged: bool  #: whether the bounds add up to no more than the tolerance, and to 10% of each current
+    tolerance: float
+    errors: dict[str, Estimate]  #: the largest over all times and columns, with currents in the job's rate
+    relative_errors: dict[str, Estimate | None]  #: of each current; None if it cannot be told from zero
+    advice: list[str]
+    results: dict[str, Result] = field(repr=False)  #: "job", "order n", "half step", "double memory", "long memory"
+    failures: dict[str, str] = field(repr=False)  #: why a variant is missing from the results
+    green_errors: dict[str, Estimate] | None = None  #: on request, the same for G< and G> at the last time
+    spectrum_errors: dict[str, Estimate] | None = None  #: and for each mode's spectrum, relative to its peak
+
+    def warnings(self) -> list[str]:
+        """Those of the job, and those that only the curves of a variant give."""
+        job = self.results["job"]
+        found = job.warnings()
+        for name, result in self.results.items():
+            if result is not job:
+                cautions = result.cautions + (result.green.cautions if result.green else ())
+                own = [message for message in result.warnings() if message not in cautions]
+                found += [f"in the variant '{name}', {message}" for message in own]
+        return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
+
+    def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True) -> Any:
+        """Draw the variants and their distances from the job. Returns `ax`, or the first panel of a new figure."""
+        from inchworm_hpc.views.plots import convergence, sheet
+
+        return convergence.draw_convergence(self, sheet.Options(ax, caption, warnings))
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with `seen` and `bound` for each quantity and kind of error."""
+        return convergence_views.report_frame(self)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with `seen` and `bound` over `kind`, and with Green's functions also over `quantity`."""
+        return convergence_views.report_dataset(self)
+
+    def __repr__(self) -> str:
+        return convergence_views.report_repr(self)
+
+    def _repr_html_(self) -> str:
+        return convergence_views.report_html(self)

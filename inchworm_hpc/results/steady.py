@@ -1,0 +1,79 @@
+"""How a steady state was found, and the reasons to distrust it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from inchworm_hpc.cautions import Caution
+from inchworm_hpc.checks.units import exchange_rate
+from inchworm_hpc.results import statistics
+
+if TYPE_CHECKING:
+    from inchworm_hpc.results.result import Result
+
+#: The iteration has not settled if its last change of K is above this.
+_UNSETTLED = 1e-3
+#: κ may leave its noise by this share of the job's rate.
+_GROWTH, _NOISE_ERRORS = 1e-3, 4
+#: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
+#: the errors then grow much faster than 1/√samples, and κ moves away from 0.
+LINEAR_SCATTER = 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteadyState:
+    memory: float  #: the longest lag of the self-energy
+    iterations: int  #: the most that a run took to its fixed point, before the averaging. Order 1 needs none
+    growth_rate: float  #: κ, at which the trace would grow. It is 0 for an exact solution
+    growth_rate_error: float
+
+
+def steady_state_of(result: "Result") -> SteadyState:
+    rates = result.diagnostics["growth_rate"]
+    return SteadyState(
+        memory=result.job.solver.duration,
+        iterations=int(result.diagnostics["iterations"].max()),
+        growth_rate=float(statistics.mean(rates)[0]),
+        growth_rate_error=float(statistics.standard_error(rates)[0]),
+    )
+
+
+def scatter_of(result: "Result") -> float:
+    """The largest standard deviation of G or K between runs, relative to their largest elements. nan with one run."""
+    runs, g_slots = result.diagnostics["propagators"][:, 0], result.diagnostics["sigma_g"].shape[2]
+    deviations = np.abs(statistics.standard_error(runs)) * np.sqrt(len(runs))
+    largest_of_rho = np.median(np.abs(runs[:, g_slots:, 0]).max(1))
+    return float(np.maximum(deviations[:g_slots].max(), deviations[g_slots:].max() / largest_of_rho))
+
+
+def steady_warnings(result: "Result") -> list[Caution]:
+    if not result.complete:
+        return []
+    found, state, job = [], steady_state_of(result), result.job
+    if (change := result.diagnostics["last_change"].max()) > _UNSETTLED:
+        found.append(
+            Caution(
+                "not-settled",
+                f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
+                "raise solver.samples. Something may relax too slowly to be found",
+            )
+        )
+    if (scatter := scatter_of(result)) > LINEAR_SCATTER:
+        found.append(
+            Caution(
+                "propagators-scatter",
+                f"the propagators of the steady state scatter by {scatter:.0%} between runs, which can bias their mean "
+                "beyond its error: raise solver.samples. More runs do not help",
+            )
+        )
+    noise = 10 * _GROWTH * exchange_rate(job) if np.isnan(state.growth_rate_error) else state.growth_rate_error
+    if abs(state.growth_rate) > _NOISE_ERRORS * noise + _GROWTH * exchange_rate(job):
+        found.append(
+            Caution(
+                "trace-grows",
+                f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise: "
+                "lower solver.dt, or raise solver.memory_cutoff",
+            )
+        )
+    return found

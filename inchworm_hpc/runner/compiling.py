@@ -1,0 +1,87 @@
+"""Filling the kernel cache before the work begins, with as few ranks as it takes."""
+
+import contextlib
+import logging
+import socket
+from typing import Any
+
+import numpy as np
+
+from inchworm_hpc import jit
+from inchworm_hpc.contour.history import LEAST_OLD_ROWS
+from inchworm_hpc.diagrams.sums import self_energy_tape
+from inchworm_hpc.job.job import Job, involves_steady_state
+from inchworm_hpc.job.leads import SemicircleLead
+from inchworm_hpc.job.model import Model
+from inchworm_hpc.job.solver import Solver
+from inchworm_hpc.methods.wavefront import Wavefront
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.runner.memory_time import with_memory
+from inchworm_hpc.runner.problem import method_of, problem_of
+from inchworm_hpc.sampling.qmc.strata import self_energy_keys
+
+log = logging.getLogger("inchworm_hpc")
+
+
+def kernels_for(job: Job) -> str:
+    """The name of the set of kernels that a job needs."""
+    return "steady" if involves_steady_state(job) else job.solver.method
+
+
+def _solve(job: Job) -> bool:
+    """Returns False if it was stopped."""
+    problem = problem_of(job)
+    tapes = {key: self_energy_tape(problem.rules, *key) for key in self_energy_keys(2) if job.solver.max_order == 2}
+    wavefront = Wavefront(method_of(job), problem, tapes, Team())
+    wavefront.run(Stopper())
+    return not wavefront.stopped_by
+
+
+def _compile(method: str) -> None:
+    """Solve the smallest jobs, which call all the kernels of a set."""
+    model, lead = Model(U=0, epsilon=0, initial="up"), SemicircleLead(gamma=1, half_width=1, beta=1)
+    solver: dict[str, Any] = {
+        "method": "differential" if method == "steady" else method,
+        "dt": 0.1,
+        "samples": 1,
+        "runs": 1,
+    }
+    sizes = [(0.1, 2), (np.inf, 2), (np.inf, 1)] if method == "steady" else [(0.1, 2)]
+    sizes += [(0.1 * LEAST_OLD_ROWS, 1)] if method == "differential" else []
+    jobs = [
+        Job(model=model, leads=(lead,), solver=Solver(t_max=t_max, max_order=order, **solver)) for t_max, order in sizes
+    ]
+    if method == "steady":
+        with_memory(jobs[-1].with_settings({"solver.memory_cutoff": 1.2}))
+    if all(map(_solve, jobs)) and (marker := jit.ready_marker(method)):
+        with contextlib.suppress(OSError):
+            marker.touch()
+
+
+def compile_once(method: str, world: Team, stopper: Stopper | None = None) -> None:
+    """Collective. Each kernel is cached as it is finished, so a stop, which raises Abandoned, loses little.
+
+    Ranks that compile together can collide on a shared disk, so one rank for each kind of processor does it, in
+    turn. Nodes that still lack the kernels then have caches of their own, and one rank on each fills them.
+    """
+    stopper, marker = stopper or Stopper(), jit.ready_marker(method)
+
+    def compile_on(chosen: bool) -> None:
+        stopper.interruptibly(lambda: _compile(method) if chosen else None, world)
+
+    def first_ranks_lacking(label: object) -> list[int]:
+        """Of the ranks whose cache is cold, the first with each label."""
+        labels = world.gather(label if marker and not marker.exists() else None)
+        return [labels.index(found) for found in dict.fromkeys(labels) if found is not None]
+
+    for rank in first_ranks_lacking(marker):
+        if world.rank == 0:
+            log.info("compiling the kernels that this job needs, once for this installation and kind of processor")
+        compile_on(world.rank == rank)
+    if ranks := first_ranks_lacking((marker, socket.gethostname())):
+        compile_on(world.rank in ranks)
+    if world.largest(marker is None)[0]:
+        if world.rank == 0:
+            log.info("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
+        compile_on(marker is None)

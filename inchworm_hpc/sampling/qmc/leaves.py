@@ -1,0 +1,117 @@
+"""Looking up the lines and propagators between the vertices of a block of samples.
+
+Of two vertices, the young one is the later in real time. The tables hold each function with its young time first.
+"""
+
+import numpy as np
+
+from inchworm_hpc.diagrams.rules import LINE
+from inchworm_hpc.jit import inlined, simd
+from inchworm_hpc.jit.simd import Lanes
+from inchworm_hpc.sampling.programs import Programs
+from inchworm_hpc.sampling.qmc.draws import Workspace
+from inchworm_hpc.sampling.tables import FINE, Front, Lines, Tables, locate_patch, nearest, read_patch
+
+
+@inlined
+def _times(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, Lanes]:
+    return ar * br - ai * bi, simd.fma(ar, bi, ai * br)
+
+
+@inlined
+def _set_leaf(space: Workspace, span: np.record, leaf: int, real: Lanes, imaginary: Lanes) -> None:
+    register = span["register"] + leaf - span["first"]
+    simd.store(space.registers, 2 * register, real)
+    simd.store(space.registers, 2 * register + 1, imaginary)
+
+
+@inlined
+def _driven_line(lines: Lines, line: int, now: int, young: Lanes, old: Lanes) -> tuple[Lanes, Lanes]:
+    real = imaginary = simd.floats(0)
+    for part in range(lines.parts[line]["first"], lines.parts[line]["stop"]):
+        drive = lines.drive_of[part] * lines.drives.shape[1]
+        function_r, function_i = simd.gather(lines.functions, part * lines.functions.shape[1], nearest(old - young))
+        young_r, young_i = simd.gather(lines.drives, drive, FINE * now - nearest(young))
+        old_r, old_i = simd.gather(lines.drives, drive, FINE * now - nearest(old))
+        drives_r, drives_i = _times(young_r, young_i, old_r, 0 - old_i)
+        part_r, part_i = _times(function_r, function_i, drives_r, drives_i)
+        real, imaginary = real + part_r, imaginary + part_i
+    return real, imaginary
+
+
+@inlined
+def _lines(
+    lines: Lines,
+    span: np.record,
+    sources: np.ndarray,
+    now: int,
+    young: Lanes,
+    old: Lanes,
+    from_bra: bool,
+    space: Workspace,
+) -> None:
+    """A line whose old end is on the bra branch takes the conjugate."""
+    lag, flip = nearest(old - young), -1.0 if from_bra else 1.0
+    for leaf in range(span["first"], span["stop"]):
+        if len(lines.drives):
+            real, imaginary = _driven_line(lines, sources[leaf], now, young, old)
+        else:
+            real, imaginary = simd.gather(lines.functions, sources[leaf] * lines.functions.shape[1], lag)
+        _set_leaf(space, span, leaf, real, imaginary * flip)
+
+
+@inlined
+def _element(tables: Tables, slot: int, forward: bool) -> tuple[int, np.float32, np.float32]:
+    """The slot to read, and the factors of its real and imaginary part. Against time, the adjoint is needed."""
+    if forward:
+        return slot, np.float32(1), np.float32(1)
+    transpose = tables.transposes[slot]
+    return transpose["slot"], transpose["sign"], -transpose["sign"]
+
+
+@inlined
+def _one_time(
+    tables: Tables, span: np.record, sources: np.ndarray, young: Lanes, old: Lanes, forward: bool, space: Workspace
+) -> None:
+    lag = nearest(old - young)
+    for leaf in range(span["first"], span["stop"]):
+        slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
+        real, imaginary = simd.gather(tables.one_time, slot * tables.one_time.shape[1], lag)
+        _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
+
+
+@inlined
+def _two_time(
+    tables: Tables,
+    span: np.record,
+    sources: np.ndarray,
+    front: Front,
+    young: Lanes,
+    old: Lanes,
+    forward: bool,
+    space: Workspace,
+) -> None:
+    offset, position = locate_patch(tables.two_time, front, young, old, space.scratch)
+    for leaf in range(span["first"], span["stop"]):
+        slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
+        table = slot - len(tables.one_time)
+        real, imaginary = read_patch(tables, table, front, offset, position, space.scratch)
+        _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
+
+
+@inlined
+def look_up(programs: Programs, stratum: np.record, tables: Tables, front: Front, space: Workspace) -> None:
+    """Fill the leaves' registers, for the ages in the workspace."""
+    first, stop = programs.table[stratum["program"]]["spans"]
+    for n in range(first, stop):
+        span = programs.spans[n]
+        earlier, later = span["earlier"], span["later"]
+        forward = stratum["rank"][later + 1] <= stratum["rank"][np.uint8(earlier + 1)]  # contour and real time agree
+        young_vertex, old_vertex = (later, earlier) if forward else (earlier, later)
+        young, old = simd.load(space.ages, young_vertex + 1), simd.load(space.ages, old_vertex + 1)
+        if span["shape"] == LINE:
+            _lines(tables.lines, span, programs.sources, front.row, young, old, old_vertex < stratum["bra"], space)
+        elif programs.sources[span["first"]] < len(tables.one_time):
+            _one_time(tables, span, programs.sources, young, old, forward, space)
+        else:
+            _two_time(tables, span, programs.sources, front, young, old, forward, space)

@@ -1,0 +1,123 @@
+"""The Sobol walker: draws vertex times, looks up the factors and sums the diagrams, LANES samples at once.
+
+Sums are kept as 64-bit integers, whose addition is exact, so the result is the same however the blocks are split
+among ranks. Their range is ±2048, and what they hold is of order 1 in any unit of energy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from inchworm_hpc.jit import inlined, lean_kernel, simd
+from inchworm_hpc.jit.simd import LANES
+from inchworm_hpc.sampling.programs import Programs
+from inchworm_hpc.sampling.qmc.draws import Workspace, draw_fixed, draw_free
+from inchworm_hpc.sampling.qmc.leaves import look_up
+from inchworm_hpc.sampling.qmc.strata import FREE, Strata
+from inchworm_hpc.sampling.streams import mix
+from inchworm_hpc.sampling.tables import Front, Tables
+
+#: The integer that stands for 1 in a sum.
+FIXED_POINT = 2.0**52
+#: A sample or a sum beyond this is too near the end of the range to be trusted.
+LARGEST_SUM = 256.0
+
+
+@inlined
+def _run_tape(programs: Programs, program: np.record, registers: np.ndarray) -> None:
+    position = np.uint64(program["terms"][0])
+    for n in range(np.uint64(program["steps"][0]), np.uint64(program["steps"][1])):
+        step = programs.steps[n]
+        real = imaginary = simd.floats(0)
+        for _ in range(step["terms"]):
+            term = programs.terms[position]
+            left, right, scale = 2 * np.int64(term["left"]), 2 * np.int64(term["right"]), term["scale"]
+            left_r, left_i = simd.load(registers, left) * scale, simd.load(registers, left + 1) * scale
+            right_r, right_i = simd.load(registers, right), simd.load(registers, right + 1)
+            real = simd.fma(left_r, right_r, simd.fma(-left_i, right_i, real))
+            imaginary = simd.fma(left_r, right_i, simd.fma(left_i, right_r, imaginary))
+            position += np.uint64(1)
+        simd.store(registers, 2 * np.int64(step["target"]), real)
+        simd.store(registers, 2 * np.int64(step["target"]) + 1, imaginary)
+
+
+@inlined
+def evaluate_block(
+    strata: Strata,
+    index: int,
+    maps: np.ndarray,
+    tables: Tables,
+    front: Front,
+    key: np.uint64,
+    block: int,
+    space: Workspace,
+) -> None:
+    """Leave a block's ages, weights and sums in the workspace."""
+    stratum = strata.table[index]
+    simd.store(space.ages, stratum["vertices"], simd.floats(0))
+    if stratum["dependent"] == FREE:
+        weight = draw_free(stratum, maps, front, key, block, space, tables.lines.unit)
+    else:
+        weight = draw_fixed(stratum, maps, front, key, block, space, tables.lines.unit)
+    look_up(strata.programs, stratum, tables, front, space)
+    _run_tape(strata.programs, strata.programs.table[stratum["program"]], space.registers)
+    simd.store(space.weights, 0, weight)
+
+
+class Quota(NamedTuple):
+    """The blocks of one row. They are numbered through the strata."""
+
+    ends: np.ndarray  #: [stratum]: the number of blocks up to and including it
+    used: np.ndarray  #: [stratum]: how far earlier rows have advanced its Sobol sequence
+    maps: np.ndarray  #: [stratum, gap, (scale, tail)]
+
+
+@lean_kernel
+def walk(
+    strata: Strata,
+    quota: Quota,
+    tables: Tables,
+    front: Front,
+    key: np.uint64,
+    first: int,
+    stop: int,
+    space: Workspace,
+    sums: np.ndarray,
+    first_lag: int,
+) -> bool:
+    """Add blocks first..stop−1 to sums[sum, lag − first_lag, (re, im)].
+
+    Returns False if a sample was too large, or nan.
+    When all are in, this is FIXED_POINT times G/i, or times Σ over the size of its last line. Unless its
+    lag is fixed, each is integrated over the cell around each lag.
+    """
+    programs, faults = strata.programs, simd.floats(0)
+    for index in range(len(strata.table)):
+        begin, end = quota.ends[index - 1] if index else 0, quota.ends[index]
+        if end <= first or begin >= stop or begin == end:
+            continue
+        stratum, maps = strata.table[index], quota.maps[index]
+        first_output, stop_output = programs.table[stratum["program"]]["outputs"]
+        stream, share = mix(key, index), FIXED_POINT / (LANES * (end - begin))
+        for block in range(max(begin, first), min(end, stop)):
+            evaluate_block(strata, index, maps, tables, front, stream, quota.used[index] + block - begin, space)
+            weight = simd.load(space.weights, 0) * share
+            for n in range(first_output, stop_output):
+                output = programs.outputs[n]
+                places = simd.integers(simd.load(space.ages, output["vertex"] + 1) + (0.5 - first_lag)) * 2
+                scale = weight * output["scale"]
+                real = simd.load(space.registers, 2 * output["register"]) * scale
+                imaginary = simd.load(space.registers, 2 * output["register"] + 1) * scale * output["flip"]
+                square = simd.fma(real, real, imaginary * imaginary)
+                faults = simd.if_less(square, (LARGEST_SUM * FIXED_POINT) ** 2, faults, 1)
+                simd.scatter_add(sums, 2 * sums.shape[1] * output["sum"], places, real, imaginary)
+    simd.store(space.scratch, 0, faults)
+    count = 0.0
+    for lane in range(LANES):  # numba's `any` would load scipy.linalg at each launch
+        count += space.scratch[0, lane]
+    return count == 0
+
+
+def as_complex(sums: np.ndarray) -> np.ndarray:
+    """Integer sums, with (re, im) as the last axis, as complex numbers."""
+    return (sums / FIXED_POINT).view(complex)[..., 0]

@@ -1,0 +1,1 @@
+"""Whole tasks: solve, sweep, converge, Green's functions, merge and save."""

@@ -1,0 +1,92 @@
+"""Solving the variants of a job that show whether it is converged."""
+
+import dataclasses
+import logging
+from typing import Any
+
+from inchworm_hpc.accuracy.judge import judge
+from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes, with_solver
+from inchworm_hpc.errors import InchwormError, InputError, Interrupted
+from inchworm_hpc.job.job import Job, require_grid_and_order
+from inchworm_hpc.methods.wavefront import Progress
+from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.results.convergence import Convergence
+from inchworm_hpc.results.result import Result
+from inchworm_hpc.runner.compiling import compile_once, kernels_for
+from inchworm_hpc.runner.problem import require_room
+from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
+from inchworm_hpc.tasks.green import refuse_without_green, with_green
+from inchworm_hpc.tasks.saving import located
+from inchworm_hpc.tasks.solve import with_target_samples
+
+log = logging.getLogger("inchworm_hpc")
+
+
+def _variants(job: Job, world: Team) -> dict[str, Job]:
+    """Each has a seed of its own, so that the errors of differences add in squares. Refuses what cannot be solved."""
+    require_room(job, world)
+    variants = {}
+    for n, (name, change) in enumerate(world.on_root(lambda: order_changes(job) | grid_changes(job)).items(), 1):
+        if name == f"order {job.solver.max_order}":
+            variants[name] = job
+            continue
+        keys = change | {"seed": (job.solver.seed + n) % 2**63}
+        try:
+            variants[name] = with_solver(job, **keys)
+            require_room(variants[name], world)
+        except InputError as error:
+            raise InputError(f"a verdict needs the variant '{name}', which is refused: {error}") from None
+    return variants
+
+
+def _solve_all(
+    job: Job, world: Team, green: bool, progress: Progress | None
+) -> tuple[dict[str, Result], dict[str, str]]:
+    """The results of the job and its variants, and the reason for each variant that failed."""
+
+    def solve(name: str, variant: Job) -> Result:
+        if world.rank == 0:
+            log.info("solving: %s", name)
+        result = located(solve_afresh(variant, world, keep=green or variant is job, progress=progress), None, world)
+        if green:
+            result = with_green(result, None, world, progress=progress)
+        return result if variant is job else dataclasses.replace(result, propagators=None)
+
+    results, failures = {"job": solve("job", job)}, {}
+    for name, variant in _variants(job, world).items():
+        try:
+            results[name] = results["job"] if variant is job else solve(name, variant)
+        except (InputError, Interrupted):
+            raise
+        except InchwormError as error:  # all ranks learn together that populations ran away
+            failures[name] = str(error)
+    return results, failures
+
+
+def converge(
+    job: Job, tolerance: float = 0.01, *, comm: Any = None, green: bool = False, progress: Progress | None = None
+) -> Convergence:
+    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error.
+
+    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too. Rank 0 calls
+    `progress` as `solve` does, anew for each solve.
+    """
+    chooser = "`inchworm run --tolerance`, or solve(job, tolerance=...)"
+    require_grid_and_order(job, f"since converge judges the job as it is. To have them chosen, use {chooser}")
+    if green:
+        refuse_without_green(job)
+    if not tolerance > 0:
+        raise InputError("tolerance: must be greater than 0")
+    if job.solver.runs < LEAST_RUNS:
+        raise InputError(f"solver.runs: a verdict needs at least {LEAST_RUNS}")
+    with open_team(comm) as world:
+        job = world.on_root(lambda: job)
+        _variants(job, world)  # refuses at once what cannot be solved
+        compile_once(kernels_for(job), world)
+        job = with_chosen_memory(job, world)
+        results, failures = _solve_all(with_target_samples(job, world), world, green, progress)
+        report = judge(results, tolerance, failures)
+        if world.rank == 0:
+            for message in report.warnings():
+                log.warning(message)
+        return report

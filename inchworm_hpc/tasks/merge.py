@@ -1,0 +1,133 @@
+"""Pooling the runs of several results."""
+
+import dataclasses
+import itertools
+import logging
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from inchworm_hpc.cautions import Caution
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.io.output import behind_link, claimed
+from inchworm_hpc.io.results.resultfile import Stored, load_result, load_state, write_result
+from inchworm_hpc.job.difference import first_difference
+from inchworm_hpc.job.solver import distinct_runs
+from inchworm_hpc.results.budget import ErrorBudget, Estimate
+from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.result import Result, largest_error
+from inchworm_hpc.results.statistics import stack_runs
+
+log = logging.getLogger("inchworm_hpc")
+_STATISTICAL_KEYS = ("solver.seed", "solver.runs", "solver.samples", "solver.target_error", "checkpoint")
+
+
+def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
+    greens = [part.green for part in parts if part.green]
+    if len(greens) < len(parts) or not all(np.array_equal(green.times, greens[0].times) for green in greens):
+        return None
+    first, lags = greens[0], min(len(green.lags) for green in greens)  # each steady state has ended where it decayed
+
+    def pooled(name: str) -> np.ndarray:
+        return np.concatenate([getattr(green, name)[..., :lags] for green in greens])
+
+    interaction = None if first.interaction is None else pooled("interaction")
+    return dataclasses.replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
+
+
+def _pooled_cautions(
+    paths: Sequence[str | os.PathLike[str]], parts: list[Result], green: GreenFunctions | None
+) -> tuple[Caution, ...]:
+    """Those of the parts, each once, and those of the pooling itself."""
+    found = [message for part in parts for message in part.cautions]
+    for path, part in zip(paths, parts, strict=True):
+        if not part.complete:
+            found.append(
+                Caution(
+                    "merged-unfinished", f"the part {Path(path).name!r} was unfinished, so later times have fewer runs"
+                )
+            )
+    if len({part.job.solver.samples for part in parts}) > 1:
+        found.append(
+            Caution(
+                "merged-unequal-samples",
+                "the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them",
+            )
+        )
+    if any(part.green for part in parts) and not green:
+        found.append(
+            Caution(
+                "merged-without-green",
+                "the parts' Green's functions were left out, since not all have them at the same times",
+            )
+        )
+    return tuple(dict.fromkeys(found))
+
+
+def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
+    """The parts share their systematic errors, so the bounds of any hold for all. The largest are taken."""
+    bounded = [(part.budget, part) for part in parts if part.budget and part.budget.errors]
+    if not (bounded and merged.complete):
+        return None
+    budget, part = max(bounded, key=lambda pair: pair[0].bound)
+    tolerance, noise = min(own.tolerance for own, _ in bounded), largest_error(merged)
+    statistical = Estimate(seen=noise, bound=2 * noise)
+    if any(math.isinf(own.errors["statistical"].bound) for own, _ in bounded):
+        statistical = Estimate(seen=noise, bound=math.inf)
+    # A current's relative error holds the part's noise, which noisier parts can raise.
+    growth = max(noise / (largest_error(part) or math.inf), 1)
+    return dataclasses.replace(
+        budget,
+        tolerance=tolerance,
+        errors=budget.errors | {"statistical": statistical},
+        relative_errors={name: error and error * growth for name, error in budget.relative_errors.items()},
+    )
+
+
+def merge(
+    paths: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str], *, overwrite: bool = False
+) -> Result:
+    """Pool results of the same physics and different seeds into `output`. Every run counts equally."""
+    if not paths:
+        raise InputError("there is nothing to merge")
+    parts = [load_result(path) for path in paths]
+    seen: dict[int, str | os.PathLike[str]] = {}
+    for path, part in zip(paths, parts, strict=True):
+        if part.steady and not part.complete:
+            raise InputError(f"cannot merge: {path} has not reached its steady state. Resume it first")
+        if key := first_difference(parts[0].job, part.job, _STATISTICAL_KEYS):
+            raise InputError(f"cannot merge: {paths[0]} and {path} differ in {key}")
+        for seed in set(part.streams[:, 0].tolist()):
+            if seed in seen:
+                raise InputError(f"cannot merge: {seen[seed]} and {path} both have solver.seed = {seed}")
+            seen[seed] = path
+    timings = {name: sum(part.timings.get(name, 0) for part in parts) for name in parts[0].timings}
+    green = _pooled_green(parts)
+    merged = Result(
+        job=parts[0].job.with_settings({"solver.runs": sum(len(part.curves) for part in parts)}),
+        curves=stack_runs([run for part in parts for run in part.curves]),
+        steps_done=np.concatenate([part.steps_done for part in parts]),
+        streams=np.concatenate([part.streams for part in parts]),
+        diagnostics={
+            name: stack_runs([run for p in parts for run in p.diagnostics[name]]) for name in parts[0].diagnostics
+        },
+        timings=timings | {"wall": max(part.timings["wall"] for part in parts)},
+        green=green,
+        cautions=_pooled_cautions(paths, parts, green),
+    )
+    merged = dataclasses.replace(merged, budget=_pooled_budget(parts, merged))
+    states = (
+        load_state(Path(path), run)
+        for path, part in zip(paths, parts, strict=True)
+        for run in range(distinct_runs(part.job.solver))
+    )
+    whole = all(Stored(Path(path)).has_states() for path in paths)
+    file = behind_link(output)
+    with claimed(file, overwrite):
+        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)) if whole else [])
+    for message in merged.warnings():
+        log.warning(message)
+    return dataclasses.replace(merged, propagators=file.absolute())

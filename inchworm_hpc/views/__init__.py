@@ -1,0 +1,1 @@
+"""Results as figures, tables and text. This is the only user of matplotlib."""

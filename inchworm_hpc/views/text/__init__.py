@@ -1,0 +1,1 @@
+"""Summaries, for a terminal or a notebook."""

@@ -1,0 +1,55 @@
+import os
+import subprocess
+
+import numpy as np
+import pytest
+from support import ROOT, SWEPT_JOB, finish, patched, start
+
+import inchworm_hpc as iw
+
+pytestmark = pytest.mark.slow
+
+VARY = {"parameters.V": np.linspace(0, 3, 13)}
+#: The second rank kills itself, or asks for a stop, as it begins its third point.
+AT_THE_THIRD_POINT = """
+import os, signal
+from mpi4py import MPI
+from inchworm_hpc.workflow import sweeping
+solve_on, count = sweeping.solve_on, 0
+def watched(*arguments, **options):
+    global count
+    count += 1
+    if count == 3 and MPI.COMM_WORLD.rank == 1:
+        os.kill(os.getpid(), signal.{})
+    return solve_on(*arguments, **options)
+sweeping.solve_on = watched
+"""
+
+
+def test_a_killed_sweep_resumes_to_the_same_bits_on_any_ranks(tmp_path):
+    job, output = tmp_path / "job.toml", tmp_path / "S.h5"
+    job.write_text(SWEPT_JOB.replace("max_order = 1", "max_order = 2"))
+    expected = iw.sweep(job, VARY)
+    words = "sweep", job, "--vary", "parameters.V=0:3:13", "--output", output, "--resume"
+
+    assert finish(start(*words, ranks=2, program=patched(AT_THE_THIRD_POINT.format("SIGKILL"))))[0] not in (0, 75)
+    kept = len(iw.load_sweep(output).solved)
+    assert 0 < kept < 13
+    status, _, err = finish(start(*words, ranks=3, program=patched(AT_THE_THIRD_POINT.format("SIGUSR1"))))
+    assert (status in (0, 75), f"keeping {kept} point" in err) == (True, True)
+    assert finish(start(*words, "--groups", 1, ranks=2))[0] == 0
+    assert np.array_equal(iw.load_sweep(output).runs("current_left"), expected.runs("current_left"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["S.h5", "job.toml"]
+
+
+@pytest.mark.parametrize("status", [0, 1, 75])
+def test_the_slurm_script_requeues_only_an_unfinished_sweep(tmp_path, status):
+    for name, ending in (("srun", f"exit {status}"), ("scontrol", "")):
+        (tmp_path / name).write_text(f'#!/bin/sh\nprintf "%s|" {name} "$@"\n{ending}\n')
+        (tmp_path / name).chmod(0o755)
+    words = ["bash", ROOT / "jobs/slurm/sweep.sbatch", "a job.toml", "S.h5", "--vary", "model.U=0, 1"]
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)
+    call = "inchworm|sweep|a job.toml|--output|S.h5|--resume|--vary|model.U=0, 1|"
+    assert done.returncode == status
+    assert done.stdout.endswith(call + "scontrol|requeue|7|" * (status == 75))
