@@ -30,7 +30,7 @@ def at_row(row, action, rank=0):
     return patched(
         f"""
 import os, resource, signal
-from inchworm_hpc.methods.differential import Differential
+from inchworm_hpc.methods.transient.differential import Differential
 advance = Differential.advance
 def interfere(self, row, *rest):
     if self.sampler and row == {row} and self.team.rank == {rank}:
@@ -44,7 +44,7 @@ KILL = "os.kill(os.getpid(), signal.SIGKILL)"
 KILL_WHILE_WRITING = patched(
     f"""
 import os, signal
-from inchworm_hpc.io import resultfile
+from inchworm_hpc.io.results import resultfile
 write_summary = resultfile.write_summary
 def interfere(file, result):
     write_summary(file, result)
@@ -144,7 +144,7 @@ def test_ctrl_c_under_mpirun_ends_quietly(tmp_path, command):
     program = patched(
         """
 import os, signal
-from inchworm_hpc.methods.sampler import Sampler
+from inchworm_hpc.methods.walkers.sampler import Sampler
 sample = Sampler.sample
 def interfere(*arguments, **keywords):
     os.kill(os.getpid(), signal.SIGINT)

@@ -14,7 +14,7 @@ VARY = {"parameters.V": np.linspace(0, 3, 13)}
 AT_THE_THIRD_POINT = """
 import os, signal
 from mpi4py import MPI
-from inchworm_hpc.workflow import sweeping
+import inchworm_hpc.tasks.sweep as sweeping
 solve_on, count = sweeping.solve_on, 0
 def watched(*arguments, **options):
     global count
