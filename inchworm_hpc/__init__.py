@@ -5,9 +5,11 @@ Each name is loaded at its first use, so that the command can catch signals befo
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 from inchworm_hpc._version import __version__
+from inchworm_hpc.io.results.pickles import FormerModules
 
 if TYPE_CHECKING:
     from inchworm_hpc.api.computing import converge, green_functions, solve, sweep
@@ -104,3 +106,6 @@ if not TYPE_CHECKING:  # a type checker would accept any name
                 globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+sys.meta_path.append(FormerModules())

@@ -247,8 +247,8 @@ def anderson_example(dt: float = 0.05, steps: int = 20, max_order: int = 2) -> S
     filling = 1 / (1 + np.exp(50 * levels))
     lags = dt * np.arange(-steps, steps + 1)  # C> and C< are tabulated once, at every time difference of the grid.
     waves = np.exp(-1j * np.outer(lags, levels))
-    greater = partial(np.interp, xp=lags, fp=waves @ (v_squared * (1 - filling)))
-    lesser = partial(np.interp, xp=lags, fp=waves @ (v_squared * filling))
+    greater: Any = partial(np.interp, xp=lags, fp=waves @ (v_squared * (1 - filling)))
+    lesser: Any = partial(np.interp, xp=lags, fp=waves @ (v_squared * filling))
     lines = fermi_lines(d_up, greater, lesser) + fermi_lines(d_down, greater, lesser)
     return solve(lambda t: np.diag([0, -4, -4, 0]), np.diag([0, 1, 0, 0]), lines, dt, steps, max_order)
 

@@ -9,7 +9,7 @@ from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import AHEAD
 from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.physics.integration import gauss_panels
-from inchworm_hpc.physics.time_operator import TimeOperator
+from inchworm_hpc.physics.time_operator import TimeOperator, adjoint
 from inchworm_hpc.sampling.tables import FINE
 
 #: A drive has jumped after this share of a step.
@@ -17,14 +17,10 @@ JUST_AFTER = 1e-6
 _NUMBERS_AT_ONCE = 1 << 20
 
 
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def _exponential(hermitian: np.ndarray, times: np.ndarray | float = 1.0) -> np.ndarray:
     """exp(−i H t)."""
     energies, states = np.linalg.eigh(hermitian)
-    return (states * np.exp(-1j * energies * times)[..., None, :]) @ _adjoint(states)
+    return (states * np.exp(-1j * energies * times)[..., None, :]) @ adjoint(states)
 
 
 def running_integral(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> np.ndarray:
@@ -89,6 +85,6 @@ def bare_propagators(hamiltonian: TimeOperator, layout: Layout, dt: float, steps
             evolution[zero_row] = _exponential(_jump(hamiltonian.within(states), dt), dt / 12) @ evolution[zero_row]
         i, j = np.searchsorted(states, rows[slots]), np.searchsorted(states, columns[slots])
         for back in range(-AHEAD, STENCIL):
-            found[:, AHEAD + back, slots] = (evolution @ _adjoint(np.roll(evolution, back, 0)))[:, i, j]
+            found[:, AHEAD + back, slots] = (evolution @ adjoint(np.roll(evolution, back, 0)))[:, i, j]
         found[:, AHEAD, slots] = i == j
     return found

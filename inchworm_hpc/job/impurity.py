@@ -1,6 +1,5 @@
 """From a job's sections to the matrices of its Impurity. The Anderson keys are one way to write them."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from inchworm_hpc.job.leads import Lead, hybridization_of
 from inchworm_hpc.job.model import SPINS, STATES, STEADY, Initial, Model, initial_list, is_anderson, mode_names
 from inchworm_hpc.job.operator_text import CONSTANT, INFINITE, read_operator
 from inchworm_hpc.job.operators import Matrix
-from inchworm_hpc.job.schema import KeyProblem
+from inchworm_hpc.job.schema import KeyProblem, blaming
 from inchworm_hpc.job.solver import Solver
 from inchworm_hpc.physics import fock, soundness
 from inchworm_hpc.physics.drives import is_constant, value_at
@@ -40,16 +39,6 @@ def usual_observables(model: Model) -> dict[str, str]:
     return _ANDERSON_COLUMNS if is_anderson(model) else {f"n_{mode}": f"n({mode})" for mode in mode_names(model)}
 
 
-@contextlib.contextmanager
-def _blaming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except KeyProblem:
-        raise
-    except InputError as error:
-        raise KeyProblem(key, str(error)) from None
-
-
 class _Space:
     """Turns what a job says into matrices over all states."""
 
@@ -72,7 +61,7 @@ class _Space:
 
     def terms(self, key: str, data: str | Matrix) -> list[_Term]:
         """With the drive inf for the part that is infinite."""
-        with _blaming(key):
+        with blaming(key):
             if isinstance(data, str) and not self.modes:
                 raise InputError("must be a matrix, since the model has no modes")
             parts = read_operator(data, self.modes) if isinstance(data, str) else {CONSTANT: self._reordered(data)}
@@ -106,7 +95,7 @@ class _Space:
         return np.all(self.occupations == filled, axis=1).astype(complex)
 
     def density(self, key: str, state: Initial) -> np.ndarray:
-        with _blaming(key):
+        with blaming(key):
             if isinstance(state, dict):
                 return np.average([self.density(key, name) for name in state], 0, list(state.values()))
             given = self._reordered(state) if isinstance(state, Matrix) else self._vector(key, state)[:, None]
@@ -164,7 +153,7 @@ def _finite_states(terms: list[_Term], size: int) -> np.ndarray:
 def _time_operator(key: str, terms: list[_Term], parity: np.ndarray, times: np.ndarray) -> TimeOperator:
     terms = [term for term in terms if term[1] != math.inf] or [(key, 0.0, terms[0][2])]
     keys, drives, matrices = zip(*terms, strict=True)
-    with _blaming(key):
+    with blaming(key):
         return soundness.hermitian_and_even(TimeOperator(keys, drives, np.array(matrices)), parity, times)
 
 
@@ -182,7 +171,7 @@ def _parity(space: _Space, model: Model, observables: dict, terms: list[_Term], 
 def _lines(channels: list[_Channel], parity: np.ndarray, kept: np.ndarray) -> Iterator[Line]:
     """Each channel has its own copy of its lead's band, so its line joins it to itself."""
     for key, matrix, lead in channels:
-        with _blaming(key):
+        with blaming(key):
             operator = soundness.channel(matrix, parity, lead.is_fermionic)[np.ix_(kept, kept)]
         yield Line(operator, operator, lead)
 
@@ -209,12 +198,12 @@ def build_impurity(model: Model, leads: Sequence[Lead], observables: dict, solve
     lines = tuple(_lines(channels, parity, kept))
     if not any(line.right.any() for line in lines):
         raise KeyProblem("leads", "every channel is 0 on the states of the model")
-    with _blaming("model.initial"):
+    with blaming("model.initial"):
         states = [state for state in initial_list(model) if state != STEADY]
         densities = [soundness.initial_state(space.density("model.initial", state), parity, kept) for state in states]
     hamiltonian = _time_operator("model.hamiltonian", terms, parity, times).within(kept)
     if solver.is_steady or not densities:
-        with _blaming("solver.t_max" if solver.is_steady else "model.initial"):
+        with blaming("solver.t_max" if solver.is_steady else "model.initial"):
             densities = [_steady_mixture(hamiltonian, lines, parity[kept], densities)]
 
     if not (space.modes or observables):

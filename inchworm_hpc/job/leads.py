@@ -24,7 +24,20 @@ from inchworm_hpc.expressions.numerals import join_complex, parse_number
 from inchworm_hpc.job import table_rows
 from inchworm_hpc.job.drives import Drive
 from inchworm_hpc.job.operators import as_operator, each, is_matrix
-from inchworm_hpc.job.schema import KeyProblem, Number, Part, Positive, Real, Reals, as_real, printable, word
+from inchworm_hpc.job.schema import (
+    Count,
+    KeyProblem,
+    Number,
+    Part,
+    Positive,
+    Real,
+    Reals,
+    Section,
+    as_real,
+    blaming,
+    printable,
+    word,
+)
 from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem
 from inchworm_hpc.job.tabulation import tabulate
 from inchworm_hpc.physics import bands
@@ -105,10 +118,8 @@ class Lead(Part):
         for rival in ("beta", "occupation"):
             if values.get(rival) is not None:
                 raise KeyProblem("temperature", f"`{rival}` is given as well, and a lead takes only one of them")
-        try:
+        with blaming("temperature"):
             temperature = as_real(given)
-        except ValueError as error:
-            raise KeyProblem("temperature", str(error)) from None
         if not (isinstance(temperature, int | float) and temperature >= 0):
             raise KeyProblem("temperature", f"must be a number greater than or equal to 0 (got {given!r:.60})")
         return values | {"beta": _reciprocal(temperature)}
@@ -307,6 +318,35 @@ class TableLead(Lead):
         return TabulatedDistribution(np.array(self.omega), np.array(self.occupation), self.mu)
 
 
+class TableFile(Section):
+    """The keys of a lead in a job file that say where its table is, and how it is read."""
+
+    file: Any
+    columns: Any = None
+    dataset: Any = None
+    orbital: Annotated[Count, Field(ge=0)] | None = None
+    scale: Scale = Field(default=1.0)
+
+    @field_validator("file", "dataset")
+    @classmethod
+    def _is_path(cls, path: Any) -> str:
+        if not isinstance(path, str):
+            raise InputError("must be a path in quotes")
+        return path
+
+    @field_validator("columns")
+    @classmethod
+    def _are_two_columns(cls, columns: Any) -> Any:
+        if columns is not None and not (
+            isinstance(columns, list | tuple)
+            and len(columns) == 2
+            and columns[0] != columns[1]
+            and all(isinstance(column, str) or (type(column) is int and column > 0) for column in columns)
+        ):
+            raise InputError("must be two different positions from 1, or names in the header")
+        return columns
+
+
 BANDS: dict[str, type[Lead]] = {
     kind.model_fields["band"].default: kind
     for kind in (FlatLead, LorentzianLead, SemicircleLead, OhmicLead, LevelsLead, TableLead)
@@ -325,10 +365,8 @@ def make_lead(keys: Any) -> Lead:
         known |= {"file", "columns", "dataset", "orbital"}
         Lead(**{key: value for key, value in keys.items() if key.lower() not in known} or {"beta": 0})
         raise KeyProblem("band", "this key is required")
-    try:
+    with blaming("band"):
         band = word(keys[named], tuple(BANDS))
-    except InputError as error:
-        raise KeyProblem("band", str(error)) from None
     return BANDS[band](**{**keys, named: band})
 
 

@@ -1,6 +1,5 @@
 """The section [parameters], and the keys of a job that depend on it."""
 
-import contextlib
 import graphlib
 import numbers
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +12,7 @@ from inchworm_hpc.expressions import arithmetic, formula
 from inchworm_hpc.expressions.operators import Operator
 from inchworm_hpc.job.model import STATES, STEADY
 from inchworm_hpc.job.operators import as_matrix, is_matrix
-from inchworm_hpc.job.schema import KeyProblem, Section, as_real, written_keys
+from inchworm_hpc.job.schema import KeyProblem, Section, as_real, blaming, written_keys
 from inchworm_hpc.job.settings import find_key
 
 MAX_PARAMETERS = 200
@@ -24,14 +23,6 @@ _RESERVED = {
     **dict.fromkeys((*STATES, STEADY), "a state"),
     "t": "the time",
 }
-
-
-@contextlib.contextmanager
-def _blaming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, OverflowError) as error:
-        raise KeyProblem(key, str(error)) from None
 
 
 def _check_name(name: Any, earlier: list[str]) -> None:
@@ -53,7 +44,7 @@ def parameter_values(given: Any) -> dict[str, float]:
     if not isinstance(given, Mapping) or len(given) > MAX_PARAMETERS:
         raise KeyProblem("parameters", f"must be a section with up to {MAX_PARAMETERS} names, each with a number")
     for position, name in enumerate(given):
-        with _blaming(f"parameters.{name!s:.60}"):
+        with blaming(f"parameters.{name!s:.60}"):
             _check_name(name, list(given)[:position])
     try:
         order = list(graphlib.TopologicalSorter({name: _needs(given[name], given) for name in given}).static_order())
@@ -62,7 +53,7 @@ def parameter_values(given: Any) -> dict[str, float]:
         raise KeyProblem(f"parameters.{circle[0]}", f"is defined by itself: {' needs '.join(circle)}") from None
     values = dict(given)
     for name in order:
-        with _blaming(f"parameters.{name}"):
+        with blaming(f"parameters.{name}"):
             value = as_real(formula.substituted(given[name], values) if isinstance(given[name], str) else given[name])
             if not isinstance(value, numbers.Real) or value != value:
                 hint = ". To go through several values, use `inchworm sweep`" if np.iterable(value) else ""
@@ -102,7 +93,7 @@ def put_in_parameters(data: dict[str, Any], known_keys: Mapping[str, str]) -> di
             kind = "" if path == "observables" else name
             if kind is not None and formula.names_used(kind, value, values):
                 formulas[f"{path}.{name}"] = value
-                with _blaming(f"{path}.{name}"):
+                with blaming(f"{path}.{name}"):
                     section[key] = formula.evaluated(kind, value, values)
     return formulas
 

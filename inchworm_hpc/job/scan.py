@@ -11,7 +11,7 @@ import numpy as np
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.job.parameters import as_plain_data
-from inchworm_hpc.job.schema import KeyProblem, printable
+from inchworm_hpc.job.schema import blaming, printable
 
 MAX_POINTS, MAX_KEYS = 100_000, 8
 
@@ -119,10 +119,8 @@ def scan_of(vary: Any) -> Scan:
         raise InputError(f'a sweep varies 1 to {MAX_KEYS} keys, each with its values, as in {{"model.U": [0, 2, 4]}}')
     values = {}
     for key, given in vary.items():
-        try:
+        with blaming(f"{key!s:.100}"):
             values[printable(key).strip()] = _plain_values(given)
-        except InputError as error:
-            raise KeyProblem(f"{key!s:.100}", str(error)) from None
     if (count := math.prod(map(len, values.values()))) > MAX_POINTS:
         raise InputError(f"the sweep has {count:,} points, and the limit is {MAX_POINTS:,}")
     return Scan(values)

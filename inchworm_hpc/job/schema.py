@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -69,6 +70,17 @@ class KeyProblem(InputError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.reason}" if self.key else self.reason
+
+
+@contextlib.contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Turn an error in a value into a refusal of this key. One that has a key already is left as it is."""
+    try:
+        yield
+    except KeyProblem:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise KeyProblem(key, str(error)) from None
 
 
 def _describe(error: ValidationError) -> KeyProblem:

@@ -5,15 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.physics.time_operator import TimeOperator
+from inchworm_hpc.physics.time_operator import TimeOperator, adjoint
 
 #: Departures below this share of a matrix's largest element are rounding.
 _ROUNDING = 1e-10
 _SMALLEST_NORM = 1e-12
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _is_rounding(part: np.ndarray, whole: np.ndarray) -> bool:
@@ -53,13 +49,13 @@ def hermitian_and_even(operator: TimeOperator, parity: np.ndarray, times: np.nda
     values = operator.span(times)
     if not _is_rounding(values * ~_keeps(parity), values):
         raise InputError("has a term with an odd number of c and cdag, which would change the fermion parity")
-    if not _is_rounding(values - _adjoint(values), values):
-        excess = np.abs(values - _adjoint(values)).max() / np.abs(values).max()
+    if not _is_rounding(values - adjoint(values), values):
+        excess = np.abs(values - adjoint(values)).max() / np.abs(values).max()
         raise InputError(
             f"is not Hermitian: it differs from its adjoint by {excess:.2g} of its size. "
             "A term like cdag(a)*c(b) needs its adjoint, as in X + dag(X)"
         )
-    return replace(operator, matrices=(operator.matrices + _adjoint(operator.matrices)) / 2 * _keeps(parity))
+    return replace(operator, matrices=(operator.matrices + adjoint(operator.matrices)) / 2 * _keeps(parity))
 
 
 def channel(matrix: np.ndarray, parity: np.ndarray, fermi: bool) -> np.ndarray:
@@ -70,9 +66,9 @@ def channel(matrix: np.ndarray, parity: np.ndarray, fermi: bool) -> np.ndarray:
         raise InputError("has the wrong parity: for a Bose lead, each term needs an even number of c and cdag")
     if fermi:
         return matrix * allowed
-    if not _is_rounding(matrix - _adjoint(matrix), matrix):
+    if not _is_rounding(matrix - adjoint(matrix), matrix):
         raise InputError("is not Hermitian, as a Bose lead's channel must be: write X + dag(X)")
-    return (matrix + _adjoint(matrix)) / 2 * allowed
+    return (matrix + adjoint(matrix)) / 2 * allowed
 
 
 def density_matrix(given: np.ndarray) -> np.ndarray:
@@ -81,12 +77,12 @@ def density_matrix(given: np.ndarray) -> np.ndarray:
         norm = np.linalg.norm(given)
         if norm < _SMALLEST_NORM:
             raise InputError("has norm zero. An expression acts on the vacuum, so it needs cdag, and each mode once")
-        return (given / norm) @ _adjoint(given / norm)
-    if not _is_rounding(given - _adjoint(given), given) or np.linalg.eigvalsh(given)[0] < -_ROUNDING:
+        return (given / norm) @ adjoint(given / norm)
+    if not _is_rounding(given - adjoint(given), given) or np.linalg.eigvalsh(given)[0] < -_ROUNDING:
         raise InputError("a density matrix must be Hermitian, with no negative eigenvalue")
     if abs(np.trace(given) - 1) > 1e-6:
         raise InputError(f"a density matrix must have the trace 1, not {np.trace(given).real:.10g}")
-    return (given + _adjoint(given)) / (2 * np.trace(given).real)
+    return (given + adjoint(given)) / (2 * np.trace(given).real)
 
 
 def initial_state(density: np.ndarray, parity: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -10,6 +10,10 @@ from inchworm_hpc.physics.drives import Drive, is_constant, values_at
 _TIMES_AT_ONCE = 1 << 15
 
 
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
 def support(matrices: np.ndarray) -> np.ndarray:
     """True wherever any of the matrices has an element."""
     return np.count_nonzero(matrices, axis=0) > 0

@@ -11,7 +11,8 @@ import numpy as np
 from inchworm_hpc.accuracy.target import needs_trial, trial_job
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
-from inchworm_hpc.io.results.resultfile import Arrays, Checkpoint, Stored, write_checkpoint
+from inchworm_hpc.io.results.formats import Arrays
+from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, write_checkpoint
 from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.parallel.team import Team, open_team

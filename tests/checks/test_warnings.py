@@ -14,7 +14,7 @@ from support import ROOT, STATIC, job_of
 
 import inchworm_hpc as iw
 from inchworm_hpc.checks.resolution import advised_step, is_resolved, memory_warnings, resolution_warnings
-from inchworm_hpc.io.results.old_faults import format_1_cautions
+from inchworm_hpc.io.results.release_1 import cautions_of_release_1
 from inchworm_hpc.methods.transient.differential import Differential
 from inchworm_hpc.methods.wavefront import Wavefront, tape_bytes
 from inchworm_hpc.parallel import ram
@@ -245,7 +245,7 @@ def test_very_many_sampled_lags_of_release_1_get_a_caution(solver, is_doubtful, 
 def test_a_tiny_driven_coupling_of_release_1_gets_a_caution_only_beside_a_huge_band(gamma, is_doubtful):
     job = iw.load_result(DATA / "format1_overflow.h5").job
     job = job.with_settings({"leads.0.gamma": gamma, "leads.0.coupling": "1e-12*tanh(3*t)"})
-    assert any("could overflow" in message for message in format_1_cautions(job, 8)) == is_doubtful
+    assert any("could overflow" in message for message in cautions_of_release_1(job, 8)) == is_doubtful
 
 
 # Noise

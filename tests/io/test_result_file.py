@@ -9,7 +9,9 @@ import pytest
 from support import ROOT, STATIC, job_of
 
 import inchworm_hpc as iw
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.resolution import resolution_warnings
+from inchworm_hpc.io.results.formats import RESULT
 from inchworm_hpc.io.results.resultfile import load_state, write_result
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.start import solve_afresh
@@ -68,13 +70,21 @@ def test_format_1_gets_the_warnings_of_its_job():
 
 @pytest.mark.parametrize("name", ["spline", "cutoff"])
 def test_unfinished_checkpoints_of_format_1_resume(name, tmp_path):
-    """Version 0.1.0 stopped these jobs part-way, and wrote the .npy of their whole curves. Never regenerate them."""
+    """Release 1 stopped these jobs part-way, and wrote the .npy of their whole curves. Never regenerate them."""
     path = shutil.copy(DATA / f"format1_unfinished_{name}.h5", tmp_path)
     old, whole = iw.load_result(path), np.load(DATA / f"format1_unfinished_{name}.npy")
     assert not old.complete
     result = iw.solve(old.job, path, resume=True)
     assert result.complete and np.array_equal(result.curves[:, : len(old.times)], old.curves)
-    # The samples may differ from that version's. Its two runs differ by up to 8e-5.
+    # The samples may differ from that release's. Its two runs differ by up to 8e-5.
     assert np.abs(result.curves - whole).max() < 2e-4
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == RESULT.version
+
+
+def test_a_reworded_warning_keeps_its_code(tmp_path):
+    result, reworded = iw.solve(COARSE), Caution("slow-relaxation", "in quite other words")
+    write_result(tmp_path / "r.h5", dataclasses.replace(result, cautions=(reworded,)), [])
+    loaded = iw.load_result(tmp_path / "r.h5")
+    assert [(caution.code, caution.kind) for caution in loaded.cautions] == [("slow-relaxation", "memory")]
+    assert "in quite other words" in loaded.warnings() and {type(text) for text in loaded.warnings()} == {str}

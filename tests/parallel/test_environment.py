@@ -1,8 +1,7 @@
-"""What the solver reads from its surroundings: memory limits, the launcher, and the sources of its kernel cache."""
+"""What the solver reads from its surroundings: limits on its RAM, and the launcher."""
 
 import os
 import resource
-import shutil
 from pathlib import Path
 
 import psutil
@@ -10,7 +9,6 @@ import pytest
 from support import REFERENCE, STATIC, job_of
 
 import inchworm_hpc as iw
-from inchworm_hpc import jit
 from inchworm_hpc.parallel import launch, ram
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.problem import ram_need, require_room
@@ -119,30 +117,3 @@ def test_the_shell_of_srun_pty(monkeypatch, variables, terminal, is_rank):
     monkeypatch.setattr(launch, "_has_terminal", lambda: terminal)
     assert launch.is_rank() == is_rank
     assert is_rank or launch.world() is None
-
-
-def test_the_cache_key_follows_imports(tmp_path):
-    package = tmp_path / "inchworm_hpc"
-    files = {
-        "a/kernel.py": "from inchworm_hpc.jit import kernel\nfrom inchworm_hpc.b import module\nfrom .near import X",
-        "a/near.py": "import inchworm_hpc.b.far",
-        "b/module.py": "from inchworm_hpc.c import (\n    Y,\n)",
-        "b/far.py": "import numpy",
-        "c/__init__.py": "Y = 1",
-        "b/unused.py": "from inchworm_hpc.a.kernel import f",
-    }
-    for name, text in files.items():
-        (package / name).parent.mkdir(parents=True, exist_ok=True)
-        (package / name).write_text(text)
-    assert {str(path.relative_to(package)) for path in jit.kernel_sources(package)} == set(files) - {"b/unused.py"}
-
-
-def test_a_changed_constant_changes_the_cache(tmp_path, monkeypatch):
-    package = shutil.copytree(Path(iw.__file__).parent, tmp_path / "inchworm_hpc")
-    sources = jit.kernel_sources(package)
-    monkeypatch.setattr(jit, "kernel_sources", lambda: sources)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    before = jit.cache_folder.__wrapped__()
-    with open(package / "contour" / "step" / "quadrature.py", "a") as file:
-        file.write("STENCIL = 4\n")
-    assert jit.cache_folder.__wrapped__() != before

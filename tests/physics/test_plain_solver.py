@@ -153,7 +153,6 @@ def test_the_orders_converge_to_the_exact_solution():
     columns, _ = exact.full_diagonalisation(system, np.array([0, T_MAX]))
     truth = np.array([columns[state][-1] for state in POPULATIONS])
     first, second, third = (distance(plain_values("driven", order), truth) for order in (1, 2, 3))
-    print("EXACT", first, second, third)
     assert first > 5 * second > 50 * third and third < 1e-3
 
 
@@ -200,6 +199,5 @@ def test_the_example_prints_the_populations_of_the_papers_quench(capsys):
     )
     result = iw.solve(job)
     # The example is not extrapolated, so it has the whole error of its time step.
-    print("EXAMPLE", [distance(printed[state], result.mean(state)[::2]) for state in POPULATIONS])
     for state in POPULATIONS:
         assert distance(printed[state], result.mean(state)[::2]) < 5e-3

@@ -80,7 +80,7 @@ class MadeUp:
         """[slot]: Σ's integrand, for real times in contour order."""
 
         def ways(a, b):
-            leads = zip(self.job.leads, self.problem.impurity.channels, strict=True)
+            leads = zip(self.job.leads, map(self.problem.impurity.channels, self.problem.impurity.leads), strict=True)
             ends = times[a], times[b], (a < bra) == (b < bra)
             return [way for lead, channels in leads for each in channels for way in self.lead_ways(lead, each, *ends)]
 

@@ -6,8 +6,15 @@ import h5py
 import numpy as np
 
 from inchworm_hpc.errors import InputError, suggestion
-from inchworm_hpc.io.bands.arrays import array_columns, as_columns, check_size, choose_names
-from inchworm_hpc.io.bands.columns import Choice, Columns, check_row_count
+from inchworm_hpc.io.bands.columns import (
+    Choice,
+    Columns,
+    array_columns,
+    as_columns,
+    check_row_count,
+    check_size,
+    choose_names,
+)
 from inchworm_hpc.job.table_rows import ROUNDING
 
 _IMAGINARY_AXIS = ("ImFreq", "ImTime", "Legendre", "DLR", "Matsubara")

@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 
 from inchworm_hpc.errors import LARGEST, InputError
-from inchworm_hpc.io.bands.arrays import read_npy
-from inchworm_hpc.io.bands.columns import Choice, Columns
+from inchworm_hpc.io.bands.columns import Choice, Columns, read_npy
 from inchworm_hpc.io.bands.hdf5 import read_hdf5
 from inchworm_hpc.io.bands.text import read_text_table
 from inchworm_hpc.job import table_rows

@@ -5,20 +5,19 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from h5py import is_hdf5
-from pydantic import Field, field_validator
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.expressions import formula
 from inchworm_hpc.io.bands.table import read_occupation, read_table
 from inchworm_hpc.io.text import UNREADABLE, read_text
 from inchworm_hpc.job.job import MAX_LEADS, Job, refuse_idle_parameters
-from inchworm_hpc.job.leads import Scale
+from inchworm_hpc.job.leads import TableFile
 from inchworm_hpc.job.parameters import parameter_values
-from inchworm_hpc.job.schema import Count, KeyProblem, Section
+from inchworm_hpc.job.schema import KeyProblem, blaming
 from inchworm_hpc.job.settings import apply_settings, find_key
 
 MAX_MEGABYTES = 4
@@ -60,36 +59,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-class _TableFile(Section):
-    """The keys of a lead that say how its table is read."""
-
-    file: Any
-    columns: Any = None
-    dataset: Any = None
-    orbital: Annotated[Count, Field(ge=0)] | None = None
-    scale: Scale = Field(default=1.0)
-
-    @field_validator("file", "dataset")
-    @classmethod
-    def _is_path(cls, path: Any) -> str:
-        if not isinstance(path, str):
-            raise InputError("must be a path in quotes")
-        return path
-
-    @field_validator("columns")
-    @classmethod
-    def _are_two_columns(cls, columns: Any) -> Any:
-        if columns is not None and not (
-            isinstance(columns, list | tuple)
-            and len(columns) == 2
-            and columns[0] != columns[1]
-            and all(isinstance(column, str) or (type(column) is int and column > 0) for column in columns)
-        ):
-            raise InputError("must be two different positions from 1, or names in the header")
-        return columns
-
-
-def _occupation_column(path: Path, source: _TableFile, column: Any) -> list[float]:
+def _occupation_column(path: Path, source: TableFile, column: Any) -> list[float]:
     if not (isinstance(column, str) or (type(column) is int and column > 0)):
         raise KeyProblem("occupation", "must be a list of values, or a column by its position from 1 or its name")
     omega_column, gamma_column = source.columns or (1, 2)
@@ -115,13 +85,11 @@ def _read_band(lead: dict[str, Any], folder: Path, parameters: Mapping[str, floa
         )
     if clash := keys & {"omega", "gamma"}:
         raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
-    given = {key: lead.pop(key) for key in list(lead) if key.strip().lower() in _TableFile.model_fields}
+    given = {key: lead.pop(key) for key in list(lead) if key.strip().lower() in TableFile.model_fields}
     scale = given.get(find_key(given, "scale"), 1.0)
-    try:
+    with blaming("scale"):
         given[find_key(given, "scale")] = formula.evaluated("scale", scale, parameters)
-    except InputError as error:
-        raise KeyProblem("scale", str(error)) from None
-    source = _TableFile(**given)
+    source = TableFile(**given)
     path = folder / os.path.expanduser(source.file)
     if not os.path.exists(path):
         path = folder / source.file.replace("\\", "/")

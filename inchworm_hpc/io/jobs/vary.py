@@ -11,7 +11,7 @@ import numpy as np
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobs.jobfile import parse_setting
 from inchworm_hpc.job.scan import MAX_POINTS, is_number
-from inchworm_hpc.job.schema import KeyProblem, as_real
+from inchworm_hpc.job.schema import KeyProblem, as_real, blaming
 
 _QUOTED_OR_MARK = re.compile(r"""\"[^"]*"|'[^']*'|[][(){},]""")
 _RANGE = re.compile(r"[^\"'\[{]*:[^\"'\[{]*")
@@ -74,8 +74,6 @@ def parse_vary(texts: Iterable[str]) -> dict[str, list[Any]]:
             raise InputError(f"--vary takes KEY=VALUES, as in model.U=0,2,4 or model.U=0:4:9, not {text!r:.60}")
         if key in vary:
             raise KeyProblem(key, "is varied twice")
-        try:
+        with blaming(key):
             vary[key] = _values(values)
-        except InputError as error:
-            raise KeyProblem(key, str(error)) from None
     return vary

@@ -15,7 +15,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.io.results.resultfile import Arrays, Checkpoint
+from inchworm_hpc.io.results.formats import Arrays
+from inchworm_hpc.io.results.resultfile import Checkpoint
 from inchworm_hpc.results.result import Result
 
 #: The bytes that all shelves of a process may hold in memory.

@@ -12,7 +12,6 @@ import json
 import lzma
 import os
 import secrets
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +20,14 @@ import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.errors import InchwormError, InputError
-from inchworm_hpc.io.output import behind_link, replacing
+from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results import resultfile
-from inchworm_hpc.io.results.resultfile import QuietFile, get, put, put_text
+from inchworm_hpc.io.results.formats import RESULT, SWEEP, get, put, put_text
 from inchworm_hpc.job.scan import Scan, identity
 from inchworm_hpc.results.point import Point
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
 
-FORMAT, FORMAT_VERSION = "inchworm-hpc sweep", 1
 _POINT, _SCRATCH = ".point", ".running"
 
 
@@ -46,8 +44,7 @@ class PackedResult:
 
 def packed(result: Result) -> PackedResult:
     image = io.BytesIO()
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:
-        file.attrs.update(format=resultfile.FORMAT, format_version=resultfile.FORMAT_VERSION)
+    with RESULT.create(image) as file:
         resultfile.write_summary(file, result)
         file.create_group("preparation")
         file.create_group("state")
@@ -69,38 +66,10 @@ def _read_point(group: h5py.Group) -> Point:
     return Point(**summary, curves=get(group["curves"]), result=PackedResult(get(group["result"]).tobytes()))
 
 
-@contextlib.contextmanager
-def _writing(path: Path) -> Iterator[h5py.File]:
-    with replacing(path) as draft:
-        disk = QuietFile(draft)
-        with h5py.File(disk, "w", libver=("v110", "v110")) as file:
-            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, package_version=__version__)
-            yield file
-        if disk.error:
-            raise disk.error
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[h5py.File]:
-    if not os.path.isfile(path):
-        raise InputError(f"cannot read {path}: no such file")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if str(file.attrs.get("format")) == resultfile.FORMAT:
-                raise InputError(f"{path} is the result of one job, and not a sweep")
-            if str(file.attrs.get("format")) != FORMAT:
-                raise InputError(f"{path} is not a sweep of inchworm-hpc")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(f"{path} has format version {version}, which needs a newer inchworm-hpc")
-            yield file
-    except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is truncated, damaged or no sweep file: {str(error).splitlines()[0]:.150}") from None
-
-
 def is_sweep_file(path: Path) -> bool:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            return str(file.attrs.get("format")) == FORMAT
+            return str(file.attrs.get("format")) == SWEEP.name
     except (OSError, KeyError, RuntimeError, ValueError):
         return False
 
@@ -122,8 +91,8 @@ class SweepFile:
 
     def write(self, sweep: Sweep) -> None:
         """Replace the file atomically. The folder then keeps only the checkpoints of unfinished points."""
-        with _writing(self.path) as file:
-            file.attrs["complete"] = sweep.complete
+        with SWEEP.writing(self.path) as (file, _):
+            file.attrs.update(package_version=__version__, complete=sweep.complete)
             put_text(
                 file,
                 "sweep",
@@ -146,7 +115,7 @@ class SweepFile:
             raise InchwormError(f"cannot make the folder {self.folder}: {error.strerror}") from None
 
     def add(self, point: Point) -> None:
-        with _writing(self.folder / f"{self.token}-{_name_for(identity(point.settings))}{_POINT}") as file:
+        with SWEEP.writing(self.folder / f"{self.token}-{_name_for(identity(point.settings))}{_POINT}") as (file, _):
             _write_point(file, point)
 
     def scratch(self, settings: dict[str, Any], fingerprint: str) -> Path:
@@ -158,14 +127,14 @@ def _added_points(folder: Path) -> list[tuple[str, Point]]:
     """With the names of their files. One that is gone by now is in the main file, and a damaged one is solved again."""
     found = []
     for path in folder.glob(f"*{_POINT}"):
-        with contextlib.suppress(InputError), _reading(path) as file:
+        with contextlib.suppress(InputError), SWEEP.reading(path) as file:
             found.append((path.name, _read_point(file)))
     return found
 
 
 def read_sweep(path: Path) -> tuple[Sweep, SweepFile]:
     added = _added_points(SweepFile(path).folder)  # first, since the sweep may end at any moment
-    with _reading(path) as file:
+    with SWEEP.reading(path) as file:
         header = json.loads(get(file["sweep"]))
         scan = Scan(header["vary"])
         stored = {int(number): _read_point(group) for number, group in file["points"].items()}

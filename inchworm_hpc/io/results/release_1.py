@@ -1,16 +1,27 @@
-"""The cautions of a file of format 1, which stores none. Release 1 wrote it, and got three kinds of job wrong."""
+"""Migrating what release 1 stored. That has no cautions, and release 1 got three kinds of job wrong."""
 
+import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.resolution import resolution_warnings
+from inchworm_hpc.io.results.formats import Arrays
 from inchworm_hpc.job.job import Job, impurity_of
+from inchworm_hpc.job.model import SPINS, STATES
+from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.drives import is_constant, values_at
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import outline
+from inchworm_hpc.results.result import Result
 
+#: By class, the fields that release 1 did not have. Its Green's functions are those of the two spins.
+LATER_FIELDS: dict[str, dict[str, Any]] = {
+    "GreenFunctions": {"modes": SPINS, "pairs": np.array([[0, 0], [1, 1]])},
+    "Convergence": {"relative_errors": {}, "failures": {}},
+}
 #: Its integer sums were scaled to the bath functions without their driven couplings. They held up to this peak.
 _LARGEST_PEAK = 9.9
 #: A sample's weight had Δt √|C| for each gap, in single precision. A tiny coupling beside a huge Γ took it beyond this.
@@ -67,17 +78,36 @@ def _symmetry_faults(job: Job, lags: int) -> Iterator[str]:
             yield f"it took the weak lead {lead.name!r} for particle-hole symmetric, which falsifies its current"
 
 
-def format_1_cautions(job: Job, steps_done: int) -> list[Caution]:
+def cautions_of_release_1(job: Job, steps_done: int) -> list[Caution]:
     """The warnings of the job, and one for each fault that may be in the steps that were done."""
-    solver, faults = job.solver, list[str]()
+    solver, method, faults = job.solver, capabilities_of(job.solver), list[str]()
     lags = min(steps_done, round((solver.memory_cutoff or solver.duration) / solver.dt))
-    was_sampled = solver.method == "differential" and solver.max_order != 1
+    was_sampled = method.integrates_first_order and solver.max_order != 1
     if lags and was_sampled:
         faults += _sum_faults(job, lags)
-    if lags and solver.method != "bare" and (was_sampled or _has_symmetric_dot(job)):
+    if lags and method.inches and (was_sampled or _has_symmetric_dot(job)):
         faults += _symmetry_faults(job, lags)
     cautions = [
         Caution("release-1-fault", f"release 1 computed this result, and {fault}: solve the job anew")
         for fault in faults
     ]
     return [*cautions, *resolution_warnings(job)]
+
+
+def result_of_release_1(result: Result) -> Result:
+    """The result with its cautions, and with the trace of its columns, which release 1 did not divide by it."""
+    has_trace = capabilities_of(result.job.solver).divides_by_trace
+    trace = {"trace": result.curves[..., : len(STATES)].sum(-1)} if has_trace else {}
+    cautions = cautions_of_release_1(result.job, int(result.steps_done.max()))
+    return dataclasses.replace(result, diagnostics=result.diagnostics | trace, cautions=tuple(cautions))
+
+
+def state_of_release_1(state: Arrays) -> Arrays:
+    """A run's state has the four diagonal elements of G and of each K, on axes of their own."""
+    kinds, diagonal = 1 + len(state["k"]), np.eye(len(STATES), dtype=np.int8)
+    slots = np.arange(kinds * len(STATES)).reshape(kinds, -1, 1)
+    migrated = state | {"slots": np.where(diagonal, slots, -1), "signs": np.array([diagonal] * kinds)}
+    migrated |= {name: np.concatenate(state[name]) for name in ("k", "slopes") if name in state}
+    if "sigma_g" in state:
+        migrated["sigma_g"] = state["sigma_g"].swapaxes(0, 1)
+    return migrated
