@@ -31,67 +31,13 @@ if TYPE_CHECKING:
     from inchworm_hpc.results.sum_rules import SumRules
     from inchworm_hpc.results.sweep import Sweep
 
-_NAMES_BY_MODULE = {
-    "api.computing": ("converge", "green_functions", "solve", "sweep"),
-    "api.reading": ("fit", "load_job", "load_result", "load_sweep", "merge", "write_triqs"),
-    "errors": ("InchwormError", "InputError"),
-    "expressions.operators": ("Operator", "c", "cdag", "kanamori", "n"),
-    "job.job": ("Job",),
-    "job.leads": ("FlatLead", "LevelsLead", "LorentzianLead", "OhmicLead", "SemicircleLead", "TableLead"),
-    "job.model": ("Model",),
-    "job.solver": ("Solver",),
-    "results.budget": ("ErrorBudget",),
-    "results.convergence": ("Convergence",),
-    "results.derivative": ("Derivative",),
-    "results.fit": ("Fit",),
-    "results.frequencies": ("FrequencyFunction",),
-    "results.green": ("GreenFunctions", "Spectrum"),
-    "results.result": ("Result",),
-    "results.steady": ("SteadyState",),
-    "results.sum_rules": ("SumRules",),
-    "results.sweep": ("Sweep",),
-}
-
 __all__ = [
-    "Convergence",
-    "Derivative",
-    "ErrorBudget",
-    "Fit",
-    "FlatLead",
-    "FrequencyFunction",
-    "GreenFunctions",
-    "InchwormError",
-    "InputError",
-    "Job",
-    "LevelsLead",
-    "LorentzianLead",
-    "Model",
-    "OhmicLead",
-    "Operator",
-    "Result",
-    "SemicircleLead",
-    "Solver",
-    "Spectrum",
-    "SteadyState",
-    "SumRules",
-    "Sweep",
-    "TableLead",
-    "__version__",
-    "c",
-    "cdag",
-    "converge",
-    "fit",
-    "green_functions",
-    "kanamori",
-    "load_job",
-    "load_result",
-    "load_sweep",
-    "merge",
-    "n",
-    "solve",
-    "sweep",
-    "write_triqs",
-]
+    "Convergence", "Derivative", "ErrorBudget", "Fit", "FlatLead", "FrequencyFunction", "GreenFunctions",
+    "InchwormError", "InputError", "Job", "LevelsLead", "LorentzianLead", "Model", "OhmicLead", "Operator", "Result",
+    "SemicircleLead", "Solver", "Spectrum", "SteadyState", "SumRules", "Sweep", "TableLead", "__version__", "c", "cdag",
+    "converge", "fit", "green_functions", "kanamori", "load_job", "load_result", "load_sweep", "merge", "n", "solve",
+    "sweep", "write_triqs",
+]  # fmt: skip
 
 
 def __dir__() -> list[str]:
@@ -101,9 +47,12 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:  # a type checker would accept any name
 
     def __getattr__(name: str) -> object:
-        for module, names in _NAMES_BY_MODULE.items():
-            if name in names:
-                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        """Carry out the one import above that gives this name."""
+        import ast
+
+        for node in ast.walk(ast.parse(__spec__.loader.get_source(__name__))) if name in __all__ else ():
+            if isinstance(node, ast.ImportFrom) and any(alias.name == name for alias in node.names):
+                globals()[name] = getattr(importlib.import_module(node.module), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

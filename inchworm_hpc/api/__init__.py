@@ -1,1 +1,1 @@
-"""The public functions: they check what a script or notebook gives them, and call the workflow."""
+"""What scripts and the commands call. It checks their arguments, starts the tasks, and shows the progress."""

@@ -1,23 +1,21 @@
-"""Where a collective function runs, and what its caller gets to see of it."""
+"""Where a task runs, and what its caller gets to see of it. A task is a function of `tasks` that all ranks call."""
 
 import contextlib
 import logging
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from inchworm_hpc.api import checks
+from inchworm_hpc.api.process import showing_messages
 from inchworm_hpc.api.progress import STYLES, Reporter, is_watched
-from inchworm_hpc.api.streams import Forgiving, MessageFormatter
 from inchworm_hpc.errors import InchwormError, InputError
 from inchworm_hpc.io.jobs.jobfile import load_job
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.methods.wavefront import Progress
-from inchworm_hpc.parallel.local import on_local_ranks
 from inchworm_hpc.parallel.team import open_team
 
 log = logging.getLogger("inchworm_hpc")
@@ -25,20 +23,10 @@ Value = TypeVar("Value")
 ProgressChoice = bool | str | Progress | None
 
 
-@contextlib.contextmanager
-def _telling() -> Iterator[None]:
-    """Show all messages, and not just the warnings. A level or a handler that the program has set is respected."""
-    handler, level = logging.StreamHandler(Forgiving(sys.stderr)), log.level
-    handler.setFormatter(MessageFormatter())
-    if not log.hasHandlers():
-        log.addHandler(handler)
-    if level == logging.NOTSET and not log.isEnabledFor(logging.INFO):
-        log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+def on_root(comm: Any, action: Callable[[], Value]) -> Value:
+    """Let rank 0 of the communicator act, and give all its ranks the value or the InchwormError."""
+    with open_team(comm) as world:
+        return world.on_root(action)
 
 
 def _clear_away(output: str) -> None:
@@ -50,7 +38,7 @@ def _clear_away(output: str) -> None:
 
 
 class Caller:
-    """The arguments `comm`, `ranks` and `progress`, which all computing functions share."""
+    """Calls tasks as the arguments `comm`, `ranks` and `progress` ask, which all computing functions share."""
 
     def __init__(self, comm: Any, ranks: int | None, progress: ProgressChoice) -> None:
         if comm is not None and not hasattr(comm, "Get_rank"):
@@ -69,37 +57,54 @@ class Caller:
         if isinstance(job, Job):
             return job
         path = checks.path("job", job, "a Job or the path of a job file")
-        with open_team(self._comm) as world:
-            return world.on_root(lambda: load_job(path))
+        return on_root(self._comm, lambda: load_job(path))
 
-    @contextlib.contextmanager
-    def _watching(self, chooses: bool) -> Iterator[Progress | None]:
-        choice = self._progress
-        if choice is None and (chooses or self._ranks > 1) and is_watched():
-            choice = "bar"
-        with contextlib.ExitStack() as stack:
-            if choice != "none" and (chooses or isinstance(choice, str)):
-                stack.enter_context(_telling())
-            yield stack.enter_context(contextlib.closing(Reporter(choice))) if isinstance(choice, str) else choice
+    def announce(self, message: str) -> None:
+        """Log a message once for all ranks, and show it unless `progress` is False."""
+        if self._comm is None or self._comm.Get_rank() == 0:
+            with contextlib.nullcontext() if self._progress == "none" else showing_messages():
+                log.info(message)
 
     def call(
         self,
-        function: Callable[..., Value],
+        task: Callable[..., Value],
         *arguments: Any,
         writes: str | None = None,
         saves: bool = False,
         chooses: bool = False,
         **keywords: Any,
     ) -> Value:
-        """The value of a collective function that takes `comm` and `progress`.
+        """Return task(*arguments, comm=..., progress=..., **keywords).
 
-        It `writes` that file, and `saves` its work there when it is stopped. One that `chooses` settings says so.
+        The task `writes` that file, and `saves` its work there when it is stopped. If it `chooses` settings, its
+        messages are shown by default, since they say what it chose.
         """
-        with self._watching(chooses) as progress:
+        progress = self._progress
+        if progress is None and (chooses or self._ranks > 1) and is_watched():
+            progress = "bar"
+        with contextlib.ExitStack() as stack:
+            if progress != "none" and (chooses or isinstance(progress, str)):
+                stack.enter_context(showing_messages())
+            if isinstance(progress, str):
+                progress = stack.enter_context(contextlib.closing(Reporter(progress)))
             if self._ranks == 1:
-                return function(*arguments, comm=self._comm, progress=progress, **keywords)
-            try:
-                return on_local_ranks(self._ranks, function, *arguments, progress=progress, saves=saves, **keywords)
-            finally:
-                if writes:
-                    _clear_away(writes)
+                return task(*arguments, comm=self._comm, progress=progress, **keywords)
+            from inchworm_hpc.parallel.local import on_local_ranks  # no other call has to wait for its imports
+
+            if writes:
+                stack.callback(_clear_away, writes)
+            return on_local_ranks(self._ranks, task, *arguments, progress=progress, saves=saves, **keywords)
+
+    def call_resumable(self, task: Callable[..., Value], *arguments: Any, output: Any, **options: Any) -> Value:
+        """Check the options that `solve` and `sweep` share, and call the task with them."""
+        path = None if output is None else checks.path("output", output)
+        has_tolerance = options["tolerance"] is not None
+        options |= {
+            "tolerance": checks.positive("tolerance", options["tolerance"]) if has_tolerance else None,
+            "cpu_limit": checks.duration("cpu_limit", options["cpu_limit"]),
+            "resume": checks.flag("resume", options["resume"]),
+            "overwrite": checks.flag("overwrite", options["overwrite"]),
+            "walltime": checks.duration("walltime", options["walltime"]),
+            "groups": checks.count("groups", options["groups"]),
+        }
+        return self.call(task, *arguments, path, writes=path, saves=bool(path), chooses=has_tolerance, **options)

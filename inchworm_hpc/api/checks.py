@@ -1,6 +1,5 @@
-"""Arguments as a script gives them, made into what the workflow takes. A refusal names the argument."""
+"""Arguments as a script gives them, made into what the tasks take. A refusal names the argument."""
 
-import argparse
 import contextlib
 import datetime
 import numbers
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.cli.arguments import seconds
+from inchworm_hpc.api.durations import seconds_in
 from inchworm_hpc.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -32,7 +31,7 @@ def path(name: str, value: Any, wanted: str = "the path of a file") -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    """The text "no" would count as true, and overwrite a file."""
+    """Refuses texts, since "no" would count as true, and overwrite a file."""
     if not (value is None or isinstance(value, numbers.Integral | np.bool_)):
         raise refusal(name, "True or False", value)
     return bool(value)
@@ -71,13 +70,13 @@ def by_name(name: str, value: Any, example: str) -> Mapping[str, Any] | None:
 
 
 def duration(name: str, value: Any) -> float | None:
-    """In seconds."""
+    """The seconds in a number, a text or a timedelta."""
     if value is None:
         return None
     if isinstance(value, str):
         try:
-            return seconds(value.strip())
-        except argparse.ArgumentTypeError as error:
+            return seconds_in(value.strip())
+        except InputError as error:
             raise InputError(f"{name}: {error}") from None
     length = value.total_seconds() if isinstance(value, datetime.timedelta) else value
     if not (is_number(length) and length >= 0):

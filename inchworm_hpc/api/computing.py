@@ -1,6 +1,7 @@
 """The functions that compute: in this process, on local ranks, or on the ranks of a communicator."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from inchworm_hpc.api import checks
@@ -12,11 +13,11 @@ from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, attach_green
 from inchworm_hpc.results.sweep import Sweep
-from inchworm_hpc.tasks.converge import converge as collective_converge
+from inchworm_hpc.tasks.converge import converge as converge_task
 from inchworm_hpc.tasks.green import Times
-from inchworm_hpc.tasks.green import green_functions as collective_green_functions
-from inchworm_hpc.tasks.solve import solve as collective_solve
-from inchworm_hpc.tasks.sweep import sweep as collective_sweep
+from inchworm_hpc.tasks.green import green_functions as green_task
+from inchworm_hpc.tasks.solve import solve as solve_task
+from inchworm_hpc.tasks.sweep import sweep as sweep_task
 
 
 def solve(
@@ -48,27 +49,16 @@ def solve(
     groups: overrides the number of groups of ranks that share out the runs.
     progress: True shows a bar and the solver's messages, as `ranks` and `tolerance` do by default in a terminal or
         notebook. A function is called with (fraction of the work, time reached) after each step, on rank 0.
-    start: the steady state of a similar job, whose K, memory and pilot a steady state then takes over.
+    start: the steady state of a similar job, to iterate from. Its memory time and sampling plan are taken over.
     """
     caller = Caller(comm, ranks, progress)
-    path = None if output is None else checks.path("output", output)
     if not (start is None or isinstance(start, Result)):
         raise checks.refusal("start", "the Result of a steady state", start)
-    return caller.call(
-        collective_solve,
-        caller.job(job),
-        path,
-        tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
-        cpu_limit=checks.duration("cpu_limit", cpu_limit),
-        resume=checks.flag("resume", resume),
-        overwrite=checks.flag("overwrite", overwrite),
-        walltime=checks.duration("walltime", walltime),
-        groups=checks.count("groups", groups),
-        start=start,
-        writes=path,
-        saves=path is not None,
-        chooses=tolerance is not None,
-    )
+    options = dict(tolerance=tolerance, cpu_limit=cpu_limit, resume=resume, overwrite=overwrite, walltime=walltime)
+    result = caller.call_resumable(solve_task, caller.job(job), output=output, groups=groups, start=start, **options)
+    if tolerance is not None and result.budget and result.budget.met:  # any other verdict is among the warnings
+        caller.announce(result.budget.verdict())
+    return result
 
 
 def sweep(
@@ -92,25 +82,12 @@ def sweep(
     it is finished, and has the `tolerance` and `cpu_limit` to itself. A point that fails only gives a warning.
     """
     caller = Caller(comm, ranks, progress)
-    path = None if output is None else checks.path("output", output)
     if not isinstance(vary, Mapping):
         raise checks.refusal("vary", 'a dict like {"model.U": [0, 2, 4]}', vary)
-    return caller.call(
-        collective_sweep,
-        job if isinstance(job, Job) else checks.path("job", job, "a Job or the path of a job file"),
-        scan_of(vary).values,
-        path,
-        tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
-        cpu_limit=checks.duration("cpu_limit", cpu_limit),
-        resume=checks.flag("resume", resume),
-        overwrite=checks.flag("overwrite", overwrite),
-        walltime=checks.duration("walltime", walltime),
-        groups=checks.count("groups", groups),
-        for_all_ranks=comm is not None,
-        writes=path,
-        saves=path is not None,
-        chooses=tolerance is not None,
-    )
+    source = job if isinstance(job, Job) else checks.path("job", job, "a Job or the path of a job file")
+    options = dict(tolerance=tolerance, cpu_limit=cpu_limit, resume=resume, overwrite=overwrite, walltime=walltime)
+    task = partial(sweep_task, for_all_ranks=comm is not None)
+    return caller.call_resumable(task, source, scan_of(vary).values, output=output, groups=groups, **options)
 
 
 def converge(
@@ -122,14 +99,14 @@ def converge(
     green: bool = False,
     progress: ProgressChoice = None,
 ) -> Convergence:
-    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error.
+    """Solve the job, its neighbouring orders, half its step and a longer memory time, and bound each error.
 
     With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
     `job`, `ranks`, `comm` and `progress` are as for `solve`. The progress starts anew with each variant.
     """
     caller = Caller(comm, ranks, progress)
     return caller.call(
-        collective_converge, caller.job(job), checks.positive("tolerance", tolerance), green=checks.flag("green", green)
+        converge_task, caller.job(job), checks.positive("tolerance", tolerance), green=checks.flag("green", green)
     )
 
 
@@ -155,7 +132,7 @@ def green_functions(
     if not (times is None or isinstance(times, str)):
         times = checks.reals("times", times, "a number, a list of numbers or 'all'").ravel().tolist()
     green = caller.call(
-        collective_green_functions,
+        green_task,
         source,
         times,
         samples=checks.count("samples", samples),

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from inchworm_hpc.api.streams import Forgiving
+from inchworm_hpc.api.process import Forgiving
 from inchworm_hpc.wording import duration
 
 log = logging.getLogger("inchworm_hpc")

@@ -2,11 +2,13 @@
 
 import argparse
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from inchworm_hpc._version import __version__
+from inchworm_hpc import __version__
+from inchworm_hpc.api.durations import seconds_in
 from inchworm_hpc.errors import InputError
 
 _VIEWS = {
@@ -27,16 +29,16 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see `{self.prog} --help`")
 
 
-def seconds(text: str) -> float:
-    """Seconds, a number with the unit s, m, h or d, or SLURM's [[D-]H:]M:S."""
-    value = 0.0
-    if found := re.fullmatch(r"(\d+\.?\d*) ?([smhd]?)", text.lower()):
-        value = float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2], 1)
-    elif found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
-        value = sum(int(part or 0) * size for part, size in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
-    if not value:
-        raise argparse.ArgumentTypeError(f"{text!r} is no duration like 90, 30m, 2h or 1:30:00")
-    return value
+def _path(text: str) -> Path:
+    """A shell leaves the ~ of --output=~/r.h5 as it is."""
+    return Path(os.path.expanduser(text))
+
+
+def _seconds(text: str) -> float:
+    try:
+        return seconds_in(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _count(text: str) -> int:
@@ -65,32 +67,31 @@ def _held_parameter(text: str) -> tuple[str, float]:
 
 def build_parser() -> argparse.ArgumentParser:
     job = _Parser(add_help=False)
-    job.add_argument("job", type=Path, metavar="JOB.toml")
+    job.add_argument("job", type=_path, metavar="JOB.toml")
     job.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="replace or add a key, as in solver.dt=0.025"
     )
     result = _Parser(add_help=False)
-    result.add_argument("result", type=Path, metavar="RESULT.h5")
+    result.add_argument("result", type=_path, metavar="RESULT.h5")
     initial = _Parser(add_help=False)
     initial.add_argument("--initial", help="one of several initial states, by label or position from 0")
     overwrite = _Parser(add_help=False)
     overwrite.add_argument("--overwrite", action="store_true", help="replace what exists")
     progress = _Parser(add_help=False)
-    progress.add_argument(
-        "--progress",
-        choices=("auto", "bar", "lines", "none"),
-        default="auto",
-        help="auto is a bar on a terminal, else lines",
-    )
+    styles = "auto", "bar", "lines", "none"
+    progress.add_argument("--progress", choices=styles, default="auto", help="auto is a bar on a terminal, else lines")
     tolerance = _Parser(add_help=False)
     tolerance.add_argument(
         "--tolerance", type=float, help="choose what the job leaves out of dt, max_order, samples and memory_cutoff"
     )
     tolerance.add_argument(
-        "--cpu-limit", type=seconds, metavar="TIME", help="the CPU time that --tolerance may plan for; by default 15m"
+        "--cpu-limit", type=_seconds, metavar="TIME", help="the CPU time that --tolerance may plan for; by default 15m"
     )
+    walltime = _Parser(add_help=False)
+    walltime.add_argument("--walltime", type=_seconds, help="save and exit with status 75 before this time has passed")
+    solving = job, tolerance, overwrite, progress, walltime
     picture = _Parser(add_help=False)
-    picture.add_argument("--output", "-o", type=Path, help="the picture: .png, .pdf or .svg")
+    picture.add_argument("--output", "-o", type=_path, help="the picture: .png, .pdf or .svg")
 
     def view(*more: tuple[str, dict[str, Any]]) -> _Parser:
         """The options that choose what `export` and `plot` show."""
@@ -124,16 +125,13 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
 
-    run = command("run", "solve a job, alone or under mpirun", job, tolerance, overwrite, progress)
-    run.add_argument("--output", "-o", type=Path, help="the result and checkpoint; by default JOB.h5 in this folder")
+    run = command("run", "solve a job, alone or under mpirun", *solving)
+    run.add_argument("--output", "-o", type=_path, help="the result and checkpoint; by default JOB.h5 in this folder")
     run.add_argument(
         "--resume", action="store_true", help="go on from the output, extend it, or start if it is missing"
     )
-    run.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
-    sweep = command(
-        "sweep", "solve a job for each value of some keys, alone or under mpirun", job, tolerance, overwrite, progress
-    )
+    sweep = command("sweep", "solve a job for each value of some keys, alone or under mpirun", *solving)
     sweep.add_argument(
         "--vary",
         action="append",
@@ -141,11 +139,10 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="KEY=VALUES",
         help="a list like 0,0.5,1, or a range FIRST:LAST:COUNT[:log]; several make a grid",
     )
-    sweep.add_argument("--output", "-o", type=Path, help="by default JOB_sweep.h5 in this folder")
+    sweep.add_argument("--output", "-o", type=_path, help="by default JOB_sweep.h5 in this folder")
     sweep.add_argument("--resume", action="store_true", help="keep the output's points, or start if it is missing")
-    sweep.add_argument("--walltime", type=seconds, help="save and exit with status 75 before this much time has passed")
     sweep.add_argument("--groups", type=_count, help="the number of points that are solved at a time")
-    triqs = {"type": Path, "metavar": "FILE.h5", "help": "write G and the self-energy of a steady state for TRIQS"}
+    triqs = {"type": _path, "metavar": "FILE.h5", "help": "write G and the self-energy of a steady state for TRIQS"}
     command("export", "print a result or a sweep as CSV", result, initial, view(("--triqs", triqs)), overwrite)
     plot = command("plot", "draw a result or a sweep, with its errors", result, initial, view(), picture)
     plot.add_argument("--kind", choices=("curves", "map"), help="for a sweep; by default a map if it has two keys")
@@ -168,11 +165,11 @@ def build_parser() -> argparse.ArgumentParser:
     converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
     converge.add_argument("--green", "--spectrum", action="store_true", help="bound Green's functions and spectra too")
     merge = command("merge", "pool results of different seeds", overwrite)
-    merge.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
-    merge.add_argument("--output", "-o", type=Path, required=True)
-    plan = command("plan", "estimate the time, memory and useful ranks of a job", job, tolerance)
+    merge.add_argument("results", nargs="+", type=_path, metavar="RESULT.h5")
+    merge.add_argument("--output", "-o", type=_path, required=True)
+    plan = command("plan", "estimate the time, RAM and useful ranks of a job", job, tolerance)
     plan.add_argument("--ranks", type=_count, default=1, help="the ranks to estimate for")
     example = command("example", "write a commented job, or list them", overwrite)
     example.add_argument("name", nargs="?", metavar="NAME")
-    example.add_argument("--output", "-o", type=Path, help="by default NAME.toml; - prints it")
+    example.add_argument("--output", "-o", type=_path, help="by default NAME.toml; - prints it")
     return parser

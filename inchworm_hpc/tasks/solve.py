@@ -176,8 +176,6 @@ def solve_on(
         setting = Setting(world, stopper, path, groups, progress, start, keep)
         result, reason = solve_within(job, tolerance, cpu_limit, resume, setting)
         _warn(world, result.warnings() if result.complete else [f"stopped by {describe(reason)} before the verdict"])
-        if world.rank == 0 and result.budget and result.budget.met:
-            log.info(result.budget.verdict())
         return located(result, path, world)
     job, earlier = world.on_root(lambda: _continued(job, path) if resume and path else (job, None))
     if earlier and earlier.complete and earlier.job.solver == job.solver:

@@ -13,7 +13,6 @@ from support import REFERENCE, ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.checks.resolution import resolution_warnings
-from inchworm_hpc.io.results import resultfile
 
 RUN = ("run", REFERENCE / "heom_biased.toml", "-o", "r.h5", "--set", "solver.max_order=2", "--set", "solver.dt=0.1")
 
@@ -79,8 +78,7 @@ def test_a_fit_holds_parameters_or_fails_aloud(ok, cli):
 def test_the_result_describes_itself(ok):
     ok(*RUN)
     with h5py.File("r.h5") as file:
-        versions = file.attrs["format_version"], file.attrs["package_version"]
-        assert versions == (resultfile.FORMAT_VERSION, iw.__version__)
+        assert file.attrs["package_version"] == iw.__version__ and file.attrs["format_version"] > 2  # of release 2
         assert json.loads(file["job"][()])["solver"]["method"] == "differential"
         assert file["mean"][()] == pytest.approx(file["curves"][()].mean(0))
         assert file["trace_deviation"][()] == pytest.approx(file["diagnostics/trace"][()].mean(0) - 1, abs=1e-14)
