@@ -21,6 +21,9 @@ KINDS = {
     "spline-overshoot": "input",
     "missed-quench": "input",
     "unfinished": "history",
+    "tolerance-unjudged": "history",
+    "tolerance-missed": "any",  # the budget says which
+    "variant-failed": "history",
     "extended-unbounded": "history",
     "merged-unfinished": "history",
     "merged-unequal-samples": "history",

@@ -1,13 +1,13 @@
-"""The trials of successive orders on one grid, and how many samples each of them gets."""
+"""The ladder: the trials of successive orders on one grid, and how many samples each of them gets."""
 
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from inchworm_hpc.accuracy.costs import least_samples
-from inchworm_hpc.accuracy.grid_search import FIRST_SAMPLES, Grid, round_samples
-from inchworm_hpc.accuracy.outlook import Demand, demands
+from inchworm_hpc.accuracy.demands import Demand, demands_on
+from inchworm_hpc.accuracy.grid_search import FIRST_SAMPLES, LIKELY_ERRORS, Grid, round_samples
+from inchworm_hpc.accuracy.plan import samples_drawn
 from inchworm_hpc.accuracy.trials import Trials
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, with_solver
 from inchworm_hpc.job.job import Job
@@ -30,11 +30,11 @@ _SHARE_OF_NOISE, _SHARE_OF_CHANGE = 0.75, 0.08
 
 def drawn(result: Result, runs: int = TRIAL_RUNS) -> float:
     """The samples with which so many runs would draw as many as this result really has."""
-    return max(result.job.solver.samples, least_samples(result.job)) * result.job.solver.runs / runs
+    return samples_drawn(result.job) * result.job.solver.runs / runs
 
 
 def scatter_factor(result: Result) -> float:
-    """By which a steady state needs more samples for its error bars to hold, or 0 if they do."""
+    """The factor on its samples that a steady state needs for its error bars to hold, or 0 if they do."""
     scatter = scatter_of(result) if result.job.solver.is_steady else 0.0
     return (scatter / _SAFE_SCATTER) ** 2 if scatter > LINEAR_SCATTER else 0.0
 
@@ -49,7 +49,7 @@ class Rung:
     """What the trials up to one order have shown."""
 
     order: int
-    results: dict[str, Result] = field(repr=False)  #: as for a Budget
+    results: dict[str, Result] = field(repr=False)  #: as a Comparison takes them
     demands: list[Demand]
 
     @property
@@ -58,7 +58,7 @@ class Rung:
 
 
 class Ladder:
-    """All methods are collective."""
+    """Makes the trial of each order, with the samples that it has been granted. All methods are collective."""
 
     def __init__(self, grid: Grid, given_order: int | None, tolerance: float, seconds: float, trials: Trials) -> None:
         self.grid, self._given_order, self._trials = grid, given_order, trials
@@ -71,7 +71,7 @@ class Ladder:
         return with_solver(self.grid.job, max_order=order, samples=count if order > 1 else FIRST_SAMPLES, runs=runs)
 
     def raise_samples(self, order: int, samples: float) -> bool:
-        """For the next trial of this order, if that can be afforded."""
+        """Grant the next trial of this order so many samples, if that can be afforded."""
         job = self.job(order, max(samples, self._samples.get(order, 0)))
         if is_affordable := self._trials.can_afford([job], self.seconds):
             self._samples[order] = job.solver.samples
@@ -88,15 +88,15 @@ class Ladder:
         try:
             return self._trials.trial(job)
         except RanAway:
-            if not self.raise_samples(order, _STEADYING * max(job.solver.samples, least_samples(job))):
+            if not self.raise_samples(order, _STEADYING * samples_drawn(job)):
                 raise
             return self._trials.trial(self.job(order))
 
     def demands(self, results: dict[str, Result]) -> list[Demand]:
-        return self._trials.on_root(lambda: demands(results, self.tolerance))
+        return self._trials.on_root(lambda: demands_on(results, self.tolerance, LIKELY_ERRORS))
 
     def rung(self, top: int, run: Result | None = None) -> Rung:
-        """A run on this grid takes the place of the trial of its order, unless it has fewer samples."""
+        """The trials up to an order. A run takes the place of the trial of its order, unless it has fewer samples."""
         own = min(self._given_order or top, top)
         results = {f"order {order}": self.trial(order) for order in range(1, top + 1)}
         name = f"order {run.job.solver.max_order}" if run else ""

@@ -2,17 +2,17 @@
 
 Trials climb a ladder of orders, and get more samples until they tell what the run needs. The run then takes the
 place of the highest trial, so the dearest solve is made only once. If its bounds miss after all, the climb goes on.
-Errors are counted in shares of a demand: see analysis/outlook.py.
+Errors are counted in shares of a demand: see demands.py.
 """
 
 import math
 
+from inchworm_hpc.accuracy.demands import Demand
 from inchworm_hpc.accuracy.grid_search import Grid, GridSearch
 from inchworm_hpc.accuracy.ladder import Ladder, Rung, drawn, scatter_factor
-from inchworm_hpc.accuracy.outlook import Demand
 from inchworm_hpc.accuracy.trials import Trials, settings_in_words
 from inchworm_hpc.accuracy.variants import LEAST_ORDERS, with_solver
-from inchworm_hpc.accuracy.verdict import Findings, budget_of
+from inchworm_hpc.accuracy.verdict import GivenUp, budget_of
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.job.solver import capabilities_of
@@ -42,7 +42,7 @@ _MOST_ROUNDS = 40
 
 
 def _factor(rung: Rung, least_room: float) -> float:
-    """On the samples of the highest order, to meet all demands. A hopeless one asks for noise below its error."""
+    """The factor on the highest order's samples that meets all demands. A hopeless one wants noise below its error."""
     factors = [scatter_factor(rung.highest)]
     for demand in rung.demands:
         room = demand.room if demand.room >= least_room else max((1 - demand.room) / 2, 0.5)
@@ -51,22 +51,21 @@ def _factor(rung: Rung, least_room: float) -> float:
 
 
 def _surely_above(demand: Demand, share: float) -> bool:
-    """Whether the truncation error is, whatever the noise."""
+    """Whether the truncation error takes more than this share of a demand, whatever the noise."""
     doubt = demand.noise_of_orders / 2 if demand.noise_of_orders > _QUIET else 0
     return demand.likely("truncation") - doubt > share
 
 
 class OrderSearch:
-    """All methods are collective."""
+    """Finds the run that meets the tolerance, or else the best at a modest cost. All methods are collective."""
 
-    def __init__(self, findings: Findings, grids: list[Job], trials: Trials) -> None:
-        request = findings.request.solver
-        self._findings, self._trials, self._limit = findings, trials, findings.cpu_limit
-        self._given_order = request.max_order
-        self._has_samples = "samples" not in request.left_out or request.target_error is not None
-        self._grids = GridSearch(findings.request, trials)
+    def __init__(self, request: Job, grids: list[Job], trials: Trials) -> None:
+        self._request, self._trials, self._limit, self._given_up = request, trials, trials.limit, GivenUp()
+        self._given_order = request.solver.max_order
+        self._has_samples = "samples" not in request.solver.left_out or request.solver.target_error is not None
+        self._grids = GridSearch(request, trials)
         first, seconds = Grid(self._grids.first(grids), {}), (1 - _CONSOLATION) * self._limit
-        self._ladder = Ladder(first, self._given_order, findings.tolerance, seconds, trials)
+        self._ladder = Ladder(first, self._given_order, trials.pending.tolerance, seconds, trials)
         self._relax_if_hopeless()
         self._ladder.grid = self._grids.best(first.job, self._ladder.tolerance)
         if not self._grids.is_measured(self._ladder.grid):  # then no work can lead to a bound
@@ -76,9 +75,10 @@ class OrderSearch:
         self._lower: Rung | None = None
         self._may_climb = True
         self._run: Result | None = None
+        self._judged_by: dict[str, Result] = {}  # the trials behind the verdict on that run
 
-    def search(self) -> Job:
-        """The job of the last run. The findings then have what is known of its errors."""
+    def search(self) -> tuple[Job, ErrorBudget]:
+        """The job of the last run, and its budget."""
         has_hope = self._rung.order >= LEAST_ORDERS and self._grids.is_measured(self._ladder.grid)
         for _ in range(_MOST_ROUNDS if has_hope else 0):
             if self._improve_grid() or self._climb():
@@ -88,44 +88,44 @@ class OrderSearch:
             if not (job := self._next_run()):
                 if not self._sample_more():
                     break
-            elif self._solve(job, self._rung).met:
-                return self._findings.results["job"].job
+            elif (budget := self._solve(job, self._rung)).met:
+                return job, budget
         return self._settle()
 
     def _relax_if_hopeless(self) -> None:
         """If the noise alone is far beyond the limit, aim at what a share of it can reach."""
         if not self._try(LEAST_ORDERS):
-            self._findings.needed, self._findings.order_limit = 0.0, ""  # it may yet fit on the final grid
+            self._given_up = GivenUp()  # it may yet fit on the final grid
             return
         ladder, trial = self._ladder, self._ladder.trial(LEAST_ORDERS)
         noise = _ERRORS_IN_BOUNDS * self._trials.on_root(lambda: largest_error(trial)) / ladder.tolerance
-        seconds = self._trials.costs.a_sample(trial.job) * drawn(trial) * min(noise, 1e100) ** 2
+        seconds = self._trials.costs.seconds_per_sample(trial.job) * drawn(trial) * min(noise, 1e100) ** 2
         if seconds > _OVERSTATEMENT**2 * self._limit:
-            self._findings.needed = seconds
+            self._given_up.seconds = seconds
             ladder.tolerance *= math.sqrt(seconds / (_CONSOLATION * self._limit))
             ladder.seconds = self._trials.spent + _CONSOLATION * self._limit
 
     def _try(self, order: int, samples: float = 0.0) -> bool:
         """Make the first trial of an order whose run will take at least these samples, or note why there is none."""
-        findings, trials = self._findings, self._trials
-        if order > capabilities_of(findings.request.solver).highest_order:
-            findings.order_limit = f"order {order - 1} is the highest that the solver has"
+        given_up, trials = self._given_up, self._trials
+        if order > capabilities_of(self._request.solver).highest_order:
+            given_up.order_limit = f"order {order - 1} is the highest that the solver has"
             return False
         job = self._ladder.job(order)
-        needed = max(trials.costs.seconds(job) / _FIRST_TRIAL, trials.costs.a_sample(job) * samples)
+        needed = max(trials.costs.seconds(job) / _FIRST_TRIAL, trials.costs.seconds_per_sample(job) * samples)
         if needed > self._limit or not trials.can_afford([job], self._ladder.seconds):
-            findings.needed = max(findings.needed, trials.spent + needed)
+            given_up.seconds = max(given_up.seconds, trials.spent + needed)
             return False
         try:
             self._ladder.trial(order)
         except (InputError, RanAway) as error:
             fault = "its trials ran away" if isinstance(error, RanAway) else "it does not fit in memory"
-            findings.order_limit = f"order {order} is of no use, since {fault}"
+            given_up.order_limit = f"order {order} is of no use, since {fault}"
             return False
         return True
 
     def _improve_grid(self) -> bool:
-        """A small current may ask more of the grid than it did at order 2."""
+        """Refine the grid if it takes too much of a demand: a small current may ask more than it did at order 2."""
         grid, rung = self._ladder.grid, self._rung
         if max(demand.grid for demand in rung.demands) <= _GRID_SHARE:
             return False
@@ -168,7 +168,7 @@ class OrderSearch:
             noise = self._trials.on_root(lambda: largest_error(run)) / self._ladder.tolerance
             if 4 * noise > rung.demands[0].room - _LAST_ROOM:
                 return True
-        if run and (self._ladder.tolerance > self._findings.tolerance or has_caution(run, "slow-relaxation")):
+        if run and (self._ladder.tolerance > self._trials.pending.tolerance or has_caution(run, "slow-relaxation")):
             return True
         return any(_surely_above(demand, 1 - _LAST_ROOM - demand.grid) for demand in rung.demands)
 
@@ -178,13 +178,13 @@ class OrderSearch:
 
     def _planned(self, rung: Rung, factor: float) -> Job:
         """The job with as little noise as the highest trial has with this factor on its samples."""
-        request, order = self._findings.request.solver, self._given_order or rung.order
+        request, order = self._request.solver, self._given_order or rung.order
         own = rung.results.get(f"order {order}", rung.highest)
         noise, aim = self._trials.on_root(lambda: (largest_error(own), largest_error(rung.highest)))
         factor *= 1 if own is rung.highest else (2 * noise / (aim or math.inf)) ** 2
         job = self._ladder.job(order, max(factor, 1) * drawn(own, request.runs), request.runs)
         job = with_solver(job, samples=request.samples, target_error=request.target_error) if self._has_samples else job
-        return job if self._findings.kept else self._trials.with_target_samples(job)
+        return self._trials.with_target_samples(job)
 
     def _next_run(self) -> Job | None:
         """The job that should meet the tolerance, if the trials tell that, and it is new and can be afforded."""
@@ -194,7 +194,7 @@ class OrderSearch:
             return None
         job = self._planned(rung, factor)
         is_new = not self._run or self._run.job.solver != job.solver
-        if not is_new and self._findings.results.get(f"order {rung.order}") is rung.highest:
+        if not is_new and self._judged_by.get(f"order {rung.order}") is rung.highest:
             return None  # it has been judged by these trials
         if is_new and not self._has_samples and trials.spent + trials.costs.seconds(job) > self._limit:
             return None
@@ -207,12 +207,11 @@ class OrderSearch:
         factor, samples = max(_factor(rung, _LAST_ROOM), 2), drawn(rung.highest)
         stride = min(max(factor / (_REACH / 2) if self._runs_on_top() else factor, 2), _LONGEST_STRIDE)
         job = self._ladder.job(rung.order, stride * samples)
-        needed = trials.spent + trials.costs.a_sample(job) * samples * factor
+        needed = trials.spent + trials.costs.seconds_per_sample(job) * samples * factor
         is_cheap = trials.costs.seconds(job) <= _CONSOLATION * self._limit / 2
-        if needed > (_OVERSTATEMENT if is_cheap else 1) * self._limit or not self._ladder.raise_samples(
-            rung.order, stride * samples
-        ):
-            self._findings.needed = max(self._findings.needed, needed)
+        is_out_of_reach = needed > (_OVERSTATEMENT if is_cheap else 1) * self._limit
+        if is_out_of_reach or not self._ladder.raise_samples(rung.order, stride * samples):
+            self._given_up.seconds = max(self._given_up.seconds, needed)
             return False
         self._ladder.quieten(rung, stride)
         self._rung = self._ladder.rung(rung.order, self._run)
@@ -220,38 +219,39 @@ class OrderSearch:
 
     def _solve(self, job: Job, rung: Rung) -> ErrorBudget:
         """Make this run, unless it is the last one, and judge it by the trials up to a rung."""
-        trials, findings = self._trials, self._findings
+        trials, given_up = self._trials, self._given_up
         if not self._run or self._run.job.solver != job.solver:
             self._ladder.rung(rung.order, self._run)  # any trials that are still due
             if self._run:
-                trials.say("its bounds are too large")
-            trials.say(
+                trials.setting.say("its bounds are too large")
+            trials.setting.say(
                 f"chose {settings_in_words(job.solver)}: about {duration(trials.costs.seconds(job))} of CPU time, "
                 f"after {duration(trials.spent)} for the trials"
             )
             self._run = trials.run(job)
         self._rung = self._ladder.rung(rung.order, self._run)
-        findings.results = self._rung.results | {"job": self._run}
-        findings.needed = max(findings.needed, self._ladder.grid.shortfall)
-        return trials.on_root(lambda: budget_of(findings))
+        self._judged_by = results = self._rung.results | {"job": self._run}
+        given_up.seconds = max(given_up.seconds, self._ladder.grid.shortfall)
+        return trials.on_root(lambda: budget_of(self._request, trials.pending, results, given_up))
 
     def _consolation(self, rung: Rung) -> tuple[float, float]:
         """The worst demand's bound after a run of modest cost, and that run's factor on the samples."""
         seconds = min(_CONSOLATION * self._limit, self._limit - self._trials.spent)
-        affordable = seconds / (self._trials.costs.a_sample(rung.highest.job) * drawn(rung.highest) or math.inf)
+        affordable = seconds / (
+            self._trials.costs.seconds_per_sample(rung.highest.job) * drawn(rung.highest) or math.inf
+        )
         factor = max(min(affordable, _factor(rung, _LEAST_ROOM)), 1)
         return max(1 - demand.room + demand.noise_of_orders / math.sqrt(factor) for demand in rung.demands), factor
 
-    def _settle(self) -> Job:
+    def _settle(self) -> tuple[Job, ErrorBudget]:
         """The best run at a modest cost, when the tolerance seems out of reach."""
         rung, lower, run = self._rung, self._lower, self._run
         if lower and not self._given_order and self._consolation(lower)[0] < self._consolation(rung)[0]:
-            self._findings.beyond, rung = rung.results, lower
+            self._given_up.higher_order, rung = rung.results, lower
         _, factor = self._consolation(rung)
         if run and run.job.solver.max_order == (self._given_order or rung.order):
             job = run.job
         else:
             self._ladder.quieten(rung, factor)
             job = self._planned(rung, factor)
-        self._solve(job, rung)
-        return job
+        return job, self._solve(job, rung)

@@ -1,27 +1,102 @@
-"""What a job will take, from a short calibration on this machine."""
+"""What a job costs: a model of its CPU time, and the forecast of `inchworm plan`, which calibrates it by a timing.
+
+A search for a tolerance takes the model as it is, so that its choices are the same on any machine. The constants are
+those of one core of the machine in docs/performance.md, and a figure is good to a factor of two.
+"""
 
 import math
 import os
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
+
+from inchworm_hpc.accuracy.variants import with_solver
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.jit.simd import LANES
 from inchworm_hpc.job.frozen import initial_steady_job
-from inchworm_hpc.job.job import Job, involves_steady_state, require_grid_and_order
-from inchworm_hpc.job.solver import distinct_runs
+from inchworm_hpc.job.job import Job, follows_steady_state, involves_steady_state, require_grid_and_order
+from inchworm_hpc.job.solver import capabilities_of, distinct_runs
 from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
-from inchworm_hpc.parallel.team import open_team
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
-from inchworm_hpc.runner.problem import method_of, pairs_of, ram_need, structure_of
+from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, ram_need, structure_of
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
+from inchworm_hpc.runner.tapes import self_energy_tapes
+from inchworm_hpc.sampling.qmc.pilot import pilot_blocks
 
-#: The steps and samples of the miniature that is timed.
-_MINIATURE = {"differential": (100, 512), "finite-step": (24, 2048), "bare": (8, 16384)}
-_STEADY_MINIATURE = (12, 64)
+#: The seconds of a solve's set-up, and those of a sample for each of its lines and each term of its tape.
+_SET_UP, _A_LINE, _A_TERM = 0.1, 1.2e-8, 6e-11
+#: The seconds for building one term of a tape.
+_BUILDING_A_TERM = 4e-6
+#: From order 2 to 3 the tapes grow by a factor within these, and at each further order by this much more.
+_LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
 #: Seconds that no further rank removes: for a launch, and for the meetings and the ragged end of each row.
 _LAUNCH_SECONDS, _ROW_SECONDS = 2.0, 4e-3
 #: The largest group that the scheduler has been projected for.
 _RANKS_A_MASTER = 512
+
+
+def _parts(job: Job) -> list[Job]:
+    """The jobs that are solved in turn: any initial steady state, and the job itself."""
+    return [initial_steady_job(job), job] if follows_steady_state(job) else [job]
+
+
+def _strata(job: Job) -> int:
+    """The integrals that the walkers sample apart, of which order n has 2²ⁿ⁻¹. There are none without walkers."""
+    highest = (job.solver.max_order or 1) if method_of(job).has_walkers else 1
+    return sum(2 ** (2 * order - 1) for order in range(2, highest + 1))
+
+
+def samples_drawn(job: Job) -> float:
+    """For each pair in one run. It may be more than solver.samples, since each stratum gets a block in every pass."""
+    least = _strata(job) * LANES * method_of(job).sampling_passes(structure_of(job)) / pairs_of(job)
+    return max(job.solver.samples, least)
+
+
+def _stepping_seconds(job: Job) -> float:
+    """All but the sampling, in all runs and in the solution at order 1 that guides the walkers."""
+    passes = distinct_runs(job.solver) + bool(_strata(job))
+    return passes * method_of(job).stepping_seconds(structure_of(job))
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The model's seconds for a job and its variants, which have the same tapes."""
+
+    terms: float  #: in the mean tape of order 2
+    growth: float  #: from there to order 3
+
+    def _terms(self, order: int) -> float:
+        return self.terms * float(np.prod(self.growth * _GROWTH_OF_GROWTH ** np.arange(order - 2)))
+
+    def seconds_per_sample(self, job: Job) -> float:
+        """What each unit of solver.samples takes in all runs."""
+        order, pairs = job.solver.max_order or 1, sum(map(pairs_of, _parts(job)))
+        return (order > 1) * job.solver.runs * pairs * (_A_LINE * order + _A_TERM * self._terms(order))
+
+    def seconds(self, job: Job) -> float:
+        solver, order, strata = job.solver, job.solver.max_order or 1, _strata(job)
+        stepping = sum(map(_stepping_seconds, _parts(job)))
+        if not strata:
+            return _SET_UP + stepping
+        pilot_samples = pilot_blocks(strata, solver.samples * pairs_of(job)) * LANES * strata
+        sampling = (samples_drawn(job) + pilot_samples / (pairs_of(job) * solver.runs)) * self.seconds_per_sample(job)
+        tapes = _BUILDING_A_TERM * 4 * order * self._terms(order)
+        return _SET_UP + stepping + sampling + tapes
+
+
+def costs_of(job: Job, world: Team, stopper: Stopper) -> Costs:
+    """Collective. The job's model, from the sizes of its tapes of orders 2 and 3, which a search needs anyway."""
+    try:
+        problem = stopper.interruptibly(lambda: problem_of(with_solver(job, max_order=3)), world)
+        tapes = self_energy_tapes(problem, world, stopper)
+    except InputError:  # so large a model that no high order will be affordable
+        return Costs(terms=1e5, growth=_MOST_GROWTH)
+    second, third = (float(np.mean([len(tape.terms) for key, tape in tapes.items() if key[0] == n])) for n in (2, 3))
+    growth = float(np.clip(third / max(second, 1), _LEAST_GROWTH, _MOST_GROWTH)) if second else _LEAST_GROWTH
+    return Costs(terms=third / growth, growth=growth)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,77 +113,52 @@ class Forecast:
     fits: bool  #: whether it does on this machine, with as many of the ranks as it has cores for
 
 
-class _Work(NamedTuple):
-    samples: float
-    seconds: float  #: that ranks can share
-    serial_seconds: float
-
-
 def _miniature(job: Job) -> Job:
-    """A steady state keeps its memory, since its cost is not simply in proportion to that."""
+    """A short job that tells this one's speed. A steady state keeps its memory, to which its cost is not linear."""
     solver = job.solver
-    steps, samples = _STEADY_MINIATURE if involves_steady_state(job) else _MINIATURE[solver.method]
+    steps, samples = capabilities_of(_parts(job)[0].solver).miniature
     steps = min(steps, solver.steps)
-    grid = {"dt": solver.t_max / steps} if solver.method == "bare" else {"t_max": steps * solver.dt}
-    settings: dict[str, float | None] = {"samples": min(samples, solver.samples), "runs": 2, "target_error": None}
-    settings |= {} if solver.is_steady else grid
-    return job.with_settings({f"solver.{key}": value for key, value in settings.items()})
+    small = with_solver(job, samples=min(samples, solver.samples), runs=2, target_error=None)
+    if solver.is_steady:
+        return small
+    if capabilities_of(solver).inches:
+        return with_solver(small, t_max=steps * solver.dt)
+    return with_solver(small, dt=solver.t_max / steps)  # the later a time, the dearer its samples
 
 
-def _stepping_effort(job: Job) -> float:
-    """Proportional to what one run spends outside the walkers."""
-    return method_of(job).stepping_seconds(structure_of(job))
-
-
-def _timings(job: Job) -> dict[str, float]:
-    with open_team(None) as team:
-        return solve_afresh(job, team).timings
-
-
-def _scaled_up(timings: dict[str, float], small: Job, job: Job) -> _Work:
-    runs, solver = distinct_runs(job.solver), job.solver
-    samples = float(timings["samples"] > 0) * runs * solver.samples * pairs_of(job)
-    # Small jobs draw more than they ask for, since every stratum gets a block in every row.
-    samples = max(samples, timings["samples"] / 2 * runs * solver.steps / small.solver.steps * (solver.samples < 512))
-    sampling = samples * timings["sampling"] / max(timings["samples"], 1)
-    piloted = solver.method == "differential" and timings["samples"] > 0 and not solver.is_steady
-    stepping = timings["stepping"] * (runs + piloted) * _stepping_effort(job)
-    stepping /= (distinct_runs(small.solver) + piloted) * _stepping_effort(small)
-    row_seconds = _ROW_SECONDS / 10 if solver.is_steady else _ROW_SECONDS  # a lag has a single meeting
-    return _Work(samples, sampling + stepping + timings["pilot"], timings["setup"] + row_seconds * solver.steps)
-
-
-def _work(job: Job) -> _Work:
-    small = _miniature(job)
-    timings = _timings(small)
-    if not structure_of(job).zero_row:
-        return _scaled_up(timings, small, job)
-    # The miniature's seconds include those of its steady state, whose samples they leave out.
-    before = _timings(initial_steady_job(small))
-    after = {name: max(timings[name] - before[name], 0.1 * timings[name]) for name in timings}
-    parts = (
-        _scaled_up(before, initial_steady_job(small), initial_steady_job(job)),
-        _scaled_up(after | {"samples": timings["samples"]}, small, job),
-    )
-    return _Work(*map(sum, zip(*parts, strict=True)))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _calibrated(job: Job) -> tuple[float, float, float]:
+    """All samples, the seconds that ranks can share, and those that they cannot: a miniature's, scaled by the model."""
+    all_samples, shared, serial = 0.0, 0.0, _LAUNCH_SECONDS
+    before: dict[str, float] = {}
+    for part, small in zip(_parts(job), _parts(_miniature(job)), strict=True):
+        with open_team(None) as team:  # whose clock starts at 0
+            solver, timings = part.solver, solve_afresh(small, team).timings
+        # The seconds of a job include those of its initial steady state, and its samples do not.
+        seconds = {name: max(total - before.get(name, 0), 0.1 * total) for name, total in timings.items()}
+        samples = bool(timings["samples"]) * solver.runs * pairs_of(part) * samples_drawn(part)
+        sampling = seconds["sampling"] * samples / max(timings["samples"], 1)
+        stepping = seconds["stepping"] * _stepping_seconds(part) / _stepping_seconds(small)
+        meetings = solver.steps * (_ROW_SECONDS / 10 if solver.is_steady else _ROW_SECONDS)  # a lag has only one
+        all_samples += samples
+        shared += sampling + stepping + seconds["pilot"]
+        serial += seconds["setup"] + meetings
+        before = timings
+    return all_samples, shared, serial
 
 
 def forecast(job: Job, ranks: int) -> Forecast:
+    """What the job will take on so many ranks of machines like this one."""
     require_grid_and_order(job)
     with open_team(None) as team:
         compile_once(kernels_for(job), team)
         job = with_chosen_memory(job, team)  # which loads the kernels of a steady state
         if not involves_steady_state(job):
             small = _miniature(job)
-            solve_afresh(small.with_settings({"solver.t_max": small.solver.dt}), team)  # loads the kernels
+            solve_afresh(with_solver(small, t_max=small.solver.dt), team)  # loads the kernels
+    samples, work, serial = _calibrated(job)
     runs, solver = distinct_runs(job.solver), job.solver
-    samples, work, serial = _work(job)
-    serial += _LAUNCH_SECONDS
-    groups, local_ranks = group_count(ranks, runs), min(ranks, _cores())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    groups, local_ranks = group_count(ranks, runs), min(ranks, cores)
     need = ram_need(job, math.ceil(runs / groups))
     return Forecast(
         memory=solver.memory_cutoff if involves_steady_state(job) else None,

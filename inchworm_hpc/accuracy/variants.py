@@ -1,17 +1,40 @@
-"""The changes to a job that measure the errors of its order, its time step and its memory."""
+"""The variants of a job, and the bounds on its errors that follow from them.
 
+A variant is the job with another order, half the time step or a longer memory time. How far its curves lie from
+those of the job tells the error that the order, the step or the memory leaves.
+"""
+
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from inchworm_hpc.checks.jumps import has_jumping_coupling
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
 from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.results import statistics
+from inchworm_hpc.results.budget import NO_ERROR, UNBOUNDED, Errors, Estimate
+from inchworm_hpc.results.convergence import comparable_runs, kind_of
+from inchworm_hpc.results.result import Result
 
-#: The name of each variant, and its keys of [solver].
+#: The name of each variant, and the keys of [solver] that it changes.
 Changes = dict[str, dict[str, Any]]
-#: Fewer runs give error bars too uncertain for a verdict.
-LEAST_RUNS = 4
-#: Fewer orders can agree by accident.
-LEAST_ORDERS = 4
+#: Fewer runs give error bars too uncertain for a verdict, and fewer orders can agree by accident.
+LEAST_RUNS, LEAST_ORDERS = 4, 4
+#: A part of the curves, as an index of [time, initial, column].
+Region = tuple[slice, slice, slice]
+EVERYWHERE: Region = (slice(None), slice(None), slice(None))
+#: A value stands out of the noise beyond this many of its curve's largest standard errors.
+NOISE_ERRORS = 4
+#: The remaining orders are taken as a geometric series, never faster than the first ratio.
+#: Beyond the second, the series is not seen to converge.
+_FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
+#: Where the job has the highest order, a ratio up to this may be hidden in the noise.
+_SLOWEST_HIDDEN_RATIO = 2 / 3
+#: Smaller changes come from rounding, and say nothing of the series.
+_ROUNDING = 1e-12
 
 
 def with_solver(job: Job, **keys: Any) -> Job:
@@ -29,7 +52,7 @@ def order_changes(job: Job) -> Changes:
 
 def grid_changes(job: Job) -> Changes:
     solver, changes = job.solver, Changes()
-    if solver.method != "bare":  # it has four times the pairs, so half the samples cost twice as much
+    if capabilities_of(solver).inches:  # half the step has four times the pairs, and gets half the samples
         samples = solver.samples if solver.is_steady else max(solver.samples // 2, 1)
         changes["half step"] = {"dt": solver.dt / 2, "samples": samples}
     if solver.memory_cutoff is not None and involves_steady_state(job):
@@ -40,3 +63,121 @@ def grid_changes(job: Job) -> Changes:
         if (longest := memory_with_all_returns(job)) > doubled + solver.dt / 2:
             changes["long memory"] = {"memory_cutoff": longest}
     return changes
+
+
+def _gap_and_noise(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distance between the means of two sets of runs, and its standard error."""
+    gap = np.abs(statistics.mean(first) - statistics.mean(second))
+    return gap, np.hypot(statistics.standard_error(first), statistics.standard_error(second))
+
+
+def _ratio(later: Estimate, earlier: Estimate) -> float:
+    """The least that the ratio of two changes can be, in view of their noise."""
+    if later.seen <= _ROUNDING:
+        return 0.0
+    return later.seen / earlier.bound if earlier.bound else np.inf
+
+
+class Comparison:
+    """Compares the curves of a job with those of its variants, or else `runs` with the axes of `comparable_runs`.
+
+    `results` has the "job", and any of "order n", "half step", "double memory" and "long memory". It may have a
+    "baseline": the job at a cheaper order, in whose place the step and the memory were varied.
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Result],
+        runs: Mapping[str, np.ndarray] | None = None,
+        noise_errors: float = NOISE_ERRORS,
+    ) -> None:
+        self._results, self._solver, self._noise_errors = results, results["job"].job.solver, noise_errors
+        self._runs = runs or {name: comparable_runs(result, results["job"]) for name, result in results.items()}
+        self._orders = [name for name in results if kind_of(name) == "truncation"]
+        self._baseline = "baseline" if "baseline" in results else "job"
+        self._is_own_baseline = results[self._baseline].job.solver.max_order == self._solver.max_order
+        self._has_jump = has_jumping_coupling(results["job"].job)
+        self._strict_ratio, self._ratio = self._ratios_of_orders()
+
+    def runs(self, region: Region) -> dict[str, np.ndarray]:
+        return {name: runs[:, *region] for name, runs in self._runs.items()}
+
+    def errors(self, region: Region = EVERYWHERE) -> Errors:
+        """Of each kind of error, the largest in the region."""
+        largest_noise = float(statistics.standard_error(self.runs(region)["job"]).max())
+        errors = {
+            "statistical": Estimate(seen=largest_noise, bound=2 * largest_noise),
+            "time step": self._time_step(region),
+            "truncation": self._truncation(region),
+        }
+        if memories := [name for name in self._results if kind_of(name) == "memory"]:
+            errors["memory"] = max((self._memory(name, region) for name in memories), key=lambda error: error.bound)
+        return errors
+
+    def _change(self, first: str, second: str, region: Region, noise_errors: float | None = None) -> Estimate:
+        """The largest distance between two results."""
+        noise_errors = noise_errors or self._noise_errors
+        if self._results[first] is self._results[second]:
+            return NO_ERROR
+        runs = self.runs(region)
+        gap, noise = _gap_and_noise(runs[first], runs[second])
+        at_one_time = gap - noise_errors * noise.max(axis=0)
+        # A steady offset shows sooner in the average over time, whose noise is no less than of independent times.
+        offset, offset_noise = _gap_and_noise(runs[first].mean(axis=1), runs[second].mean(axis=1))
+        on_average = offset - noise_errors * np.maximum(offset_noise, noise.max(axis=0) / np.sqrt(len(noise)))
+        seen = max(at_one_time.max(), on_average.max(), 0.0)
+        return Estimate(seen=float(seen), bound=float((gap + noise).max()))
+
+    def _change_of_grid(self, variant: str, region: Region) -> Estimate:
+        """What a baseline of a lower order shows beyond its noise counts twice, for the orders that it lacks."""
+        change = self._change(self._baseline, variant, region)
+        return change if self._is_own_baseline else change + Estimate(seen=change.seen, bound=change.seen)
+
+    def _time_step(self, region: Region) -> Estimate:
+        """Half the step removes at least 3/4 of the error, but only half with a finite step or a coupling's jump."""
+        if "half step" not in self._results:
+            return NO_ERROR
+        if not capabilities_of(self._solver).has_high_order_step or self._has_jump:
+            return self._change(self._baseline, "half step", region) * (2 if self._is_own_baseline else 8 / 3)
+        return self._change_of_grid("half step", region) * (4 / 3)
+
+    def _memory(self, variant: str, region: Region) -> Estimate:
+        """A longer memory removes at least half of the error, and the full memory removes all of it."""
+        longer = self._results[variant].job
+        is_full = longer.solver.memory_cutoff == self._solver.t_max and not involves_steady_state(longer)
+        return self._change_of_grid(variant, region) * (1 if is_full else 2)
+
+    def _last_changes(self, region: Region, count: int = 2, noise_errors: float | None = None) -> list[Estimate]:
+        pairs = list(itertools.pairwise(self._orders))[-count:]
+        return [self._change(lower, higher, region, noise_errors) for lower, higher in pairs]
+
+    def _ratios_of_orders(self) -> tuple[float, float]:
+        """Two estimates of the ratio by which the changes between orders shrink: a strict one, and a forgiving one.
+
+        The first is the larger of the last two ratios. But a change may be large only because the one before it was
+        small by accident. So once a later order is known, the second may hold it against the change before that.
+        """
+        changes = self._last_changes(EVERYWHERE, 4, NOISE_ERRORS)  # a small region would give fickle ratios
+        ratios = [_ratio(later, earlier) for earlier, later in itertools.pairwise(changes)][-2:]
+        strict = max(ratios, default=0.0)
+        if len(changes) < 4:
+            return strict, strict
+        return strict, max(min(ratios[0], np.sqrt(_ratio(changes[2], changes[0]))), ratios[1])
+
+    def _truncation(self, region: Region) -> Estimate:
+        """The distance to the highest order, and a geometric tail from the last changes."""
+        if self._solver.max_order is None:
+            return NO_ERROR
+        changes = self._last_changes(region)
+        if len(changes) < 2 or self._ratio > _SLOWEST_RATIO:
+            return UNBOUNDED
+        # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
+        last_change = changes[-1].at_least(changes[-2].seen * min(self._strict_ratio, 1))
+        ratio = max(self._ratio, _FASTEST_RATIO)
+        tail = last_change * (ratio / (1 - ratio))
+        distance = self._change("job", self._orders[-1], region)
+        if self._results[self._orders[-1]].job.solver.max_order != self._solver.max_order:
+            return distance + tail
+        # The tail is all that is known. Noise may hide that the last change is not much below the one before.
+        hidden = min(changes[-1].bound / max(changes[-2].bound, _ROUNDING), _SLOWEST_HIDDEN_RATIO)
+        return distance + Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * hidden / (1 - hidden)))

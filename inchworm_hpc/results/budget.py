@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from inchworm_hpc.cautions import Caution
+
 #: The bounds of a current may add up to this fraction of it.
 RELATIVE_TOLERANCE = 0.1
 
@@ -74,4 +76,10 @@ class ErrorBudget:
         return text
 
     def warnings(self) -> list[str]:
-        return [] if self.met else [". ".join([self.verdict(), *self.obstacles])]
+        return [caution.text for caution in budget_cautions(self)]
+
+
+def budget_cautions(budget: ErrorBudget) -> list[Caution]:
+    """A warning with the verdict and the obstacles, unless the tolerance is met."""
+    code = "tolerance-missed" if budget.errors else "tolerance-unjudged"
+    return [] if budget.met else [Caution(code, ". ".join([budget.verdict(), *budget.obstacles]))]

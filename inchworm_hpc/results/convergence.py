@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import Estimate
 from inchworm_hpc.results.green import GreenFunctions, is_steady
-from inchworm_hpc.results.result import Result
+from inchworm_hpc.results.result import Result, all_cautions
 from inchworm_hpc.views.text import convergence_views
 
 
@@ -82,14 +83,7 @@ class Convergence:
 
     def warnings(self) -> list[str]:
         """Those of the job, and those that only the curves of a variant give."""
-        job = self.results["job"]
-        found = job.warnings()
-        for name, result in self.results.items():
-            if result is not job:
-                cautions = result.cautions + (result.green.cautions if result.green else ())
-                own = [message for message in result.warnings() if message not in cautions]
-                found += [f"in the variant '{name}', {message}" for message in own]
-        return found + [f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items()]
+        return [caution.text for caution in report_cautions(self)]
 
     def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True) -> Any:
         """Draw the variants and their distances from the job. Returns `ax`, or the first panel of a new figure."""
@@ -110,3 +104,15 @@ class Convergence:
 
     def _repr_html_(self) -> str:
         return convergence_views.report_html(self)
+
+
+def report_cautions(report: Convergence) -> list[Caution]:
+    """The report's warnings as data. One that a variant gives keeps its code."""
+    job = report.results["job"]
+    found = all_cautions(job)
+    for name, result in report.results.items():
+        of_its_job = result.cautions + (result.green.cautions if result.green else ())
+        of_curves = [] if result is job else [caution for caution in all_cautions(result) if caution not in of_its_job]
+        found += [Caution(caution.code, f"in the variant '{name}', {caution}") for caution in of_curves]
+    failures = (f"the variant '{name}' failed: {reason}" for name, reason in report.failures.items())
+    return found + [Caution("variant-failed", text) for text in failures]

@@ -16,7 +16,7 @@ from inchworm_hpc.job.job import Job, column_names, impurity_of
 from inchworm_hpc.job.model import STATES, STEADY, initial_labels, is_anderson, occupation_terms
 from inchworm_hpc.physics.equilibrium import equilibrium_of
 from inchworm_hpc.results import statistics
-from inchworm_hpc.results.budget import ErrorBudget
+from inchworm_hpc.results.budget import ErrorBudget, budget_cautions
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.steady import SteadyState, steady_state_of, steady_warnings
 
@@ -172,7 +172,7 @@ def all_cautions(result: Result) -> list[Caution]:
     if result.job.solver.is_steady:
         found += steady_warnings(result)
     if result.budget:
-        found += map(as_caution, result.budget.warnings())
+        found += budget_cautions(result.budget)
     if result.green:
         found += map(as_caution, result.green.warnings())
     if (time := time_of_lost_sign(result)) is not None:

@@ -4,8 +4,9 @@ import dataclasses
 import logging
 from typing import Any
 
-from inchworm_hpc.accuracy.judge import judge
+from inchworm_hpc.accuracy.trials import with_target_samples
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes, with_solver
+from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.job.job import Job, require_grid_and_order
 from inchworm_hpc.methods.wavefront import Progress
@@ -17,22 +18,20 @@ from inchworm_hpc.runner.problem import require_room
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
 from inchworm_hpc.tasks.green import refuse_without_green, with_green
 from inchworm_hpc.tasks.saving import located
-from inchworm_hpc.tasks.solve import with_target_samples
 
 log = logging.getLogger("inchworm_hpc")
 
 
 def _variants(job: Job, world: Team) -> dict[str, Job]:
-    """Each has a seed of its own, so that the errors of differences add in squares. Refuses what cannot be solved."""
+    """The variants, each with its own seed so that the errors of differences add in squares. Refuses any too large."""
     require_room(job, world)
     variants = {}
     for n, (name, change) in enumerate(world.on_root(lambda: order_changes(job) | grid_changes(job)).items(), 1):
         if name == f"order {job.solver.max_order}":
             variants[name] = job
             continue
-        keys = change | {"seed": (job.solver.seed + n) % 2**63}
         try:
-            variants[name] = with_solver(job, **keys)
+            variants[name] = with_solver(job, seed=(job.solver.seed + n) % 2**63, **change)
             require_room(variants[name], world)
         except InputError as error:
             raise InputError(f"a verdict needs the variant '{name}', which is refused: {error}") from None
@@ -84,9 +83,9 @@ def converge(
         _variants(job, world)  # refuses at once what cannot be solved
         compile_once(kernels_for(job), world)
         job = with_chosen_memory(job, world)
-        results, failures = _solve_all(with_target_samples(job, world), world, green, progress)
+        job = with_target_samples(job, world, lambda trial: solve_afresh(trial, world))
+        results, failures = _solve_all(job, world, green, progress)
         report = judge(results, tolerance, failures)
-        if world.rank == 0:
-            for message in report.warnings():
-                log.warning(message)
+        for message in report.warnings() if world.rank == 0 else ():
+            log.warning(message)
         return report

@@ -1,4 +1,8 @@
-"""Adding Green's functions to a result, or to its file."""
+"""Adding Green's functions to a result, or to its file.
+
+A transient gives G(t, t − τ) from its stored propagators. Those of a steady state are first continued beyond its
+memory time, to the lag τ at which G has decayed.
+"""
 
 import dataclasses
 import logging
@@ -10,39 +14,45 @@ from typing import Any, Literal
 
 import numpy as np
 
-from inchworm_hpc.contour.store import State, Store, propagator_bytes
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.contour.startup import make_scheme
+from inchworm_hpc.contour.step.scheme import Scheme
+from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, propagator_bytes
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import Stored, write_checkpoint
-from inchworm_hpc.job.job import Job
+from inchworm_hpc.job.job import Job, follows_steady_state
 from inchworm_hpc.job.model import mode_names
-from inchworm_hpc.job.solver import MAX_SAMPLES, distinct_runs, whole_steps
-from inchworm_hpc.methods.green.functions import Source, sample_green, without_kink_correction
-from inchworm_hpc.methods.green.probes import probes_of
+from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, distinct_runs, whole_steps
+from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
+from inchworm_hpc.methods.green.functions import Source, first_order, sample_green, without_kink_correction
+from inchworm_hpc.methods.green.probes import Probes, probes_of
+from inchworm_hpc.methods.steady.equilibration import beyond_memory
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper
-from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, attach_green
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
+from inchworm_hpc.runner.memory_time import with_lags
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of
 from inchworm_hpc.runner.tapes import green_tapes
-from inchworm_hpc.tasks.saving import Lost, propagators_of
-from inchworm_hpc.tasks.solve import root_claim
-from inchworm_hpc.tasks.steady_green import steady_green
+from inchworm_hpc.sampling.tables import FINE, one_time_tables
+from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
 log = logging.getLogger("inchworm_hpc")
 Times = float | Sequence[float] | Literal["all"] | None
-#: Gives a run's propagators. Only rank 0 calls it.
-_Reader = Callable[[int], State]
-#: For each run. Unlike the populations, a Green's function does not average its noise over time.
+
+#: The samples of one run. Unlike the populations, a Green's function does not average its noise over time.
 _LEAST_SAMPLES = 2**23
+#: The lags end where the second half of them holds less than this share of ∫ |G| dτ, at order 1 of the diagrams.
+_TAIL = 2e-3
 
 
 def refuse_without_green(job: Job) -> None:
-    if job.solver.method == "bare":
-        raise InputError("the bare method stores no propagators, so it gives no Green's functions")
+    if not capabilities_of(job.solver).inches:
+        raise InputError(f"the {job.solver.method} method stores no propagators, so it gives no Green's functions")
     if not mode_names(job.model):
         raise InputError("Green's functions are those of modes, and this model has none")
 
@@ -51,101 +61,32 @@ def _refuse_unfit(result: Result, times: Times) -> None:
     refuse_without_green(result.job)
     if result.job.solver.is_steady and not (times is None or isinstance(times, str) or np.all(np.isinf(times))):
         raise InputError("time: a steady state is the same at all times, so leave it out")
-    if structure_of(result.job).zero_row and not result.steps_done.min():
+    if follows_steady_state(result.job) and not result.steps_done.min():
         raise InputError("the job has not left its steady state yet: resume it first")
 
 
-def _wanted_rows(result: Result, times: Times) -> np.ndarray:
-    last, dt = int(result.steps_done.min()), result.job.solver.dt
+def _steps_of(times: Times, result: Result) -> np.ndarray:
+    """The steps at which a transient has these times. Refuses those for which it has no propagators."""
+    solver, last = result.job.solver, int(result.steps_done.min())
     if times is None or isinstance(times, str):
-        return np.arange(0 if times else last, last + 1)
-    wanted = np.array(times, float, ndmin=1)
-    if not (wanted.size and np.all((wanted >= 0) & (wanted <= (last + 1e-6) * dt))):
-        raise InputError(f"time: must lie between 0 and {last * dt:g}, which all runs have reached")
-    return np.unique([whole_steps("time", time, dt) for time in wanted])
-
-
-def _rows(result: Result, times: Times) -> np.ndarray:
-    rows, solver, last = _wanted_rows(result, times), result.job.solver, int(result.steps_done.max())
-    if not solver.keep_history and result.steps_done.min() < last:
+        steps = np.arange(0 if times else last, last + 1)
+    else:
+        wanted = np.array(times, float, ndmin=1)
+        if not (wanted.size and np.all((wanted >= 0) & (wanted <= (last + 1e-6) * solver.dt))):
+            raise InputError(f"time: must lie between 0 and {last * solver.dt:g}, which all runs have reached")
+        steps = np.unique([whole_steps("time", time, solver.dt) for time in wanted])
+    if not solver.keep_history and last < result.steps_done.max():
         raise InputError("with solver.keep_history = false, all runs must have reached the same time: resume the job")
-    if not solver.keep_history and rows.min() < last:
+    if not solver.keep_history and steps.min() < last:
         raise InputError(
             f"time: with solver.keep_history = false, only the propagators of the last time, {last * solver.dt:g}, "
             "are kept. For an earlier one, solve the job up to that time, or keep its history"
         )
-    return rows
+    return steps
 
 
-def _restore(store: Store, read: _Reader, result: Result, world: Team, stopper: Stopper) -> None:
-    """Each run's propagators go only to the rank of each node that writes them."""
-
-    def state_of(run: int) -> State:
-        stopper.check()
-        return read(run)
-
-    def take(run: int, state: State) -> None:
-        store.unpack(run, int(result.steps_done[run]), state)
-
-    begun = np.flatnonzero(result.steps_done[: distinct_runs(result.job.solver)]).tolist()
-    world.deliver(world.node.owned(begun), state_of, take)
-    world.node.barrier()
-
-
-def _store(stored: Stored, green: GreenFunctions) -> None:
-    checkpoint = stored.checkpoint()
-    result = dataclasses.replace(checkpoint.result, green=green)
-    write_checkpoint(stored.path, dataclasses.replace(checkpoint, result=result))
-
-
-def _transient_green(
-    read: _Reader, result: Result, times: Times, samples: int | None, world: Team, stopper: Stopper, report: Progress
-) -> GreenFunctions:
-    job, steps, runs = result.job, _rows(result, times), distinct_runs(result.job.solver)
-    structure = structure_of(job)
-    # The row of t = 0 after a steady state is no result, and the one before it has the same state.
-    rows = structure.zero_row + steps - (bool(structure.zero_row) & (steps == 0))
-    lags = np.minimum(rows, structure.memory_steps) + 1
-    value_bytes = (
-        32.0 * len(structure.mode_pairs) * job.solver.runs * len(result.initial_states) * len(rows) * lags.max()
-    )
-    one_run = propagator_bytes(structure)
-    need = Need(
-        shared=runs * one_run, private=value_bytes + method_of(job).record_bytes(structure_of(job)), transit=one_run
-    )
-    world.choose_node(need.shared)
-    require_ram(world, need, world.node)
-    problem, probes = stopper.interruptibly(lambda: problem_of(job), world), probes_of(structure)
-    tapes = green_tapes(problem, probes, world, stopper, need)
-    store = Store(problem, runs, world.node.zeros, world.node.owned(range(runs)))
-    _restore(store, read, result, world, stopper)
-    samples = samples or _usual_samples(job) // int(lags.sum()) + 1
-    source, streams = Source(store.tables, store.row), result.streams[:runs].tolist()
-    values = sample_green(
-        problem, probes, source, world, streams, rows, result.times[steps], tapes, samples, report, stopper
-    )
-    if job.solver.method == "differential":  # as for the columns
-        values /= result.diagnostics["trace"][:runs, steps, :, None, None, None]
-    if problem.has_jump:
-        without_kink_correction(values, steps)
-    return GreenFunctions(
-        times=result.times[steps],
-        lags=np.array([float(f"{n * job.solver.dt:.14g}") for n in range(values.shape[-1])]),
-        values=values if runs == job.solver.runs else np.repeat(values, job.solver.runs, 0),
-        modes=structure.impurity.modes,
-        pairs=structure.mode_pairs,
-        initial_states=result.initial_states,
-        samples=samples,
-    )
-
-
-def _usual_samples(job: Job) -> int:
-    """For one run."""
-    return max(job.solver.samples * pairs_of(job), _LEAST_SAMPLES)
-
-
-def _reader_of(result: Result, world: Team) -> _Reader:
-    """Collective. Refuses a result whose propagators rank 0 cannot find."""
+def _reader_of(result: Result, world: Team) -> Callable[[int], State]:
+    """Collective. What gives rank 0 the propagators of a run. Refuses a result for which it cannot find them."""
     found = []  # on rank 0 alone
 
     def look() -> None:
@@ -159,6 +100,122 @@ def _reader_of(result: Result, world: Team) -> _Reader:
     return lambda run: found[0].state(run)
 
 
+class _Sampling:
+    """The sampling of a result's Green's functions, with so many samples for each (t, t′) and run. It is collective."""
+
+    def __init__(self, result: Result, samples: int | None, team: Team, progress: Progress | None) -> None:
+        self.result, self.team, self.stopper, self._samples = result, team, Stopper(), samples
+        self._report = progress if progress and team.rank == 0 else lambda _fraction, _time: None
+
+    def set_up(self, job: Job, probes: Probes, need: Need) -> Problem:
+        """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`."""
+        records = method_of(self.result.job).record_bytes(structure_of(self.result.job))
+        need = need._replace(private=need.private + records)
+        self.team.choose_node(need.shared)
+        require_ram(self.team, need, self.team.node)
+        self._problem, self._probes = self.stopper.interruptibly(lambda: problem_of(job), self.team), probes
+        self._tapes = green_tapes(self._problem, probes, self.team, self.stopper, need)
+        return self._problem
+
+    def green(self, source: Source, rows: np.ndarray, times: np.ndarray) -> GreenFunctions:
+        """The functions at these rows of the propagators, which stand for these times."""
+        result, problem, probes = self.result, self._problem, self._probes
+        solver, runs, pairs = result.job.solver, distinct_runs(result.job.solver), len(problem.mode_pairs)
+        lags = np.minimum(rows, problem.memory_steps) + 1
+        usual_total = max(solver.samples * pairs_of(result.job), _LEAST_SAMPLES)
+        samples, streams = self._samples or usual_total // int(lags.sum()) + 1, result.streams[:runs].tolist()
+        values = sample_green(
+            problem, probes, source, self.team, streams, rows, times, self._tapes, samples, self._report, self.stopper
+        )
+        values = values if runs == solver.runs else np.repeat(values, solver.runs, 0)
+        size = probes.interaction_size
+        return GreenFunctions(
+            times=times,
+            lags=np.array([float(f"{n * solver.dt:.14g}") for n in range(lags.max())]),
+            values=values[:, :, :, :pairs],
+            interaction=None if size is None else values[:, :, :, pairs:] * size,
+            modes=problem.impurity.modes,
+            pairs=problem.mode_pairs,
+            initial_states=result.initial_states,
+            samples=samples,
+        )
+
+
+def _transient_green(sampling: _Sampling, path: Path | None, times: Times) -> GreenFunctions:
+    result, team, job = sampling.result, sampling.team, sampling.result.job
+    steps, structure, runs = _steps_of(times, result), structure_of(job), distinct_runs(job.solver)
+    read = Stored(path).state if path else _reader_of(result, team)
+    compile_once("differential", team, sampling.stopper)
+    # The row of t = 0 after a steady state is no result, and the one before it has the same state.
+    rows = structure.zero_row + steps - (bool(structure.zero_row) & (steps == 0))
+    lags, one_run = min(rows.max(), structure.memory_steps) + 1, propagator_bytes(structure)
+    value_bytes = 32.0 * len(structure.mode_pairs) * job.solver.runs * len(result.initial_states) * len(rows) * lags
+    need = Need(shared=runs * one_run, private=value_bytes, transit=one_run)
+    problem = sampling.set_up(job, probes_of(structure), need)
+
+    # Each run's propagators go only to the rank of each node that writes them.
+    store = Store(problem, runs, team.node.zeros, team.node.owned(range(runs)))
+
+    def state_of(run: int) -> State:
+        sampling.stopper.check()
+        return read(run)
+
+    begun = team.node.owned(np.flatnonzero(result.steps_done[:runs]).tolist())
+    team.deliver(begun, state_of, lambda run, state: store.unpack(run, int(result.steps_done[run]), state))
+    team.node.barrier()
+
+    green = sampling.green(Source(store.tables, store.row), rows, result.times[steps])
+    if capabilities_of(job.solver).divides_by_trace:
+        green.values[:] /= result.diagnostics["trace"][:, steps, :, None, None, None]
+    if problem.has_jump:
+        without_kink_correction(green.values, steps)
+    return green
+
+
+def _continued(result: Result, run: int, problem: Problem, scheme: Scheme, lags: int) -> np.ndarray:
+    """The propagators G and K of a run of a steady state as [slot, lag], continued beyond its memory time."""
+    records = {name: values[run, 0] for name, values in result.diagnostics.items()}
+    values, integrals = (in_layout(problem.layout, records, name) for name in ("propagators", "slopes"))
+    sigma_g = in_layout(problem.layout, records, "sigma_g", slice(problem.layout.g_size))
+    return beyond_memory(scheme, values, integrals, sigma_g, lags + 1)
+
+
+def _decay_lags(result: Result) -> tuple[Scheme, int]:
+    """The scheme that continues a steady state, and the lags within which G decays in its first run."""
+    # Beyond the memory, only U and the products of matrices are needed, and a short grid has those.
+    problem = problem_of(with_lags(result.job, MIN_MEMORY_STEPS))
+    scheme, probes, lags = make_scheme(problem, problem.grid), probes_of(problem), result.job.solver.steps
+    while True:
+        sizes = np.abs(first_order(problem, probes, _continued(result, 0, problem, scheme, lags))[0]).sum(1)
+        diagonal = sizes[: len(problem.impurity.modes)]
+        if lags == MAX_LAGS or np.all(diagonal[:, lags // 2 :].sum(1) <= _TAIL * diagonal.sum(1)):
+            return scheme, lags
+        lags = min(lags * 3 // 2, MAX_LAGS)
+
+
+def _steady_green(sampling: _Sampling) -> GreenFunctions:
+    result, team, job = sampling.result, sampling.team, sampling.result.job
+    if not result.complete:
+        raise InputError("the steady state is unfinished: resume it first")
+    compile_once(kernels_for(job), team, sampling.stopper)
+    scheme, own_lags = sampling.stopper.interruptibly(lambda: _decay_lags(result), team)
+    lags, runs = team.on_root(lambda: own_lags), distinct_runs(job.solver)
+    long_job = with_lags(job, lags)
+    probes, slots = probes_of(structure_of(long_job), with_interaction=True), structure_of(long_job).layout.size
+    value_bytes = 16.0 * (lags + 1) * job.solver.runs * (8 * len(probes.pairs) + slots)
+    need = Need(shared=8.0 * runs * slots * FINE * (lags + 1), private=value_bytes, transit=0)
+    problem = sampling.set_up(long_job, probes, need)
+
+    propagators = team.node.zeros((runs, slots, lags + 1), complex)
+    fine_tables = team.node.zeros((runs, slots, FINE * (lags + 1)), np.complex64)
+    for run in team.node.owned(range(runs)):
+        propagators[run] = _continued(result, run, problem, scheme, lags)
+        fine_tables[run] = one_time_tables(propagators[run])
+    team.node.barrier()
+    tables = [bath_tables(problem)._replace(one_time=own) for own in fine_tables]
+    return sampling.green(Source(tables, lambda run, _row, _lags: propagators[run]), np.array([lags]), result.times)
+
+
 def with_green(
     result: Result,
     path: Path | None,
@@ -168,18 +225,16 @@ def with_green(
     progress: Progress | None = None,
 ) -> Result:
     """Collective. The result with its Green's functions. Its propagators are in `path`, or else where it says."""
-    stopper, report = Stopper(), progress if progress and world.rank == 0 else lambda _fraction, _time: None
-    team = world.split(0)  # closing it frees the shared arrays
-    if result.job.solver.is_steady:
-        compile_once(kernels_for(result.job), team, stopper)
-        green = steady_green(result, samples, _usual_samples(result.job), team, stopper, report)
-    else:
-        _rows(result, times)  # refuses at once
-        read = Stored(path).state if path else _reader_of(result, team)
-        compile_once("differential", team, stopper)
-        green = _transient_green(read, result, times, samples, team, stopper, report)
-    team.close()
+    sampling = _Sampling(result, samples, world.split(0), progress)
+    green = _steady_green(sampling) if result.job.solver.is_steady else _transient_green(sampling, path, times)
+    sampling.team.close()  # which frees the shared arrays
     return dataclasses.replace(result, green=green)
+
+
+def _store(green: GreenFunctions, path: Path) -> None:
+    checkpoint = Stored(path).checkpoint()
+    result = dataclasses.replace(checkpoint.result, green=green)
+    write_checkpoint(path, dataclasses.replace(checkpoint, result=result))
 
 
 def green_functions(
@@ -202,16 +257,16 @@ def green_functions(
         raise InputError(f"time: must be a number or 'all', not {times!r}")
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:
         raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:.0e}")
-    stored = None if isinstance(path, Result) else Stored(behind_link(path))
-    with open_team(comm) as world, root_claim(world, stored.path if stored else None, may_exist=True):
+    file = None if isinstance(path, Result) else behind_link(path)
+    with holding(file, comm, may_exist=True) as world:
         result = path if isinstance(path, Result) else world.on_root(Stored(behind_link(path)).result)
         _refuse_unfit(result, times)
-        if stored and result.green and not overwrite:
-            raise InputError(f"{stored.path} has Green's functions already: ask to --overwrite them")
-        green = with_green(result, stored.path if stored else None, world, times, samples, progress).green
+        if file and result.green and not overwrite:
+            raise InputError(f"{file} has Green's functions already: ask to --overwrite them")
+        green = with_green(result, file, world, times, samples, progress).green
         assert green
-        if stored:
-            world.on_root(partial(_store, stored, green))
+        if file:
+            world.on_root(partial(_store, green, file))
         else:
             green = attach_green(result, green)
         for message in green.warnings() if world.rank == 0 else ():

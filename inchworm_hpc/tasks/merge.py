@@ -22,6 +22,8 @@ from inchworm_hpc.results.result import Result, largest_error
 from inchworm_hpc.results.statistics import stack_runs
 
 log = logging.getLogger("inchworm_hpc")
+Paths = Sequence[str | os.PathLike[str]]
+#: The parts may differ in these keys.
 _STATISTICAL_KEYS = ("solver.seed", "solver.runs", "solver.samples", "solver.target_error", "checkpoint")
 
 
@@ -38,32 +40,19 @@ def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
     return dataclasses.replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
 
 
-def _pooled_cautions(
-    paths: Sequence[str | os.PathLike[str]], parts: list[Result], green: GreenFunctions | None
-) -> tuple[Caution, ...]:
-    """Those of the parts, each once, and those of the pooling itself."""
-    found = [message for part in parts for message in part.cautions]
+def _pooled_cautions(paths: Paths, parts: list[Result], green: GreenFunctions | None) -> tuple[Caution, ...]:
+    """The warnings of the parts, each once, and those of the pooling itself."""
+    found = [caution for part in parts for caution in part.cautions]
     for path, part in zip(paths, parts, strict=True):
         if not part.complete:
-            found.append(
-                Caution(
-                    "merged-unfinished", f"the part {Path(path).name!r} was unfinished, so later times have fewer runs"
-                )
-            )
+            text = f"the part {Path(path).name!r} was unfinished, so later times have fewer runs"
+            found.append(Caution("merged-unfinished", text))
     if len({part.job.solver.samples for part in parts}) > 1:
-        found.append(
-            Caution(
-                "merged-unequal-samples",
-                "the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them",
-            )
-        )
+        text = "the parts differ in solver.samples: the error bars hold, but the noisiest runs dominate them"
+        found.append(Caution("merged-unequal-samples", text))
     if any(part.green for part in parts) and not green:
-        found.append(
-            Caution(
-                "merged-without-green",
-                "the parts' Green's functions were left out, since not all have them at the same times",
-            )
-        )
+        text = "the parts' Green's functions were left out, since not all have them at the same times"
+        found.append(Caution("merged-without-green", text))
     return tuple(dict.fromkeys(found))
 
 
@@ -74,9 +63,8 @@ def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
         return None
     budget, part = max(bounded, key=lambda pair: pair[0].bound)
     tolerance, noise = min(own.tolerance for own, _ in bounded), largest_error(merged)
-    statistical = Estimate(seen=noise, bound=2 * noise)
-    if any(math.isinf(own.errors["statistical"].bound) for own, _ in bounded):
-        statistical = Estimate(seen=noise, bound=math.inf)
+    is_doubtful = any(math.isinf(own.errors["statistical"].bound) for own, _ in bounded)
+    statistical = Estimate(seen=noise, bound=math.inf if is_doubtful else 2 * noise)
     # A current's relative error holds the part's noise, which noisier parts can raise.
     growth = max(noise / (largest_error(part) or math.inf), 1)
     return dataclasses.replace(
@@ -87,9 +75,7 @@ def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
     )
 
 
-def merge(
-    paths: Sequence[str | os.PathLike[str]], output: str | os.PathLike[str], *, overwrite: bool = False
-) -> Result:
+def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = False) -> Result:
     """Pool results of the same physics and different seeds into `output`. Every run counts equally."""
     if not paths:
         raise InputError("there is nothing to merge")

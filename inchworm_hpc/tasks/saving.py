@@ -1,14 +1,16 @@
 """Finding a result's propagators, wherever they are kept, and saving the result with them."""
 
+import contextlib
 import dataclasses
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.accuracy.target import needs_trial, trial_job
+from inchworm_hpc.accuracy.trials import first_checkpoint
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.results.formats import Arrays
@@ -17,13 +19,22 @@ from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.results.result import ON_RANK_ZERO, Result
-from inchworm_hpc.runner.checkpoints import starting_point, unstarted
+from inchworm_hpc.runner.checkpoints import unstarted
 
 log = logging.getLogger("inchworm_hpc")
 
 
 class Lost(InputError):
     """A result's propagators are gone. The message says why."""
+
+
+@contextlib.contextmanager
+def holding(path: Path | None, comm: Any, may_exist: bool) -> Iterator[Team]:
+    """The ranks of `comm`. The first of them holds any file against other writers, and all learn if it cannot."""
+    with open_team(comm) as world, contextlib.ExitStack() as stack:
+        if path:
+            world.on_root(lambda: stack.enter_context(claimed(path, may_exist)))
+        yield world
 
 
 def located(result: Result, path: Path | None, world: Team) -> Result:
@@ -49,13 +60,9 @@ class _OwnFile:
             raise Lost(f"its file {path} is gone")
         try:
             self._checkpoint = self._stored.checkpoint()
-        except InputError as error:
-            raise Lost(str(error)) from None
-        found = self._checkpoint.result
-        if found.job != result.job or not np.array_equal(found.curves, result.curves, equal_nan=True):
-            raise Lost(f"its file {path} holds another result by now")
-        self._runs = distinct_runs(found.job.solver)
-        try:
+            found = self._checkpoint.result
+            if found.job != result.job or not np.array_equal(found.curves, result.curves, equal_nan=True):
+                raise Lost(f"its file {path} holds another result by now")
             self._stored.state(0)
         except InputError as error:
             raise Lost(str(error)) from None
@@ -67,11 +74,12 @@ class _OwnFile:
         return state
 
     def checkpoint(self, result: Result) -> Checkpoint:
-        return dataclasses.replace(self._checkpoint, result=result, states=map(self.state, range(self._runs)))
+        states = map(self.state, range(distinct_runs(result.job.solver)))
+        return dataclasses.replace(self._checkpoint, result=result, states=states)
 
 
 def propagators_of(result: Result) -> Shelf | _OwnFile:
-    """Raises Lost if there are none."""
+    """The place from which the result's propagators can be read. Raises Lost if there is none."""
     place = result.propagators
     if isinstance(place, Path):
         return _OwnFile(place, result)
@@ -91,8 +99,7 @@ def _checkpoint_of(result: Result, path: Path) -> Checkpoint:
         if result.job.solver.is_steady and result.complete:  # all is in its records
             return unstarted(result)
         if not result.steps_done.any() and not result.timings["samples"]:
-            trial = unstarted(starting_point(trial_job(result.job))) if needs_trial(result.job) else None
-            return dataclasses.replace(unstarted(result), trial=trial)
+            return first_checkpoint(result)
         log.warning(
             f"{path} gets the curves but no propagators, since {loss}. It can be read and merged, but neither "
             "extended nor given new Green's functions"
@@ -105,13 +112,8 @@ def save(result: Result, output: str | os.PathLike[str], overwrite: bool, comm: 
     if Path(output).suffix.lower() == ".csv":
         raise InputError(f"save writes HDF5, and {output} is named as a table: use to_pandas().to_csv")
     path = behind_link(output)
-
-    def write() -> None:
-        with claimed(path, overwrite):
-            write_checkpoint(path, _checkpoint_of(result, path))
-
     if comm is None and result.propagators == ON_RANK_ZERO:
         log.warning(f"only rank 0 saves {path}, and this rank does not wait for it: give save the comm")
         return
-    with open_team(comm) as world:
-        world.on_root(write)
+    with holding(path, comm, overwrite) as world:
+        world.on_root(lambda: write_checkpoint(path, _checkpoint_of(result, path)))

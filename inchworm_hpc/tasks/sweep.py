@@ -9,8 +9,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from inchworm_hpc.accuracy.trials import Setting
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError
-from inchworm_hpc.io.output import behind_link, claimed
+from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.sweepfile import SweepFile, packed, read_sweep
 from inchworm_hpc.job import scan as scans
 from inchworm_hpc.job.job import Job
@@ -18,15 +19,16 @@ from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.errands import Errands, best_group_count
 from inchworm_hpc.parallel.ram import fits_here
-from inchworm_hpc.parallel.stopping import abandoned, catching_signals, describe
-from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.parallel.stopping import abandoned, describe
+from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.point import Point, fingerprint_of, point_of
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep, describe_scan, tolerance_facts
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import method_of, problem_of, ram_need
 from inchworm_hpc.runner.tapes import self_energy_tapes
-from inchworm_hpc.tasks.solve import root_claim, solve_on
+from inchworm_hpc.tasks.saving import holding
+from inchworm_hpc.tasks.solve import launched, solve_on
 from inchworm_hpc.tasks.sweep_points import Accuracy, jobs_of, kept_points
 from inchworm_hpc.wording import counted
 
@@ -87,10 +89,16 @@ class _Ledger:
             log.info("the point %s failed, and the others go on: %s", scans.describe(point.settings), point.failure)
         self.report()
 
-    def close(self) -> Sweep:
+    def close(self, stopped_by: int) -> Sweep:
+        """Write the sweep as a whole, and show its warnings."""
         found = Sweep(self._start.scan, self._points, self._start.tolerance)
         if self._file:
             self._file.write(found)
+        stopped = [f"stopped by {describe(stopped_by)}"] if stopped_by and None in found.points else []
+        for message in (*stopped, *found.warnings()):
+            log.warning(message)
+        for message in tolerance_facts(found):
+            log.info(message)
         return found
 
 
@@ -112,9 +120,9 @@ class _Solver:
 
     def _result(self, task: _Task, team: Team) -> Result:
         path, stopper = team.on_root(lambda: self._scratch(task)), self._stopper
-        options: dict[str, Any] = self._accuracy._asdict() | {"resume": bool(path), "progress": self._report}
+        setting = Setting(team.split(0), stopper, path, progress=self._report, keep=False)
         with _quietly():
-            result = solve_on(task.job, team.split(0), stopper, path, keep=False, **options)
+            result = solve_on(task.job, setting, bool(path), *self._accuracy)
         if not result.complete:
             raise abandoned(team.largest(stopper.reason())[0])
         return result
@@ -130,15 +138,14 @@ class _Solver:
         except Exception as error:
             if team.size > 1 and not isinstance(error, InchwormError):
                 raise  # the group's other ranks know nothing of it, and would wait for ever
-            point = Point(
-                settings=task.settings, failure=str(error) if isinstance(error, InchwormError) else repr(error)
-            )
+            failure = str(error) if isinstance(error, InchwormError) else repr(error)
+            point = Point(settings=task.settings, failure=failure)
         self._last_seconds = time.monotonic() - began
         return (task, point) if point else None
 
 
 def _group_count(jobs: list[Job], ranks: int, ranks_here: int) -> int:
-    """As many as end soonest, and as fit into this node's memory, each with the largest job."""
+    """The number of groups that ends soonest, and that fits in this node's RAM if each has the largest job."""
     groups = best_group_count(ranks, len(jobs))
     largest = max(jobs, key=lambda job: job.solver.steps * distinct_runs(job.solver))
     if groups > 1 and "dt" not in largest.solver.left_out:
@@ -149,7 +156,7 @@ def _group_count(jobs: list[Job], ranks: int, ranks_here: int) -> int:
 
 
 def _fill_caches(world: Team, stopper: Errands, jobs: list[Job]) -> None:
-    """Collective. Kernels and tapes that all groups would otherwise make at once. Only rank 0's `jobs` count."""
+    """Collective. Make the kernels and tapes that all groups would make at once. Only rank 0's `jobs` count."""
     for kernels in world.on_root(lambda: sorted(set(map(kernels_for, jobs)))):
         compile_once(kernels, world, stopper)
     job = world.on_root(lambda: max(jobs, key=lambda job: job.solver.max_order or 0))
@@ -162,7 +169,7 @@ def _fill_caches(world: Team, stopper: Errands, jobs: list[Job]) -> None:
 def _opened(
     scan: scans.Scan, jobs: list[Job], accuracy: Accuracy, path: Path | None, resume: bool
 ) -> tuple[Sweep, SweepFile | None]:
-    """What there is to start from, which the file then holds."""
+    """The sweep with the points that an earlier launch has solved, and the file, which then holds it."""
     tolerance = accuracy.tolerance
     start, file = Sweep(scan, [None] * len(scan), tolerance), SweepFile(path) if path else None
     log.info("%s: %s", counted(len(scan), "point"), describe_scan(scan))
@@ -199,16 +206,10 @@ def sweep(
     The other arguments are those of `solve`, but the `groups` of ranks share out the points. Unless it is
     `for_all_ranks`, the others get a sweep without points.
     """
-    path, accuracy = None if output is None else behind_link(output), Accuracy(tolerance, cpu_limit)
-    if resume and (overwrite or path is None):
-        raise InputError("resume needs an output file, and cannot be combined with overwrite")
-    with (
-        catching_signals() if path else contextlib.nullcontext(),
-        open_team(comm) as world,
-        root_claim(world, path, resume or overwrite),
-    ):
+    accuracy = Accuracy(tolerance, cpu_limit)
+    with launched(output, comm, resume, overwrite) as (world, path):
         scan, stopper = world.on_root(lambda: scans.scan_of(vary)), Errands(comm, world.on_root(lambda: walltime))
-        ledger: _Ledger | None = None
+        found, ledger = Sweep(scan, [None] * len(scan), tolerance), None
 
         def begin() -> int:
             nonlocal ledger
@@ -217,20 +218,13 @@ def sweep(
             ledger = _Ledger(start, jobs, file, progress)
             return len(ledger.tasks)
 
-        reason = _work(world, stopper, ledger, accuracy, groups) if world.on_root(begin) else 0
-        found = Sweep(scan, [None] * len(scan), tolerance)
-
         def end() -> Sweep | None:
             nonlocal found
             assert ledger
-            found = ledger.close()
-            stopped = [f"stopped by {describe(reason)}"] if reason and None in found.points else []
-            for message in (*stopped, *found.warnings()):
-                log.warning(message)
-            for message in tolerance_facts(found):
-                log.info(message)
+            found = ledger.close(reason)
             return found if for_all_ranks else None
 
+        reason = _work(world, stopper, ledger, accuracy, groups) if world.on_root(begin) else 0
         return world.on_root(end) or found
 
 
@@ -252,10 +246,5 @@ def _work(world: Team, stopper: Errands, ledger: _Ledger | None, accuracy: Accur
 def save(found: Sweep, output: str | os.PathLike[str], overwrite: bool, comm: Any) -> None:
     """See `Sweep.save`."""
     path = behind_link(output)
-
-    def write() -> None:
-        with claimed(path, overwrite):
-            SweepFile(path).write(found)
-
-    with open_team(comm) as world:
-        world.on_root(write)
+    with holding(path, comm, overwrite) as world:
+        world.on_root(lambda: SweepFile(path).write(found))

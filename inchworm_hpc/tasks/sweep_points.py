@@ -32,7 +32,7 @@ class Accuracy(NamedTuple):
 
 
 def _refuse_idle_keys(job: Job, scan: Scan) -> None:
-    """Varying them would give the same numbers again and again."""
+    """Refuse a key that nothing depends on, or that is varied twice: it would give the same numbers again."""
     data, keys = as_written(job), list(scan.values)
     used = used_parameters(job.parameters, job.formulas)
     for position, key in enumerate(keys):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import ROOT, STATIC, deviation, job_of, reference_job
 
 import inchworm_hpc as iw
-from inchworm_hpc.accuracy.judge import judge
+from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
 from inchworm_hpc.tasks import converge as workflow
 

@@ -13,9 +13,8 @@ from support import REFERENCE, STATIC, deviation, job_of
 
 import inchworm_hpc as iw
 from inchworm_hpc.accuracy import trials
-from inchworm_hpc.accuracy.bounds import Budget
-from inchworm_hpc.accuracy.grid_search import first_grids
-from inchworm_hpc.accuracy.steps import step_below
+from inchworm_hpc.accuracy.grid_search import first_grids, step_below
+from inchworm_hpc.accuracy.variants import Comparison
 from inchworm_hpc.checks.jumps import is_measurable
 
 OPEN = {"dt": None, "max_order": None, "samples": None, "t_max": 0.8}
@@ -170,7 +169,7 @@ def truncation_of(solved, changes):
         job = solved.job.with_settings({"solver.max_order": order})
         results[f"order {order}"] = dataclasses.replace(solved, job=job, curves=np.full_like(solved.curves, value))
     return (
-        Budget(results | {"job": results[f"order {order}"]})
+        Comparison(results | {"job": results[f"order {order}"]})
         .errors((slice(None), slice(None), slice(1)))["truncation"]
         .bound
     )

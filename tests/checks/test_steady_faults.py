@@ -7,7 +7,7 @@ import pytest
 from impurities import HOP
 
 import inchworm_hpc as iw
-from inchworm_hpc.accuracy import target
+from inchworm_hpc.accuracy import trials
 from inchworm_hpc.checks.resolution import memory_warnings, resolution_warnings
 from inchworm_hpc.job.job import impurity_of
 from inchworm_hpc.physics.bound_states import refuse_bound_states
@@ -160,6 +160,6 @@ def test_a_jump_that_the_steady_state_has_already_made_gets_a_warning(drive, war
 def test_a_steady_state_takes_fewer_samples_than_its_trial_only_if_it_is_quiet(monkeypatch):
     easy = job({"U": 2, "epsilon": -1}, flat(gamma=0.1), max_order=2, memory_cutoff=1.2, runs=2, samples=32)
     trial, easy = iw.solve(easy), easy.with_settings({"solver.target_error": 0.01})
-    assert target.with_samples_from(trial, easy).solver.samples == 16
-    monkeypatch.setattr(target, "scatter_of", lambda _: 0.02)
-    assert target.with_samples_from(trial, easy).solver.samples == 32
+    assert trials.samples_for_target(easy, trial) == 16
+    monkeypatch.setattr(trials, "scatter_of", lambda _: 0.02)
+    assert trials.samples_for_target(easy, trial) == 32

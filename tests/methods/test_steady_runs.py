@@ -5,13 +5,15 @@ import json
 import os
 import signal
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from stationary import RING, band, excess, steady_job, with_model
 
 import inchworm_hpc as iw
-from inchworm_hpc.accuracy import target
+from inchworm_hpc.accuracy import trials
+from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.methods.steady.fixed_point import MOST_TRIALS
 from inchworm_hpc.methods.steady.steady import Steady
 from inchworm_hpc.methods.transient.differential import Differential
@@ -194,8 +196,8 @@ def test_a_run_that_ran_away_never_passes_for_a_result(path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("job", "error"), [(STEADY, 5e-6), (QUENCH, 1e-3)], ids=["steady", "quench"])
 def test_a_target_error_is_met_and_its_trial_resumes(job, error, path, monkeypatch):
-    monkeypatch.setattr(target, "_TRIAL_RUNS", 6)
-    monkeypatch.setitem(target._TRIAL_SAMPLES, "differential", 4)
+    monkeypatch.setattr(trials, "_TARGET_RUNS", 6)
+    monkeypatch.setattr(trials, "capabilities_of", lambda solver: replace(capabilities_of(solver), trial_samples=4))
     job = job.with_settings({"solver.target_error": error, "solver.runs": 4})
     stop_in_stage("_average", 1, job, path)
     with calls_of(Steady, "_march") as marched:

@@ -1,0 +1,149 @@
+"""The demands that a tolerance makes: on the absolute error of all columns, and on the relative error of each current.
+
+A current may be far below the job's rate, as in cotunnelling, so that a small error in that unit is much of it.
+Each current is therefore held against its own largest value: over the whole run, and again over the last quarter
+if something keeps it flowing there. A current that dies out, or is zero, has no relative error to speak of.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from inchworm_hpc.accuracy.variants import NOISE_ERRORS, Comparison, Region
+from inchworm_hpc.checks.jumps import unseen_error
+from inchworm_hpc.checks.units import column_scales, heat_quantum, lead_rate, over_the_run
+from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
+from inchworm_hpc.physics.hybridization import Hybridization
+from inchworm_hpc.results import statistics
+from inchworm_hpc.results.budget import NO_ERROR, RELATIVE_TOLERANCE, Errors, Estimate, total
+from inchworm_hpc.results.result import Result, range_violations
+
+#: The late part of a run starts at this fraction of t_max.
+_LATE = 0.75
+#: A drive or a bias has died out below this fraction of its largest.
+_DIED_OUT = 1e-3
+#: The bath functions are computed to this accuracy, so a current below this fraction of its lead's rate counts as 0.
+_ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The errors of one quantity, whose bounds may add up to `allowed`. The methods give shares of that amount."""
+
+    errors: Errors
+    allowed: float
+    current: str | None = None  #: the column whose relative errors these are
+
+    def share(self, kind: str) -> Estimate:
+        return self.errors.get(kind, NO_ERROR) * (1 / self.allowed)
+
+    def likely(self, kind: str) -> float:
+        """What more samples would leave of this error."""
+        return self.share(kind).seen
+
+    def noise(self, kind: str) -> float:
+        """The rest of its bound, which falls as 1/√samples."""
+        share = self.share(kind)
+        return share.bound - share.seen if math.isfinite(share.bound) else 0.0
+
+    @property
+    def grid(self) -> float:
+        """The bounds of the time step and the memory."""
+        return self.share("time step").bound + self.share("memory").bound
+
+    @property
+    def room(self) -> float:
+        """What is left for the noise of the orders."""
+        return 1 - self.likely("truncation") - self.grid
+
+    @property
+    def noise_of_orders(self) -> float:
+        """What the noise of the job and of its other orders adds to the bounds."""
+        return self.share("statistical").bound + self.noise("truncation")
+
+
+def demands_on(results: Mapping[str, Result], tolerance: float, noise_errors: float = NOISE_ERRORS) -> list[Demand]:
+    """The demand on all columns, and then one for each current that flows. The arguments are a Comparison's."""
+    comparison = Comparison(results, noise_errors=noise_errors)
+    errors = comparison.errors()
+    # Whatever the variants say, a column is off by what it is out of its range, and by what both steps miss.
+    violation = max((excess for excess, _ in range_violations(results["job"])), default=0.0)
+    if "half step" in results:
+        errors["time step"] = errors["time step"].at_least(max(violation, unseen_error(results["half step"].job)))
+    else:
+        errors["statistical"] = errors["statistical"].at_least(violation)
+    return [Demand(errors, tolerance), *_demands_on_currents(results["job"], comparison)]
+
+
+def _late(values: np.ndarray) -> np.ndarray:
+    return values[..., int(_LATE * (values.shape[-1] - 1)) :]
+
+
+def _leads_at_the_end(job: Job) -> list[Hybridization]:
+    """The leads whose coupling has not died out in the late part of the run."""
+    couplings = ((lead, np.abs(over_the_run(lead.coupling, job))) for lead in impurity_of(job).leads)
+    return [lead for lead, size in couplings if lead_rate(lead, job) and _late(size).max() > _DIED_OUT * size.max()]
+
+
+def _source_and_drain(job: Job) -> list[Hybridization]:
+    """The leads of the highest and the lowest chemical potential at the end, if these differ."""
+    leads = [lead for lead in _leads_at_the_end(job) if lead.distribution.beta and lead.is_fermionic]
+    if not leads:
+        return []
+    potentials = np.array([lead.distribution.mu + over_the_run(lead.voltage, job) for lead in leads])
+    bias = np.ptp(potentials, axis=0)
+    if not bias[-1] > _DIED_OUT * bias.max():
+        return []
+    final = potentials[:, -1]
+    return [lead for lead, potential in zip(leads, final, strict=True) if potential in (final.min(), final.max())]
+
+
+def _is_driven_to_the_end(job: Job) -> bool:
+    courses = [over_the_run(drive, job) for _, drive in drives(job)]
+    return any(np.ptp(_late(values)) > _DIED_OUT * np.ptp(values) for values in courses)
+
+
+def _relative_errors_in(comparison: Comparison, region: Region, zero: float, must_flow: bool) -> Errors | None:
+    """The errors in a region over the largest current there, or None if that cannot be told from zero."""
+    errors, runs = comparison.errors(region), comparison.runs(region)
+    sizes = {name: float(np.abs(statistics.mean(values)).max()) for name, values in runs.items()}
+    noises = {name: float(statistics.standard_error(values).max()) for name, values in runs.items()}
+    if max(sizes.values()) <= zero:
+        return None
+    # A current that should be zero is left with its noise and its time-step error.
+    beyond_noise = max(sizes[name] - NOISE_ERRORS * noises[name] for name in runs)
+    if beyond_noise <= errors["time step"].bound + zero and not must_flow:
+        return None
+    largest = max(sizes["job"], zero)
+    return {kind: error * (1 / largest) for kind, error in errors.items()}
+
+
+def _demands_on_currents(result: Result, comparison: Comparison) -> Iterator[Demand]:
+    """Each has the worst relative errors over the initial states and both spans of time."""
+    job, biased = result.job, _source_and_drain(result.job)
+    betas = {lead.distribution.beta for lead in _leads_at_the_end(job)}
+    has_one_temperature = len(betas) <= 1 and None not in betas  # None is a lead with an occupation of its own
+    is_sustained = bool(biased) or not has_one_temperature or _is_driven_to_the_end(job)
+    spans = [slice(None)]
+    if is_sustained and not job.solver.is_steady:
+        spans.append(slice(int(_LATE * job.solver.steps), None))
+
+    names, scales, heat = column_names(job), column_scales(job), heat_columns(job)
+    # Channels of one's own may leave no path from one lead to another.
+    is_connected = not any(lead.channels for lead in current_columns(job).values())
+    leads = {lead.name: lead for lead in impurity_of(job).leads}
+    for name, section in (current_columns(job) | heat).items():
+        column, lead = names.index(name), leads[section.name]
+        zero = _ACCURACY * lead_rate(lead, job) * (heat_quantum(job) if name in heat else 1) / float(scales[column])
+        # If it must flow, noise that hides this current is no excuse.
+        must_flow = is_connected and has_one_temperature and lead in biased and name not in heat
+        regions = [
+            (span, slice(initial, initial + 1), slice(column, column + 1))
+            for span in spans
+            for initial in range(len(result.initial_states))
+        ]
+        errors = [_relative_errors_in(comparison, region, zero, must_flow) for region in regions] if zero else []
+        if worst := max(filter(None, errors), key=lambda kinds: total(kinds).bound, default=None):
+            yield Demand(worst, RELATIVE_TOLERANCE, current=name)
