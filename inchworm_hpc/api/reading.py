@@ -1,12 +1,17 @@
 """The functions that read jobs and results, or derive something from them. They need no kernels."""
 
+import logging
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.checks import PathLike
+from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobs import jobfile
 from inchworm_hpc.io.results import resultfile, sweepfile, triqs
 from inchworm_hpc.job.job import Job
@@ -15,6 +20,8 @@ from inchworm_hpc.results.fit import Fit
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
+
+log = logging.getLogger("inchworm_hpc")
 
 
 def load_job(path: PathLike, settings: Mapping[str, Any] | None = None) -> Job:
@@ -93,3 +100,23 @@ def write_triqs(
         raise checks.refusal("warnings", "a list of texts", warnings)
     target, replace = checks.path("path", path), checks.flag("overwrite", overwrite)
     triqs.write_triqs(green, target, omega, overwrite=replace, warnings=warnings)
+
+
+def example_files() -> dict[str, str]:
+    """The text of each example job and band table, by the name of its file."""
+    return {file.name: file.read_text("utf-8") for file in (resources.files("inchworm_hpc") / "examples").iterdir()}
+
+
+def write_example(job: str, path: Path, overwrite: bool) -> None:
+    """Write the text of an example job, and beside it the tables that it names."""
+    tables = {path.parent / name: text for name, text in example_files().items() if f'"{name}"' in job}
+    wanted = {path: job} | tables
+    for target in wanted:
+        if os.path.lexists(target) and not overwrite:
+            raise InputError(f"{target} exists: choose another place, or ask to --overwrite it")
+    for target, text in wanted.items():
+        try:
+            target.write_text(text, "utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {target}: {error.strerror}") from None
+        log.info("wrote %s", target)

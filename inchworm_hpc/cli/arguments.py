@@ -65,56 +65,49 @@ def _held_parameter(text: str) -> tuple[str, float]:
     return name.strip(), value
 
 
+def _shared(*flags: str, **keys: Any) -> _Parser:
+    """An argument that several commands have, as a parent for their parsers."""
+    parent = _Parser(add_help=False)
+    parent.add_argument(*flags, **keys)
+    return parent
+
+
+def _add_views(parser: argparse.ArgumentParser) -> Any:
+    """Add the options that choose what `export` and `plot` show. Returns the group of those that exclude each other."""
+    parser.add_argument("--time", type=float, help="the observation time, for --green, --spectrum or a sweep")
+    parser.add_argument("--window", choices=("hann", "none"), help="of --spectrum; by default hann, or none if steady")
+    parser.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
+    parser.add_argument("--column", action="append", metavar="NAME", help="only this column, or n; may be repeated")
+    of_sweep = parser.add_argument_group("for a sweep")
+    of_sweep.add_argument(
+        "--derivative", nargs="?", const=True, default=False, metavar="KEY", help="by this key, as for dI/dV"
+    )
+    of_sweep.add_argument("--at", action="append", default=[], metavar="KEY=VALUE", help="hold a varied key")
+    views = parser.add_mutually_exclusive_group()
+    for name, text in _VIEWS.items():
+        views.add_argument(f"--{name}", dest="view", action="store_const", const=name, help=text)
+    return views
+
+
 def build_parser() -> argparse.ArgumentParser:
-    job = _Parser(add_help=False)
-    job.add_argument("job", type=_path, metavar="JOB.toml")
+    job = _shared("job", type=_path, metavar="JOB.toml")
     job.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="replace or add a key, as in solver.dt=0.025"
     )
-    result = _Parser(add_help=False)
-    result.add_argument("result", type=_path, metavar="RESULT.h5")
-    initial = _Parser(add_help=False)
-    initial.add_argument("--initial", help="one of several initial states, by label or position from 0")
-    overwrite = _Parser(add_help=False)
-    overwrite.add_argument("--overwrite", action="store_true", help="replace what exists")
-    progress = _Parser(add_help=False)
+    result = _shared("result", type=_path, metavar="RESULT.h5")
+    initial = _shared("--initial", help="one of several initial states, by label or position from 0")
+    overwrite = _shared("--overwrite", action="store_true", help="replace what exists")
     styles = "auto", "bar", "lines", "none"
-    progress.add_argument("--progress", choices=styles, default="auto", help="auto is a bar on a terminal, else lines")
-    tolerance = _Parser(add_help=False)
-    tolerance.add_argument(
+    progress = _shared("--progress", choices=styles, default="auto", help="auto is a bar on a terminal, else lines")
+    tolerance = _shared(
         "--tolerance", type=float, help="choose what the job leaves out of dt, max_order, samples and memory_cutoff"
     )
     tolerance.add_argument(
         "--cpu-limit", type=_seconds, metavar="TIME", help="the CPU time that --tolerance may plan for; by default 15m"
     )
-    walltime = _Parser(add_help=False)
-    walltime.add_argument("--walltime", type=_seconds, help="save and exit with status 75 before this time has passed")
+    walltime = _shared("--walltime", type=_seconds, help="save and exit with status 75 before this time has passed")
+    picture = _shared("--output", "-o", type=_path, help="the picture: .png, .pdf or .svg")
     solving = job, tolerance, overwrite, progress, walltime
-    picture = _Parser(add_help=False)
-    picture.add_argument("--output", "-o", type=_path, help="the picture: .png, .pdf or .svg")
-
-    def view(*more: tuple[str, dict[str, Any]]) -> _Parser:
-        """The options that choose what `export` and `plot` show."""
-        options = _Parser(add_help=False)
-        choice = options.add_mutually_exclusive_group()
-        for name, text in _VIEWS.items():
-            choice.add_argument(f"--{name}", dest="view", action="store_const", const=name, help=text)
-        for flag, keys in more:
-            choice.add_argument(flag, **keys)
-        options.add_argument("--time", type=float, help="the observation time, for --green, --spectrum or a sweep")
-        options.add_argument(
-            "--window", choices=("hann", "none"), help="the window of --spectrum; by default hann, or none if steady"
-        )
-        options.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
-        options.add_argument(
-            "--column", action="append", metavar="NAME", help="only this column, or the occupation n; may be repeated"
-        )
-        of_sweep = options.add_argument_group("for a sweep")
-        of_sweep.add_argument(
-            "--derivative", nargs="?", const=True, default=False, metavar="KEY", help="by this key, as for dI/dV"
-        )
-        of_sweep.add_argument("--at", action="append", default=[], metavar="KEY=VALUE", help="hold a varied key")
-        return options
 
     parser = _Parser(
         prog="inchworm", description="Real-time dynamics of quantum impurity models by inchworm Monte Carlo."
@@ -127,37 +120,25 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = command("run", "solve a job, alone or under mpirun", *solving)
     run.add_argument("--output", "-o", type=_path, help="the result and checkpoint; by default JOB.h5 in this folder")
-    run.add_argument(
-        "--resume", action="store_true", help="go on from the output, extend it, or start if it is missing"
-    )
+    run.add_argument("--resume", action="store_true", help="go on from the output or extend it, if it exists")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
     sweep = command("sweep", "solve a job for each value of some keys, alone or under mpirun", *solving)
-    sweep.add_argument(
-        "--vary",
-        action="append",
-        required=True,
-        metavar="KEY=VALUES",
-        help="a list like 0,0.5,1, or a range FIRST:LAST:COUNT[:log]; several make a grid",
-    )
+    vary_help = "a list like 0,0.5,1, or a range FIRST:LAST:COUNT[:log]; several make a grid"
+    sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help=vary_help)
     sweep.add_argument("--output", "-o", type=_path, help="by default JOB_sweep.h5 in this folder")
     sweep.add_argument("--resume", action="store_true", help="keep the output's points, or start if it is missing")
     sweep.add_argument("--groups", type=_count, help="the number of points that are solved at a time")
-    triqs = {"type": _path, "metavar": "FILE.h5", "help": "write G and the self-energy of a steady state for TRIQS"}
-    command("export", "print a result or a sweep as CSV", result, initial, view(("--triqs", triqs)), overwrite)
-    plot = command("plot", "draw a result or a sweep, with its errors", result, initial, view(), picture)
+    views = _add_views(command("export", "print a result or a sweep as CSV", result, initial, overwrite))
+    views.add_argument("--triqs", type=_path, metavar="FILE.h5", help="write a steady G and its self-energy for TRIQS")
+    plot = command("plot", "draw a result or a sweep, with its errors", result, initial, picture)
+    _add_views(plot)
     plot.add_argument("--kind", choices=("curves", "map"), help="for a sweep; by default a map if it has two keys")
     fit = command("fit", "fit A + B exp(-gamma t) + C sin(omega t + phi) to a column", result, initial)
     fit.add_argument("--column", help="by default the magnetization, or else the first")
     fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")
     fit.add_argument("--omega", type=float, help="by default that of the drive; 0 gives the undriven form")
-    fit.add_argument(
-        "--fix",
-        action="append",
-        default=[],
-        type=_held_parameter,
-        metavar="NAME=VALUE",
-        help="hold a parameter, as in A=0; may be repeated",
-    )
+    fix_help = "hold a parameter, as in A=0; may be repeated"
+    fit.add_argument("--fix", action="append", default=[], type=_held_parameter, metavar="NAME=VALUE", help=fix_help)
     green = command("green", "add Green's functions to a result, alone or under mpirun", result, overwrite, progress)
     green.add_argument("--time", nargs="+", type=_time_or_all, help="observation times, or 'all'; by default the last")
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from inchworm_hpc.api import reading
-from inchworm_hpc.api.examples import example_files, write_example
 from inchworm_hpc.api.exporting import Choice, ChosenOfResult, check_picture, load_chosen, save_picture, show_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.views.tables.frames import write_csv
@@ -63,7 +62,8 @@ def merge(arguments: Namespace) -> None:
 
 
 def example(arguments: Namespace) -> None:
-    jobs = {name.removesuffix(".toml"): text for name, text in example_files().items() if name.endswith(".toml")}
+    files = reading.example_files()
+    jobs = {name.removesuffix(".toml"): text for name, text in files.items() if name.endswith(".toml")}
     names = sorted(jobs)
     if arguments.name is None:
         for name in names:
@@ -73,4 +73,4 @@ def example(arguments: Namespace) -> None:
     if str(arguments.output) == "-":
         print(jobs[name], end="")
     else:
-        write_example(jobs[name], arguments.output or Path(f"{name}.toml"), arguments.overwrite)
+        reading.write_example(jobs[name], arguments.output or Path(f"{name}.toml"), arguments.overwrite)

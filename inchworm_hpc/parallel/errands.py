@@ -1,4 +1,4 @@
-"""Independent tasks of unknown length, handed out to groups of ranks as they fall free.
+"""Errands are independent tasks of unknown length, handed out to groups of ranks as they fall free.
 
 Rank 0 hands them out, and works too. It reads its mail whenever its own task asks whether to stop, which a task
 does several times a second. While many tasks are left, a group holds its next one already, and so never waits.
@@ -7,12 +7,12 @@ does several times a second. While many tasks are left, a group holds its next o
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.parallel.stopping import WALLTIME, Stopper, abandoned
-from inchworm_hpc.parallel.team import Clock, Team, _until
+from inchworm_hpc.parallel.team import Clock, Team, wait_until
 
 _TASK, _OUTCOME, _HALT = range(3)
 #: Beyond this many groups, rank 0 only hands out and takes in.
@@ -28,10 +28,6 @@ def best_group_count(ranks: int, tasks: int) -> int:
         return math.ceil(tasks / groups) / (ranks // groups) ** _SPEEDUP_EXPONENT
 
     return min(range(max(min(ranks, tasks), 1), 0, -1), key=time_with)
-
-
-def _silence() -> int:
-    return 0
 
 
 class _Mail:
@@ -62,7 +58,7 @@ class _Mail:
 
 
 class _Dispatcher:
-    """Rank 0's part. `leaders` are the first ranks of the other groups."""
+    """Rank 0's part: it hands out the tasks, and takes in their outcomes. See `_Leader` for the `leaders`."""
 
     def __init__(self, tasks: Sequence[Any], take: Callable[[Any], None], mail: _Mail, leaders: list[int]) -> None:
         self._tasks, self._take, self._mail = deque(tasks), take, mail
@@ -70,30 +66,31 @@ class _Dispatcher:
         self.halted_by = 0
         self.error: InchwormError | None = None
 
-    def halt(self, reason: int) -> None:
+    def _halt(self, reason: int) -> None:
         if reason and not self.halted_by:
             self.halted_by = reason
             for leader in self._held:
                 self._mail.send(reason, leader, _HALT)
 
-    def accept(self, outcome: Any) -> None:
+    def report(self, outcome: Any) -> None:
         if isinstance(outcome, Abandoned):
-            self.halt(outcome.reason)
+            self._halt(outcome.reason)
             return
         try:
             self._take(outcome)
         except InchwormError as error:  # such as a full disk, which is no fault of the task that rank 0 has in hand
             self.error = self.error or error
-            self.halt(WALLTIME)
+            self._halt(WALLTIME)
 
     def next_task(self) -> Any:
         return self._tasks.popleft() if self._tasks and not self.halted_by else None
 
-    def serve(self) -> bool:
+    def read_mail(self, own_reason: int) -> bool:
         """Take in what has come, and hand out more. Returns whether all other groups are dismissed."""
+        self._halt(own_reason)
         for leader, outcome in self._mail.arrivals(_OUTCOME) if self._held else ():
             self._held[leader] -= 1
-            self.accept(outcome)
+            self.report(outcome)
         for leader in list(self._held):
             are_many_left = len(self._tasks) > 4 * (len(self._held) + 1)
             while self._held[leader] < 1 + are_many_left and (task := self.next_task()) is not None:
@@ -107,6 +104,32 @@ class _Dispatcher:
         return not self._held
 
 
+class _Leader:
+    """The part of the first rank of any other group, which gets its tasks by mail."""
+
+    def __init__(self, mail: _Mail, rank: int) -> None:
+        self._mail, self._rank, self._tasks = mail, rank, deque[Any]()
+        self.halted_by, self._has_last_word = 0, False
+
+    def report(self, outcome: Any) -> None:
+        self._mail.send((self._rank, outcome), 0, _OUTCOME)
+
+    def next_task(self) -> Any:
+        def has_task() -> bool:
+            self.read_mail(0)
+            return bool(self._tasks)
+
+        wait_until(has_task)
+        return self._tasks.popleft()
+
+    def read_mail(self, _own_reason: int) -> bool:
+        """Returns whether rank 0 has halted or dismissed this group."""
+        for reason in self._mail.arrivals(_HALT):
+            self.halted_by, self._has_last_word = reason, True
+        self._tasks.extend(self._mail.arrivals(_TASK))
+        return self._has_last_word
+
+
 class Errands(Stopper):
     """The Stopper that the tasks must use. A stop on any rank reaches all groups."""
 
@@ -115,11 +138,13 @@ class Errands(Stopper):
         # With an end, a task's set-up runs in the background, and this thread is free for the mail.
         super().__init__(math.inf if walltime is None and self._comm else walltime)
         self._thread = threading.current_thread()
-        self._listen: Callable[[], int] = _silence
+        self._part: _Dispatcher | _Leader | None = None
 
     def reason(self) -> int:
-        heard = self._listen() if threading.current_thread() is self._thread else 0
-        return super().reason() or heard
+        if not (self._part and threading.current_thread() is self._thread):
+            return super().reason()
+        self._part.read_mail(super().reason())
+        return super().reason() or self._part.halted_by
 
     def run(
         self,
@@ -133,29 +158,24 @@ class Errands(Stopper):
 
         Only rank 0's `tasks` count. `work` raises Abandoned on a stop, and no other InchwormError.
         """
-        apart = int(groups > _MOST_GROUPS_WITH_WORKING_ROOT)
+        apart = int(groups > _MOST_GROUPS_WITH_WORKING_ROOT)  # the ranks that do no task: rank 0, or none
         groups = min(groups, world.size - apart)
         colours = [0] * apart + [apart + rank * groups // (world.size - apart) for rank in range(world.size - apart)]
         team, comm = world.split(colours[world.rank]), self._comm and self._comm.Dup()
-        mail, reason, error = _Mail(comm), 0, None
-
-        def work_through(next_task: Callable[[], Any], report: Callable[[Any], None]) -> None:
-            while (task := team.on_root(next_task)) is not None:
-                outcome = self._outcome_of(task, team, work)
-                if team.rank == 0:
-                    report(outcome)
-
-        if world.rank == 0:
-            dispatcher = _Dispatcher(tasks, take, mail, [colours.index(n) for n in range(1, colours[-1] + 1)])
-            self._dispatch(dispatcher, (lambda *_: None) if apart else work_through)
-            reason, error = dispatcher.halted_by, dispatcher.error
-        elif team.rank == 0:
-            self._lead(mail, world.rank, work_through)
-        else:
-            work_through(lambda: None, lambda _outcome: None)  # only a group's first rank calls these
-        self._listen = _silence
-        _until(mail.is_sent)
-        reason, error = world.on_root(lambda: (reason, error))
+        mail, leaders = _Mail(comm), [rank for rank in range(1, world.size) if colours[rank] != colours[rank - 1]]
+        dispatcher = _Dispatcher(tasks, take, mail, leaders)
+        part = dispatcher if world.rank == 0 else _Leader(mail, world.rank)
+        self._part = part if team.rank == 0 else None
+        is_working = world.rank >= apart
+        while is_working and (task := team.on_root(part.next_task)) is not None:
+            outcome = self._outcome_of(task, team, work)
+            if team.rank == 0:
+                part.report(outcome)
+        if team.rank == 0:
+            wait_until(lambda: part.read_mail(Stopper.reason(self)))
+        self._part = None
+        wait_until(mail.is_sent)
+        reason, error = world.on_root(lambda: (dispatcher.halted_by, dispatcher.error))
         if comm:
             comm.Free()
         if error:
@@ -171,40 +191,3 @@ class Errands(Stopper):
             outcome = stop
         team.close()
         return outcome
-
-    def _dispatch(self, dispatcher: _Dispatcher, work_through: Callable[..., None]) -> None:
-        def serve() -> bool:
-            dispatcher.halt(Stopper.reason(self))
-            return dispatcher.serve()
-
-        def listen() -> int:
-            serve()
-            return dispatcher.halted_by
-
-        self._listen = listen
-        work_through(dispatcher.next_task, dispatcher.accept)
-        _until(serve)
-
-    def _lead(self, mail: _Mail, rank: int, work_through: Callable[..., None]) -> None:
-        halts: list[int] = []
-        tasks: deque[Any] = deque()
-
-        def listen() -> int:
-            halts.extend(mail.arrivals(_HALT))
-            tasks.extend(mail.arrivals(_TASK))
-            return max(halts, default=0)
-
-        def wait_for(messages: Sized) -> None:
-            def have_come() -> bool:
-                listen()
-                return len(messages) > 0
-
-            _until(have_come)
-
-        def next_task() -> Any:
-            wait_for(tasks)
-            return tasks.popleft()
-
-        self._listen = listen
-        work_through(next_task, lambda outcome: mail.send((rank, outcome), 0, _OUTCOME))
-        wait_for(halts)

@@ -14,7 +14,8 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_
 _OF_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_RANKID")
 
 
-def _first_number(names: tuple[str, ...]) -> int | None:
+def number_in(*names: str) -> int | None:
+    """The value of the first of these environment variables that holds a whole number."""
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
@@ -23,13 +24,13 @@ def _typed_in_srun_shell() -> bool:
 
     A further srun from that shell passes SLURM_PTY_PORT on, but its tasks have no terminal.
     """
-    if "SLURM_PTY_PORT" not in os.environ or _first_number(("SLURM_PROCID", *_RANKS)):
+    if "SLURM_PTY_PORT" not in os.environ or number_in("SLURM_PROCID", *_RANKS):
         return False
     if any(name in os.environ for name in _OF_MPIRUN):
         return False
-    if _first_number(_SIZES) != _first_number(("SLURM_STEP_NUM_TASKS",)):
+    if number_in(*_SIZES) != number_in("SLURM_STEP_NUM_TASKS"):
         return False
-    task = _first_number(("SLURM_TASK_PID",))
+    task = number_in("SLURM_TASK_PID")
     return task is None or (task != os.getpid() and _has_terminal())
 
 
@@ -43,22 +44,22 @@ def _has_terminal() -> bool:
 
 def is_rank() -> bool:
     """Whether a launcher has started this process as one of several. MPI need not be running."""
-    launched = _first_number(_SIZES)
-    alone = launched == 1 or (launched is None and _first_number(_RANKS) is None)
+    launched = number_in(*_SIZES)
+    alone = launched == 1 or (launched is None and number_in(*_RANKS) is None)
     return not (alone or _typed_in_srun_shell())
 
 
 def speaks() -> bool:
     """Whether this is the one process of a launch that prints messages. MPI need not be running."""
     in_step = ("SLURM_PROCID",) if "SLURM_STEP_NUM_TASKS" in os.environ else ()
-    return not _first_number(_RANKS + in_step)
+    return not number_in(*_RANKS, *in_step)
 
 
 def world() -> Any:
     """COMM_WORLD under a launcher, and None for a single process, which then needs no MPI library."""
     if not is_rank():
         return None
-    launched = _first_number(_SIZES)
+    launched = number_in(*_SIZES)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -9,10 +9,13 @@ import logging
 import os
 import pickle
 import re
+import shutil
 import signal
+import site
 import socket
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 import warnings
@@ -24,7 +27,7 @@ from typing import IO, Any, TypeVar
 import psutil
 
 from inchworm_hpc.errors import InchwormError, InputError
-from inchworm_hpc.parallel import launch, mpirun
+from inchworm_hpc.parallel import launch
 from inchworm_hpc.parallel.local_rank import SAVING_SECONDS, Call
 from inchworm_hpc.parallel.ram import RANK_BYTES, node_limits
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals
@@ -37,10 +40,62 @@ _MOST_RANKS_A_CORE = 8
 #: The whole address of a socket has about 100 bytes.
 _LONGEST_FOLDER = 70
 _SEGMENT = re.compile(r"(?m)/dev/shm/(?:mpich_|sm_segment|vader_segment|osc_sm)\S*$")
+#: Debian's names, which also reach the launcher that is not the system's default.
+_DEBIAN_NAMES = ("mpiexec.openmpi", "mpiexec.mpich")
+#: With these an mpirun would spread over the nodes of a batch job.
+_OF_BATCH_SYSTEMS = ("SLURM_", "PBS_", "LSB_", "SGE_", "PE_HOSTFILE", "HYDRA_HOST_FILE")
+#: With these it would take itself for a part of the launch, or of the lone MPI process, that set them.
+_OF_EARLIER_LAUNCH = (
+    *("PMI_", "PMIX_", "PALS_", "ALPS_", "MPI_LOCAL", "OMPI_COMM_", "OMPI_UNIVERSE_", "OMPI_APP_", "PRTE_LAUNCHED"),
+    *("OMPI_MCA_ess", "OMPI_MCA_orte_", "OMPI_MCA_pmix", "HYDRA_BOOTSTRAP", "HYDRA_LAUNCHER", "I_MPI_HYDRA_BOOTSTRAP"),
+)
+#: Each MPI rejects the flags of the others, but ignores their variables.
+_DEFAULTS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    # Open MPI 4 and 5: allow more ranks than cores, and do not pin those of every notebook to the same cores.
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    # Shared memory is all that local ranks need.
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "UCX_TLS": "self,sm",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 class _Unfit(Exception):
     """This launcher cannot start the ranks. Another one may."""
+
+
+def launchers() -> list[str]:
+    """Each mpirun that there is. Those of this Python come first, since mpi4py prefers their library too."""
+    folders = [os.path.dirname(sys.executable), sysconfig.get_path("scripts")]
+    folders += [os.path.join(site.getuserbase(), "bin")] if site.ENABLE_USER_SITE else []
+    found: dict[str, str] = {}
+    for folder in (*folders, *os.get_exec_path()):
+        usual = shutil.which("mpiexec", path=folder) or shutil.which("mpirun", path=folder)
+        for program in filter(None, [usual, *(shutil.which(name, path=folder) for name in _DEBIAN_NAMES)]):
+            found.setdefault(os.path.realpath(program), program)
+    return list(found.values())
+
+
+def _import_path() -> str:
+    """This process's, so that the ranks run the same code even after a change of `sys.path` or of the folder."""
+    folders = [os.path.abspath(folder) for folder in sys.path if folder]
+    home = os.path.abspath(Path(__file__).parents[2])
+    return os.pathsep.join(folders if home in folders else [home, *folders])
+
+
+def _local_environment() -> dict[str, str]:
+    """The environment in which any launcher keeps its ranks, and their messages, on this machine."""
+    hidden = _OF_BATCH_SYSTEMS + _OF_EARLIER_LAUNCH
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(hidden) or "PMIX_MCA_" in name}
+    loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
+    interfaces = {"HYDRA_IFACE": loopback, "FI_TCP_IFACE": loopback}
+    return _DEFAULTS | kept | interfaces | {"PYTHONPATH": _import_path()}
 
 
 def _refuse_unfit(ranks: int) -> None:
@@ -55,7 +110,7 @@ def _refuse_unfit(ranks: int) -> None:
     limit = min(node_limits(), key=lambda limit: limit.size)
     if ranks * RANK_BYTES > limit.size:
         raise InputError(
-            f"ranks: {ranks} need {ranks * RANK_BYTES / 1e9:.3g} GB of memory, "
+            f"ranks: {ranks} need {ranks * RANK_BYTES / 1e9:.3g} GB of RAM, "
             f"and {limit.name} allows {limit.size / 1e9:.3g} GB"
         )
     if ranks > cores:
@@ -72,45 +127,42 @@ def _listening(ranks: int) -> Iterator[socket.socket]:
 
 
 class _Ranks:
-    """One launch. `printed` takes what the launcher and the ranks print."""
+    """One launch, whose ranks connect to the `door`. `printed` takes what the launcher and the ranks print."""
 
-    def __init__(self, printed: IO[bytes]) -> None:
+    def __init__(self, program: str, ranks: int, door: socket.socket, printed: IO[bytes]) -> None:
         self._printed = printed
-        self._launcher: subprocess.Popen[bytes] | None = None
         self._connections: list[Connection] = []
-        #: The seconds that the ranks get to leave by themselves.
-        self._patience = 0.0
+        self._patience = 0.0  # the seconds that the ranks get to leave by themselves
         self._segments: set[str] = set()
+        try:
+            self._launcher = subprocess.Popen(
+                [program, "-n", str(ranks), sys.executable, "-P", "-m", Call.__module__, door.getsockname()],
+                env=_local_environment(),
+                stdin=subprocess.DEVNULL,
+                stdout=printed,
+                stderr=printed,
+                start_new_session=True,  # Ctrl-C must not reach mpirun, which would kill the ranks unsaved
+            )
+        except OSError as error:
+            raise _Unfit(error.strerror) from None
 
-    def start(self, program: str, ranks: int) -> None:
-        """Returns when all ranks have found each other."""
-        with _listening(ranks) as door:
-            try:
-                self._launcher = subprocess.Popen(
-                    [program, "-n", str(ranks), sys.executable, "-P", "-m", Call.__module__, door.getsockname()],
-                    env=mpirun.local_environment(),
-                    stdin=subprocess.DEVNULL,
-                    stdout=self._printed,
-                    stderr=self._printed,
-                    start_new_session=True,  # Ctrl-C must not reach mpirun, which would kill the ranks unsaved
-                )
-            except OSError as error:
-                raise _Unfit(error.strerror) from None
-            ready, deadline = 0, time.monotonic() + _STARTING_SECONDS
-            while ready < ranks:
-                waiting = wait([door, *self._connections], _POLL_SECONDS)
-                for source in waiting:
-                    if isinstance(source, Connection):
-                        self._expect_ready(source)
-                        ready += 1
-                    else:
-                        accepted = door.accept()[0]
-                        accepted.setblocking(True)  # whatever socket.setdefaulttimeout says
-                        self._connections.append(Connection(accepted.detach()))
-                if not waiting and self._launcher.poll() is not None:
-                    raise _Unfit(self._last_words())
-                if not waiting and time.monotonic() > deadline:
-                    raise _Unfit(f"they did not answer within {_STARTING_SECONDS:g} s")
+    def connect(self, ranks: int, door: socket.socket) -> None:
+        """Wait until all ranks have found each other."""
+        ready, deadline = 0, time.monotonic() + _STARTING_SECONDS
+        while ready < ranks:
+            waiting = wait([door, *self._connections], _POLL_SECONDS)
+            for source in waiting:
+                if isinstance(source, Connection):
+                    self._expect_ready(source)
+                    ready += 1
+                else:
+                    accepted = door.accept()[0]
+                    accepted.setblocking(True)  # whatever socket.setdefaulttimeout says
+                    self._connections.append(Connection(accepted.detach()))
+            if not waiting and self._launcher.poll() is not None:
+                raise _Unfit(self._last_words())
+            if not waiting and time.monotonic() > deadline:
+                raise _Unfit(f"they did not answer within {_STARTING_SECONDS:g} s")
         self._segments |= _shared_segments(self._family())
 
     def _expect_ready(self, connection: Connection) -> None:
@@ -128,6 +180,7 @@ class _Ranks:
                 connection.send_bytes(message)
 
     def value_of(self, call: bytes, progress: Callable[..., None] | None, saves: bool) -> Any:
+        """Send the call, and pass on what the ranks say until rank 0 gives the value."""
         self._tell_all(call)
         self._patience = SAVING_SECONDS if saves else _LEAVING_SECONDS
         busy, told = list(self._connections), False
@@ -136,36 +189,32 @@ class _Ranks:
                 self._tell_all(pickle.dumps(reason))
                 told = True
             for connection in [ready for ready in wait(busy, _POLL_SECONDS) if isinstance(ready, Connection)]:
-                kind, content = self._receive(connection)
+                try:
+                    kind, content = connection.recv()
+                except (EOFError, OSError):
+                    last_words = self._last_words()
+                    kind, content = "crash", InchwormError(f"a rank was killed, perhaps for lack of RAM: {last_words}")
                 if kind == "value":
                     return content
+                if kind == "crash":
+                    self._patience = 0  # the others wait for that rank
                 if kind in ("error", "crash"):
                     raise content
                 if kind == "done":
                     busy.remove(connection)
                 elif kind == "progress" and progress:
                     progress(*content)
-                else:
-                    _show(kind, content)
-
-    def _receive(self, connection: Connection) -> tuple[str, Any]:
-        try:
-            kind, content = connection.recv()
-        except (EOFError, OSError):
-            message = f"a rank was killed, perhaps for lack of memory: {self._last_words()}"
-            kind, content = "crash", InchwormError(message)
-        if kind == "crash":
-            self._patience = 0  # the others wait for that rank
-        return kind, content
+                elif kind == "warning":
+                    warnings.warn_explicit(*content)
+                elif kind == "log" and (logger := logging.getLogger(content["name"])).isEnabledFor(content["levelno"]):
+                    logger.handle(logging.makeLogRecord(content))
 
     def _has_ended(self, seconds: float) -> bool:
-        assert self._launcher
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._launcher.wait(seconds)
         return self._launcher.returncode is not None
 
     def _last_words(self) -> str:
-        assert self._launcher
         status = f"ended with status {self._launcher.returncode}" if self._has_ended(_LEAVING_SECONDS) else "hangs"
         self._printed.seek(0)
         lines = [line for line in self._printed.read().decode(errors="replace").splitlines() if line.strip("-= ")]
@@ -176,8 +225,6 @@ class _Ranks:
         family = self._family()
         for connection in self._connections:
             connection.close()
-        if self._launcher is None:
-            return
         try:
             self._has_ended(self._patience)
         finally:
@@ -186,13 +233,12 @@ class _Ranks:
     def _family(self) -> list[psutil.Process]:
         """The launcher's descendants. It may have put them into sessions of their own."""
         with contextlib.suppress(psutil.Error):
-            if self._launcher and self._launcher.poll() is None:
+            if self._launcher.poll() is None:
                 return psutil.Process(self._launcher.pid).children(recursive=True)
         return []
 
     def _kill(self, family: set[psutil.Process]) -> None:
         """The ranks go first, so that the launcher can clear away its own files."""
-        assert self._launcher
         self._segments |= _shared_segments(family)
         for process in family:
             with contextlib.suppress(psutil.Error):
@@ -221,14 +267,6 @@ def _shared_segments(processes: Iterable[psutil.Process]) -> set[str]:
     return found
 
 
-def _show(kind: str, content: Any) -> None:
-    """A rank's message or warning goes where one of this process would."""
-    if kind == "warning":
-        warnings.warn_explicit(*content)
-    elif kind == "log" and (logger := logging.getLogger(content["name"])).isEnabledFor(content["levelno"]):
-        logger.handle(logging.makeLogRecord(content))
-
-
 def on_local_ranks(
     ranks: int,
     function: Callable[..., Value],
@@ -244,17 +282,20 @@ def on_local_ranks(
     decides what they give. Otherwise they act here as they always do, and the ranks are stopped on the way out.
     """
     _refuse_unfit(ranks)
-    call = Call(function, arguments, keywords, progress is not None, time.time(), mpirun.batch_variables())
+    batch = {name: value for name, value in os.environ.items() if name.startswith(_OF_BATCH_SYSTEMS)}
+    call = Call(function, arguments, keywords, progress is not None, time.time(), batch)
     try:
         pickled = pickle.dumps(call, pickle.HIGHEST_PROTOCOL)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(f"ranks: the arguments cannot be sent to other processes: {error}") from None
     failures = []
     with catching_signals() if saves else contextlib.nullcontext():
-        for program in mpirun.launchers():
-            with tempfile.TemporaryFile() as printed, contextlib.closing(_Ranks(printed)) as launched:
+        for program in launchers():
+            with tempfile.TemporaryFile() as printed, contextlib.ExitStack() as stack:
                 try:
-                    launched.start(program, ranks)
+                    with _listening(ranks) as door:
+                        launched = stack.enter_context(contextlib.closing(_Ranks(program, ranks, door, printed)))
+                        launched.connect(ranks, door)
                 except _Unfit as reason:
                     failures.append(f"{program} could not start {ranks} ranks: {reason}")
                     continue

@@ -36,7 +36,7 @@ class Call(NamedTuple):
     keywords: dict[str, Any]
     reports: bool  #: whether the caller wants the progress
     began: float  #: the caller's time.time(), from which a wall time counts
-    variables: dict[str, str]  #: for the environment, once MPI runs
+    variables: dict[str, str]  #: of a batch job, which were hidden from mpirun. They tell the limit on RAM
 
 
 class _Caller(logging.Handler):
@@ -98,15 +98,6 @@ class _Caller(logging.Handler):
         self.send("crash", error)
 
 
-def _value_of(call: Call, comm: Any, caller: _Caller) -> Any:
-    os.environ.update(call.variables)
-    keywords = dict(call.keywords)
-    if keywords.get("walltime") is not None:
-        keywords["walltime"] -= time.time() - call.began
-    progress = (lambda *state: caller.send("progress", state)) if call.reports else None
-    return call.function(*call.arguments, comm=comm, progress=progress, **keywords)
-
-
 def _serve(caller: _Caller) -> None:
     try:
         comm = launch.world()
@@ -118,13 +109,17 @@ def _serve(caller: _Caller) -> None:
     caller.send("ready")
     call = caller.call()
     gc.freeze()  # numba's many objects would otherwise be searched for garbage again and again
-    kind: Kind
+    os.environ.update(call.variables)
+    if call.keywords.get("walltime") is not None:
+        call.keywords["walltime"] -= time.time() - call.began
+    progress = (lambda *state: caller.send("progress", state)) if call.reports else None
+    outcome: tuple[Kind, Any]
     try:
-        kind, outcome = "value", _value_of(call, comm, caller)
+        outcome = "value", call.function(*call.arguments, comm=comm, progress=progress, **call.keywords)
     except InchwormError as error:
-        kind, outcome = "error", error
+        outcome = "error", error
     if comm.rank == 0:
-        caller.send(kind, outcome)
+        caller.send(*outcome)
     else:
         caller.send("done")
 

@@ -1,6 +1,5 @@
-"""Refusing a job that cannot fit in memory."""
+"""Refusing a job that cannot fit in RAM."""
 
-import os
 import resource
 import socket
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import psutil
 
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.parallel.launch import number_in
 from inchworm_hpc.parallel.team import Team
 
 #: What a rank needs for Python, the libraries and the kernels.
@@ -70,12 +70,8 @@ def _control_group_files() -> Iterator[Path]:
 
 
 def _slurm_bytes() -> float | None:
-    def number(name: str) -> int:
-        text = os.environ.get(name, "")
-        return int(text) if text.isdigit() else 0
-
-    megabytes = number("SLURM_MEM_PER_NODE"), number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
-    return min((2.0**20 * size for size in megabytes if size), default=None)
+    node, cpu, cpus = (number_in(f"SLURM_{name}") or 0 for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"))
+    return min((2.0**20 * megabytes for megabytes in (node, cpu * cpus) if megabytes), default=None)
 
 
 def node_limits() -> list[Limit]:
@@ -99,7 +95,7 @@ def _process_excess(need: Need) -> str | None:
     ):
         allowed, total = resource.getrlimit(kind)[0], taken + need.node_bytes + need.rank_bytes
         if allowed != resource.RLIM_INFINITY and total > allowed:
-            return f"{total / 1e9:.4g} GB of memory in each process, and `{name}` allows {allowed / 1e9:.4g} GB"
+            return f"{total / 1e9:.4g} GB of RAM in each process, and `{name}` allows {allowed / 1e9:.4g} GB"
     return None
 
 
@@ -112,7 +108,7 @@ def _node_excess(claims: Sequence[tuple[list[Limit], float]]) -> str | None:
     for limit in sorted(drawn, key=lambda limit: limit.size):
         if (total := sum(drawn[limit])) > limit.size:
             return (
-                f"{total / 1e9:.4g} GB of memory for {len(drawn[limit])} rank(s) on a node, "
+                f"{total / 1e9:.4g} GB of RAM for {len(drawn[limit])} rank(s) on a node, "
                 f"and {limit.name} allows {limit.size / 1e9:.4g} GB"
             )
     return None

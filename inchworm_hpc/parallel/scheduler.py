@@ -1,7 +1,9 @@
-"""The master's decisions, free of MPI so that they can be tested and replayed."""
+"""How the master, rank 0, cuts the units of some work into chunks for the other ranks, the workers.
 
-#: Chunks last between these times. The short ones level the end of a front; the long ones bound how long
-#: a stop has to wait.
+A unit is the least work that a rank can be given. Nothing here uses MPI, so it can be tested and replayed.
+"""
+
+#: Chunks last between these times. Short ones let the ranks end together, and a stop has to wait for a long one.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 2e-4, 0.25
 #: What one request costs the master. Even the last chunks are long enough for it to serve half the workers.
 REQUEST_SECONDS = 2e-5
@@ -12,37 +14,37 @@ _GROUP_RANKS = 32
 
 
 class Schedule:
-    """Guided self-scheduling of the units 0..units−1 of one front: each chunk is a part of what is left.
+    """Guided self-scheduling of the units 0..units−1: each chunk is a fraction of what is left.
 
     Every rank builds the same schedule, so a worker knows its first chunk without asking.
     """
 
     def __init__(self, units: int, unit_seconds: float, ranks: int) -> None:
         self._units, self._ranks, self._unit_seconds = units, ranks, unit_seconds
-        self._shortest = self._lasting(max(_SHORTEST_SECONDS, ranks * REQUEST_SECONDS / 2))
-        #: Whether the front is so small that equal shares, without any message, finish first.
+        self._shortest = self._units_in(max(_SHORTEST_SECONDS, ranks * REQUEST_SECONDS / 2))
+        #: Whether there is so little work that equal shares, without any message, finish first.
         self.static = ranks > 1 and units < 2 * ranks * self._shortest and unit_seconds < _SHORTEST_SECONDS
         self.master_works = ranks <= _WORKING_MASTER_RANKS
         self._next = 0
-        self._opening = self._size()
-        self._next = min(units, self._opening * (ranks - 1))
+        self._first_size = self._chunk_size()
+        self._next = min(units, self._first_size * (ranks - 1))
 
-    def _lasting(self, seconds: float) -> int:
+    def _units_in(self, seconds: float) -> int:
         return max(1, int(seconds / self._unit_seconds))
 
-    def _size(self) -> int:
+    def _chunk_size(self) -> int:
         share = (self._units - self._next) // (4 * self._ranks)
-        return min(max(share, self._shortest), self._lasting(_LONGEST_SECONDS))
+        return min(max(share, self._shortest), self._units_in(_LONGEST_SECONDS))
 
     def opening(self, rank: int) -> range:
-        """A worker's first chunk, or any rank's whole share of a static front."""
+        """A worker's first chunk, or any rank's whole share if the schedule is static."""
         if self.static:
             return even_share(self._units, rank, self._ranks)
-        return range(min((rank - 1) * self._opening, self._units), min(rank * self._opening, self._units))
+        return range(self._units)[(rank - 1) * self._first_size : rank * self._first_size]
 
     def take(self, for_master: bool = False) -> range:
         """The next chunk. It is empty when nothing is left."""
-        size = self._size()
+        size = self._chunk_size()
         if for_master and self._ranks > 1:
             size = max(size // 2, 1)  # it is back at its messages before a worker runs out
         chunk = range(self._next, min(self._next + size, self._units))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from inchworm_hpc.parallel.team import Team
 
 Value = TypeVar("Value")
+#: A reason to stop is the number of a signal, or this.
 WALLTIME = 1000
 _REQUESTS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 #: These are caught only where they would kill the process, so that `nohup` and a program's own handlers work.
@@ -25,27 +26,23 @@ _POLL_SECONDS, _THREAD_NAME = 0.05, "inchworm background"
 _received: list[int] = []
 
 
-def _note(number: int, _frame: Any) -> None:
+def request_stop(number: int, _frame: Any = None) -> None:
+    """The handler of signals. Any thread may call it, to act as if this signal had come."""
     _received.append(number)
 
 
-def request_stop(number: int) -> None:
-    """Act as if this signal had been caught. Any thread may call it."""
-    _received.append(number)
-
-
-def _catching() -> bool:
-    return signal.getsignal(signal.SIGUSR1) is _note
+def _is_catching() -> bool:
+    return signal.getsignal(signal.SIGUSR1) is request_stop
 
 
 @contextlib.contextmanager
 def catching_signals() -> Iterator[None]:
     """Within this, a signal only tells the Stoppers. It may be nested, and does nothing outside the main thread."""
-    if _catching() or threading.current_thread() is not threading.main_thread():
+    if _is_catching() or threading.current_thread() is not threading.main_thread():
         yield
         return
     deadly = [number for number in _THREATS if signal.getsignal(number) == signal.SIG_DFL]
-    previous = {number: signal.signal(number, _note) for number in (*_REQUESTS, *deadly)}
+    previous = {number: signal.signal(number, request_stop) for number in (*_REQUESTS, *deadly)}
     try:
         yield
     finally:
@@ -63,7 +60,7 @@ def abandoned(reason: int) -> Abandoned:
 
 
 class Stopper:
-    """Calling it tells whether this rank should stop."""
+    """Tells whether this rank should stop, for a signal or because `walltime` seconds are nearly over."""
 
     def __init__(self, walltime: float | None = None) -> None:
         self._end = None if walltime is None else time.monotonic() + walltime
@@ -86,39 +83,34 @@ class Stopper:
             raise abandoned(reason)
 
     def interruptibly(self, action: Callable[[], Value], team: "Team | None" = None) -> Value:
-        """The value of an action that cannot look for a stop by itself, such as compiling. It must not use MPI.
+        """Carry out an action that cannot look for a stop by itself, such as compiling. It must not use MPI.
 
         It runs in a thread, which a stop leaves behind by raising Abandoned. With a team this is collective:
         each rank gives its own action, and all of them raise a stop or an InchwormError together.
         """
-        future = _started(action, in_background=_catching() or self._end is not None)
+        future: Future[Value] = Future()
+
+        def act() -> None:
+            try:
+                future.set_result(action())
+            except BaseException as error:
+                future.set_exception(error)
+
+        if _is_catching() or self._end is not None:
+            threading.Thread(target=act, name=_THREAD_NAME).start()
+        else:  # no stop can come
+            act()
         busy = 1
         while busy:
-            state = [int(bool(wait([future], _POLL_SECONDS).not_done)), self.reason()]
-            busy, reason = team.largest(*state) if team else state
+            own = len(wait([future], _POLL_SECONDS).not_done), self.reason()
+            busy, reason = team.largest(*own) if team else own
             if reason:
                 raise abandoned(reason)
-        refusal = error if isinstance(error := future.exception(), InchwormError) else None
-        for shared in team.gather(refusal) if team else ():
-            if shared:
-                raise shared
+        failure = future.exception()
+        for refusal in team.gather(failure if isinstance(failure, InchwormError) else None) if team else ():
+            if refusal:
+                raise refusal
         return future.result()
-
-
-def _started(action: Callable[[], Value], in_background: bool) -> Future[Value]:
-    future: Future[Value] = Future()
-
-    def act() -> None:
-        try:
-            future.set_result(action())
-        except BaseException as error:
-            future.set_exception(error)
-
-    if in_background:
-        threading.Thread(target=act, name=_THREAD_NAME).start()
-    else:
-        act()
-    return future
 
 
 def work_left_behind() -> bool:

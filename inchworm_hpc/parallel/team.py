@@ -1,6 +1,11 @@
-"""A set of ranks that act together. With no communicator it is one process, and MPI is never loaded."""
+"""A team is a set of MPI ranks that act together. With no communicator it is one process, and MPI is never loaded.
+
+A function is collective if all ranks of the team have to call it. The root is rank 0, and a node is the ranks that
+share arrays.
+"""
 
 import contextlib
+import functools
 import os
 import shutil
 import sys
@@ -14,40 +19,42 @@ from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.parallel.scheduler import Schedule, even_share
 
 Value = TypeVar("Value")
-_REQUEST, _CHUNK, _ASK, _ANSWER, _PARCEL = range(5)
+#: The tags of messages.
+_REQUEST, _CHUNK, _FROM_ROOT, _ANSWER = range(4)
 #: A waiting rank yields its core for this long, and then sleeps, so that spare ranks cost little.
 _EAGER_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
 ACTIVITIES = ("setup", "pilot", "sampling", "stepping", "communication", "waiting", "saving")
 
 
 class Clock:
-    """Seconds by activity. Time in an inner activity is not counted in the outer one."""
+    """Adds up the seconds within each `with clock(activity)`. An inner activity does not count in the outer one."""
 
     def __init__(self) -> None:
         self._seconds = dict.fromkeys(ACTIVITIES, 0.0)
         self._began, self._began_cpu = time.perf_counter(), time.process_time()
-        self._activity, self._since = "setup", time.perf_counter()
+        self._activity, self._since = "setup", self._began
 
-    def switch(self, activity: str) -> str:
-        now, previous = time.perf_counter(), self._activity
-        self._seconds[previous] += now - self._since
+    def _switch(self, activity: str) -> None:
+        now = time.perf_counter()
+        self._seconds[self._activity] += now - self._since
         self._activity, self._since = activity, now
-        return previous
 
     def totals(self) -> dict[str, float]:
-        self.switch(self._activity)
+        self._switch(self._activity)
         return self._seconds | {"wall": self._since - self._began, "cpu": time.process_time() - self._began_cpu}
 
     @contextlib.contextmanager
     def __call__(self, activity: str) -> Iterator[None]:
-        previous = self.switch(activity)
+        outer = self._activity
+        self._switch(activity)
         try:
             yield
         finally:
-            self.switch(previous)
+            self._switch(outer)
 
 
-def _until(ready: Callable[[], Any]) -> None:
+def wait_until(ready: Callable[[], Any]) -> None:
+    """Poll until ready() is true. A blocking call of MPI would keep a core busy, and hold up signals."""
     start = time.perf_counter()
     while not ready():
         if time.perf_counter() - start < _EAGER_SECONDS:
@@ -63,37 +70,36 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.clock = clock or Clock()
-        self._comm, self._node = comm, None if self.size > 1 else self
+        self._comm = comm
         self._windows: list[Any] = []
         self._children: list[Team] = []
         if self.size > 1:
             from mpi4py import MPI
             from mpi4py.util import pkl5
 
-            self._mpi, self._objects = MPI, pkl5.Intracomm(comm)
+            self._mpi, self._objects = MPI, pkl5.Intracomm(comm)  # pkl5 also sends objects beyond 2 GiB
 
     def _child(self, comm: Any) -> "Team":
         self._children.append(Team(comm, self.clock))
         return self._children[-1]
 
     def split(self, colour: int) -> "Team":
-        """The ranks that give the same colour, on a communicator of their own."""
+        """The team of those ranks that give the same colour."""
         return self._child(self._comm.Split(colour, self.rank) if self.size > 1 else None)
 
-    def choose_node(self, shared_bytes: float) -> None:
-        """Share arrays within each machine, if its shared memory has room. Otherwise each rank has a copy."""
-        if self.size > 1:
-            node = self._child(self._comm.Split_type(self._mpi.COMM_TYPE_SHARED, self.rank))
-            room = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else np.inf
-            self._node = node if all(node.gather(room > 1.1 * shared_bytes)) else self._child(None)
-
-    @property
+    @functools.cached_property
     def node(self) -> "Team":
         """The ranks of this team that see the same shared arrays."""
-        if self._node is None:
-            self.choose_node(0)
-        assert self._node is not None
-        return self._node
+        return self.choose_node(0)
+
+    def choose_node(self, shared_bytes: float) -> "Team":
+        """Share arrays within each machine, if its shared memory has room. Otherwise each rank has a copy."""
+        self.node = self
+        if self.size > 1:
+            machine = self._child(self._comm.Split_type(self._mpi.COMM_TYPE_SHARED, self.rank))
+            room = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else np.inf
+            self.node = machine if all(machine.gather(room > 1.1 * shared_bytes)) else self._child(None)
+        return self.node
 
     def close(self) -> None:
         """Free the shared arrays, which must not be used again, and the communicators made from this one."""
@@ -121,10 +127,11 @@ class Team:
         return array
 
     def barrier(self) -> None:
+        """Wait for all ranks, and see what they have written into the shared arrays."""
         if self.size > 1:
             with self.clock("waiting"):
                 self._sync_windows()
-                _until(self._comm.Ibarrier().Test)
+                wait_until(self._comm.Ibarrier().Test)
                 self._sync_windows()
 
     def _sync_windows(self) -> None:
@@ -132,18 +139,18 @@ class Team:
             window.Sync()
 
     def add_up(self, array: np.ndarray) -> None:
-        """Sum over ranks in place, as 64-bit integers. That is exact, also for floats that one rank wrote."""
+        """Sum over ranks in place, as 64-bit integers. That is exact for floats too, if all ranks but one have 0."""
         if self.size > 1:
             self.barrier()
             with self.clock("communication"):
-                _until(self._comm.Iallreduce(self._mpi.IN_PLACE, array.reshape(-1).view(np.int64)).Test)
+                wait_until(self._comm.Iallreduce(self._mpi.IN_PLACE, array.reshape(-1).view(np.int64)).Test)
 
     def largest(self, *numbers: int) -> list[int]:
         """The maximum over ranks of each number."""
         array = np.array(numbers, np.int64)
         if self.size > 1:
             with self.clock("waiting"):
-                _until(self._comm.Iallreduce(self._mpi.IN_PLACE, array, self._mpi.MAX).Test)
+                wait_until(self._comm.Iallreduce(self._mpi.IN_PLACE, array, self._mpi.MAX).Test)
         return array.tolist()
 
     def gather(self, value: Value) -> list[Value]:
@@ -167,30 +174,34 @@ class Team:
             raise outcome
         return outcome
 
+    def _led_by_root(self, lead: Callable[[], Value], follow: Callable[[Any], None]) -> Value:
+        """Like on_root(lead). Meanwhile each other rank calls follow(message) for every message that it is sent."""
+
+        def lead_and_dismiss() -> Value:
+            try:
+                return lead()
+            finally:
+                for rank in range(1, self.size):
+                    self._objects.send(None, rank, _FROM_ROOT)
+
+        while self.rank:
+            wait_until(lambda: self._comm.Iprobe(0, _FROM_ROOT))
+            if (message := self._objects.recv(None, 0, _FROM_ROOT)) is None:
+                break
+            follow(message)
+            del message  # it may be large, and the next would arrive beside it
+        return self.on_root(lead_and_dismiss)
+
     def serve_root(self, answer: Callable[[Any], Any], action: Callable[[Callable[[int, Any], Any]], Value]) -> Value:
         """Like `on_root`, but the action gets ask(rank, item), which returns answer(item) from that rank."""
-        if self.size == 1:
-            return action(lambda _rank, item: answer(item))
 
         def ask(rank: int, item: Any) -> Any:
             if rank == 0:
                 return answer(item)
-            self._comm.send(item, rank, _ASK)
+            self._objects.send(item, rank, _FROM_ROOT)
             return self._objects.recv(None, rank, _ANSWER)
 
-        def act() -> Value:
-            try:
-                return action(ask)
-            finally:
-                for rank in range(1, self.size):
-                    self._comm.send(None, rank, _ASK)
-
-        while self.rank:
-            _until(lambda: self._comm.Iprobe(0, _ASK))
-            if (item := self._comm.recv(None, 0, _ASK)) is None:
-                break
-            self._objects.send(answer(item), 0, _ANSWER)
-        return self.on_root(act)
+        return self._led_by_root(lambda: action(ask), lambda item: self._objects.send(answer(item), 0, _ANSWER))
 
     def deliver(self, wanted: Iterable[int], load: Callable[[int], Value], take: Callable[[int, Value], None]) -> None:
         """Rank 0 loads one item at a time, and each rank that wants it calls take(item, value). No other gets it."""
@@ -204,25 +215,13 @@ class Team:
                 if rank == 0:
                     take(item, value)
                 else:
-                    self._objects.send((item, value), rank, _PARCEL)
+                    self._objects.send((item, value), rank, _FROM_ROOT)
 
         def send_all() -> None:
-            try:
-                for item in sorted(receivers):
-                    send(item, load(item))
-            finally:
-                for rank in range(1, self.size):
-                    self._objects.send(None, rank, _PARCEL)
+            for item in sorted(receivers):
+                send(item, load(item))
 
-        def receive() -> bool:
-            _until(lambda: self._comm.Iprobe(0, _PARCEL))
-            if parcel := self._objects.recv(None, 0, _PARCEL):
-                take(*parcel)
-            return parcel is not None
-
-        while self.rank and receive():
-            pass
-        self.on_root(send_all)
+        self._led_by_root(send_all, lambda parcel: take(*parcel))
 
     def share(self, units: int) -> range:
         """This rank's equal part of the units. Not collective."""
@@ -235,9 +234,10 @@ class Team:
     def distribute(
         self, units: int, unit_seconds: float, work: Callable[[range], None], stop: Callable[[], bool] = bool
     ) -> bool:
-        """Have every unit worked on by one rank. Returns False if stop() on some rank cut that short.
+        """Call work(chunk) until some rank has done each unit. Returns False if stop() on any rank cut that short.
 
-        `unit_seconds` is a rough guess, equal on all ranks, that sets the size of chunks.
+        Rank 0 is the master, which hands out the chunks. `unit_seconds` is a rough guess, equal on all ranks, that sets
+        their size.
         """
         schedule = Schedule(units, unit_seconds, self.size)
         if schedule.static:
@@ -245,36 +245,38 @@ class Team:
             return True
         if self.rank:
             self._worker(schedule.opening(self.rank), work, stop)
-        return not self.largest(self.rank == 0 and not self._master(schedule, work, stop))[0]
+        was_stopped = self.rank == 0 and self._master(schedule, work, stop)
+        return not self.largest(was_stopped)[0]
 
     def _master(self, schedule: Schedule, work: Callable[[range], None], stop: Callable[[], bool]) -> bool:
-        busy, finished, message = self.size - 1, True, np.zeros(2, np.int64)
-        status: Any = self._mpi.Status() if busy else None
+        """Answer the workers' requests, and work in between. Returns whether a stop left units undone."""
+        busy_workers, was_stopped, message = self.size - 1, False, np.zeros(2, np.int64)
+        status: Any = self._mpi.Status() if busy_workers else None
 
         def take(for_master: bool, told_to_stop: bool = False) -> range:
-            nonlocal finished
+            nonlocal was_stopped
             chunk = schedule.take(for_master)
-            finished = finished and not (chunk and (told_to_stop or stop()))
-            return chunk if finished else range(0)
+            was_stopped = was_stopped or bool(chunk and (told_to_stop or stop()))
+            return range(0) if was_stopped else chunk
 
         def asked() -> bool:
             return self._comm.Iprobe(self._mpi.ANY_SOURCE, _REQUEST, status)
 
         while True:
-            while busy and (asked() or asked()):  # a first probe may only move the message along
+            while busy_workers and (asked() or asked()):  # a first probe may only move the message along
                 with self.clock("communication"):
                     self._comm.Recv(message[:1], status.source, _REQUEST)
-                    chunk = take(False, told_to_stop=bool(message[0]))
+                    chunk = take(for_master=False, told_to_stop=bool(message[0]))
                     message[:] = chunk.start, chunk.stop
                     self._comm.Send(message, status.source, _CHUNK)
-                    busy -= not chunk
-            if schedule.master_works and (chunk := take(True)):
+                    busy_workers -= not chunk  # an empty chunk dismisses the worker
+            if schedule.master_works and (chunk := take(for_master=True)):
                 work(chunk)
-            elif busy:
+            elif busy_workers:
                 with self.clock("waiting"):
-                    _until(asked)
+                    wait_until(asked)
             else:
-                return finished
+                return was_stopped
 
     def _worker(self, chunk: range, work: Callable[[range], None], stop: Callable[[], bool]) -> None:
         """Ask for the next chunk before starting on this one, so that the answer is there in time."""
@@ -286,43 +288,39 @@ class Team:
             work(chunk)
             with self.clock("waiting"):
                 for request in pending:
-                    _until(request.Test)
+                    wait_until(request.Test)
             if not (chunk := range(*message.tolist())):
                 return
 
-    @contextlib.contextmanager
-    def guarded(self) -> Iterator[None]:
-        """End all ranks if one fails alone. An InchwormError passes, since all ranks raise it together."""
-        try:
-            yield
-        except InchwormError:
-            raise
-        except BaseException as error:
-            if self.size > 1:
-                self._abort(error)
-            raise
 
-    def _abort(self, error: BaseException) -> None:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        try:
-            if not interrupted:
-                sys.excepthook(type(error), error, error.__traceback__)
-                print(f"inchworm: rank {self.rank} failed, so the job ends: {error!r}", file=sys.stderr, flush=True)
-                time.sleep(0.2)  # lets the launcher pass the message on
-        finally:  # even if the message cannot be written
-            self._comm.Abort(130 if interrupted else 1)
+def _abort(comm: Any, error: BaseException) -> None:
+    interrupted = isinstance(error, KeyboardInterrupt)
+    try:
+        if not interrupted:
+            sys.excepthook(type(error), error, error.__traceback__)
+            print(f"inchworm: rank {comm.rank} failed, so the job ends: {error!r}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # lets the launcher pass the message on
+    finally:  # even if the message cannot be written
+        comm.Abort(130 if interrupted else 1)
 
 
 @contextlib.contextmanager
 def open_team(comm: Any) -> Iterator[Team]:
-    """A team on a private copy of the communicator, with one thread for each rank."""
+    """A team on a private copy of the communicator, with one thread for each rank.
+
+    All ranks raise an InchwormError together. Any other exception is one rank's alone, and so ends the MPI job.
+    """
     from threadpoolctl import threadpool_limits
 
-    outer = Team(comm)
-    with outer.guarded(), threadpool_limits(1):
-        try:
-            yield outer.split(0)
-        except InchwormError:
-            outer.close()
-            raise
-        outer.close()
+    world = Team(comm)
+    try:
+        with threadpool_limits(1):
+            yield world.split(0)
+        world.close()
+    except InchwormError:
+        world.close()
+        raise
+    except BaseException as error:
+        if world.size > 1:
+            _abort(comm, error)
+        raise

@@ -119,6 +119,7 @@ def test_an_option_without_its_view_is_refused(cli, command, options):
     assert status == 2 and "needs" in err and "--spectrum" in err
 
 
+@pytest.mark.slow
 def test_a_spectrum_that_the_result_has_outrun_says_so(ok, picture_text, caplog):
     ok(*COARSE)
     ok("green", "r.h5")
@@ -228,7 +229,7 @@ def test_bad_arguments(cli, words):
 
 def test_examples_come_with_their_tables(cli, tmp_path):
     names = [line.split()[0] for line in cli("example")[1].splitlines()]
-    assert " ".join(names) == "bias diamonds double_dot holstein kanamori kondo pump spin_valve steady table"
+    assert names == sorted(path.stem for path in (ROOT / "inchworm_hpc" / "examples").glob("*.toml"))
     for name in names:
         assert cli("example", name)[0] == 0
         job = iw.load_job(tmp_path / f"{name}.toml")
@@ -281,6 +282,14 @@ def test_converge(picture_text):
 def test_plan(cli, method):
     status, out, _ = cli("plan", REFERENCE / "levels.toml", "--set", f"solver.method={method}", "--ranks", 4)
     assert status == 0 and "60 steps" in out and "4 rank(s)" in out
+
+
+@pytest.mark.slow
+def test_a_met_tolerance_is_said_once(ok):
+    run = (*RUN, "--set", "solver.t_max=0.5", "--tolerance", 0.5)
+    assert "is met" in ok(*run)[0]
+    for words in ((*run, "--resume"), ("export", "r.h5")):
+        assert "".join(ok(*words)).count("is met") == 1
 
 
 def test_a_bar_on_request(ok):

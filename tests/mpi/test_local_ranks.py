@@ -16,7 +16,7 @@ from support import DRIVEN, STATIC, job_of
 
 import inchworm_hpc as iw
 from inchworm_hpc.api.calling import Caller
-from inchworm_hpc.parallel import local, mpirun
+from inchworm_hpc.parallel import local
 from inchworm_hpc.parallel.local import on_local_ranks
 
 pytestmark = pytest.mark.slow
@@ -89,7 +89,7 @@ def test_messages_reach_a_caller_within_a_batch_job_past_a_broken_launcher(monke
     batch = {"SLURM_JOBID": "7", "SLURM_NODELIST": "localhost", "SLURM_MEM_PER_NODE": "9000", "SLURM_NNODES": "1"}
     for name, value in (batch | {"PMI_RANK": "0", "PMI_SIZE": "1", "PMI_FD": "99"}).items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(mpirun, "launchers", lambda found=mpirun.launchers: ["/bin/false", *found()])
+    monkeypatch.setattr(local, "launchers", lambda found=local.launchers: ["/bin/false", *found()])
     caplog.set_level(logging.INFO)
     seen = []
     with pytest.warns(FutureWarning, match="Γ"):
@@ -151,10 +151,10 @@ def test_the_ranks_of_a_killed_script_save_and_leave():
 
 def test_without_mpi_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setenv("MPI4PY_LIBMPI", "/no/such/libmpi.so")
-    monkeypatch.setattr(mpirun, "launchers", lambda found=mpirun.launchers: found()[:1])
+    monkeypatch.setattr(local, "launchers", lambda found=local.launchers: found()[:1])
     with pytest.raises(iw.InchwormError, match=r"no MPI library could be loaded.*pip install mpich"):
         iw.solve(JOB, ranks=2)
-    monkeypatch.setattr(mpirun, "launchers", list)
+    monkeypatch.setattr(local, "launchers", list)
     with pytest.raises(iw.InchwormError, match=r"there is no mpirun.*pip install mpich"):
         iw.solve(JOB, ranks=2)
     assert iw.solve(JOB, ranks=1).complete
