@@ -18,6 +18,7 @@ Duration = float | str | datetime.timedelta
 
 
 def refusal(name: str, wanted: str, value: Any) -> InputError:
+    """The error for an argument whose value is not what is `wanted`."""
     is_plain = value is None or isinstance(value, str | bytes | list | tuple | numbers.Number | np.generic)
     given = reprlib.repr(value) if is_plain else f"a value of type {type(value).__name__}"
     return InputError(f"{name}: must be {wanted}, not {given}")

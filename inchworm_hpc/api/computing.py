@@ -105,9 +105,8 @@ def converge(
     `job`, `ranks`, `comm` and `progress` are as for `solve`. The progress starts anew with each variant.
     """
     caller = Caller(comm, ranks, progress)
-    return caller.call(
-        converge_task, caller.job(job), checks.positive("tolerance", tolerance), green=checks.flag("green", green)
-    )
+    tolerance, green = checks.positive("tolerance", tolerance), checks.flag("green", green)
+    return caller.call(converge_task, caller.job(job), tolerance, green=green)
 
 
 def green_functions(
@@ -131,14 +130,9 @@ def green_functions(
     source = path if isinstance(path, Result) else checks.path("path", path, "a Result or the path of its file")
     if not (times is None or isinstance(times, str)):
         times = checks.reals("times", times, "a number, a list of numbers or 'all'").ravel().tolist()
-    green = caller.call(
-        green_task,
-        source,
-        times,
-        samples=checks.count("samples", samples),
-        overwrite=checks.flag("overwrite", overwrite),
-        writes=source if isinstance(source, str) else None,
-    )
+    samples, overwrite = checks.count("samples", samples), checks.flag("overwrite", overwrite)
+    file = source if isinstance(source, str) else None
+    green = caller.call(green_task, source, times, samples=samples, overwrite=overwrite, writes=file)
     if isinstance(source, Result) and source.green is not green:  # local ranks had a copy of it
         return attach_green(source, green)
     return green

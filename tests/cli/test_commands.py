@@ -26,18 +26,6 @@ def table(text):
 
 
 @pytest.fixture
-def ok(cli):
-    """Runs a command that has to succeed. Returns its output and messages."""
-
-    def call(*words):
-        status, out, err = cli(*words)
-        assert status == 0, err
-        return out, err
-
-    return call
-
-
-@pytest.fixture
 def picture_text(ok):
     """Runs a command that draws. Returns the words in its picture, and its output and messages."""
 

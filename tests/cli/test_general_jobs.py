@@ -179,11 +179,9 @@ runs = 4
 
 
 @pytest.mark.slow
-def test_the_commands_and_names_that_stay_text(cli):
-    def ok(*words):
-        status, out, err = cli(*words)
-        assert status == 0, err
-        return out
+def test_the_commands_and_names_that_stay_text(ok):
+    def printed(*words):
+        return ok(*words)[0]
 
     def picture(*options):
         with matplotlib.rc_context({"svg.fonttype": "none"}):
@@ -191,15 +189,15 @@ def test_the_commands_and_names_that_stay_text(cli):
         return [text.strip() for text in ElementTree.parse("picture.svg").getroot().itertext()]
 
     Path("job.toml").write_text(JOB)
-    assert "memory" in ok("plan", "job.toml")
-    assert "heat_bath" in ok("run", "job.toml")
-    result, rows = iw.load_result("job.h5"), rows_of(ok("export", "job.h5"))
+    assert "memory" in printed("plan", "job.toml")
+    assert "heat_bath" in printed("run", "job.toml")
+    result, rows = iw.load_result("job.h5"), rows_of(printed("export", "job.h5"))
     assert list(rows[0])[2::2] == ["n_a", "n_b", "'=1+1", *NAMES[1:], "current_bath", "heat_bath"]
     assert rows[-1]["initial"] == "'-cdag(b)" and float(rows[-1]['a,"b"']) == result.mean('a,"b"', 1)[-1]
     assert {*NAMES, "n_a", "heat_bath"} <= set(picture())
-    assert "gamma" in ok("fit", "job.h5", "--column", "n_b", "--initial", 0, "--window", 0.5, 2)
+    assert "gamma" in printed("fit", "job.h5", "--column", "n_b", "--initial", 0, "--window", 0.5, 2)
     ok("green", "job.h5", "--samples", 99)
-    green, rows = iw.load_result("job.h5").green, rows_of(ok("export", "job.h5", "--green", "--initial", 0))
+    green, rows = iw.load_result("job.h5").green, rows_of(printed("export", "job.h5", "--green", "--initial", 0))
     assert float(rows[3]["lesser_a:b_re"]) == green.mean("lesser", ("a", "b"))[0, 3].real != 0
-    assert list(rows_of(ok("export", "job.h5", "--spectrum", "--initial", 0))[0])[1::2] == ["A_a", "A_b"]
+    assert list(rows_of(printed("export", "job.h5", "--spectrum", "--initial", 0))[0])[1::2] == ["A_a", "A_b"]
     assert {"mode a, from cdag(a)", "mode b, from cdag(a)"} <= set(picture("--spectrum"))

@@ -17,6 +17,7 @@ import inchworm_hpc as iw
 from inchworm_hpc import jit
 from inchworm_hpc.methods.steady.steady import Steady
 from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.parallel import errands
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.runner import compiling
 from inchworm_hpc.runner.problem import ram_need
@@ -213,6 +214,18 @@ def test_every_rank_counts_against_the_memory_of_its_node(comm, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", str(enough - 2))
     with pytest.raises(iw.InputError, match=f"{comm.size} rank.*SLURM"):
         iw.solve(job, comm=comm)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("root_works", [True, False])
+def test_every_errand_is_done_once(comm, monkeypatch, root_works):
+    if not root_works:
+        monkeypatch.setattr(errands, "_MOST_GROUPS_WITH_WORKING_ROOT", 1)
+    done = []
+    with open_team(comm) as world:
+        reason = errands.Errands(comm, None).run(world, comm.size, range(40), lambda n, _: (n, comm.rank), done.append)
+    tasks, ranks = zip(*comm.bcast(done), strict=True)
+    assert not reason and sorted(tasks) == list(range(40)) and (0 in ranks) == root_works
 
 
 @pytest.mark.mpi

@@ -15,5 +15,12 @@ def test_a_schedule_gives_out_every_unit_once(units, seconds, ranks, random):
     assert given_out == list(range(units))
 
 
-def test_groups_get_equally_many_runs():
-    assert [group_count(*case) for case in ((2, 8), (64, 8), (100, 8), (4096, 8), (4096, 7))] == [1, 2, 2, 8, 7]
+@given(st.integers(1, 5000), st.integers(1, 64))
+def test_groups_get_equally_many_runs(ranks, runs):
+    groups = group_count(ranks, runs)
+    assert runs % groups == 0 and groups <= min(ranks, group_count(2 * ranks, runs))
+
+
+def test_a_few_ranks_form_one_group_and_very_many_one_for_each_run():
+    assert group_count(2, 8) == 1 < group_count(100, 8) < group_count(4096, 8) == 8
+    assert group_count(4096, 7) == 7

@@ -1,4 +1,4 @@
-"""What the computing commands print when they are done."""
+"""What the computing commands print. Each of the functions of_… gives the summary of one kind of result."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
