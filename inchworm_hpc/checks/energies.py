@@ -39,7 +39,7 @@ def eigenvalue_range(operator: TimeOperator, t_max: float) -> tuple[float, float
 
 
 def level_drift(job: Job) -> float:
-    """How far the drives take the lowest level from 0. All propagators turn that much faster."""
+    """How far the drives take the lowest level from 0. All propagators oscillate that much faster."""
     impurity = impurity_of(job)
     if impurity.hamiltonian.is_constant:
         return 0.0
@@ -51,7 +51,7 @@ def level_drift(job: Job) -> float:
 def _fastest_transition(job: Job, states: np.ndarray, operators: np.ndarray) -> float:
     """The largest energy of a transition that these operators or a drive make, or half the range of the levels.
 
-    The propagators turn with the levels themselves, which is easier to follow.
+    The propagators oscillate with the levels themselves, which is easier to follow.
     """
     hamiltonian = impurity_of(job).hamiltonian.within(states).relative_to(0)
     causes = [matrix[np.ix_(states, states)] for matrix in operators]
@@ -66,13 +66,13 @@ def _fastest_transition(job: Job, states: np.ndarray, operators: np.ndarray) -> 
 
 
 def impurity_frequency(job: Job) -> float:
-    """That of the transitions which a lead, a drive or ρ(0) makes."""
+    """The highest frequency of the transitions which a lead, a drive or ρ(0) makes."""
     impurity = impurity_of(job)
     return _fastest_transition(job, reachable(impurity), np.concatenate([impurity.channels(), impurity.densities]))
 
 
 def green_frequency(job: Job) -> float:
-    """That of the Green's functions. Their c and c† can lead to states that the job itself never reaches."""
+    """The highest frequency in the Green's functions, whose c and c† can lead to states that the job never reaches."""
     impurity = impurity_of(job)
     reached = np.isin(np.arange(len(impurity.parity)), reachable(impurity))
     probes = impurity.annihilators * (reached[:, None] | reached)

@@ -38,7 +38,7 @@ class FarBand:
     def resonance(self, dt: float) -> tuple[float, float]:
         """The largest false phase, and the |ω| that causes it.
 
-        A level adds V² e^{−iωt} / ω to a propagator's slope. At whole turns in a step, the steps see that stand still.
+        A level adds V² e^{−iωt} / ω to a memory integral. At whole turns in a step, the steps see that stand still.
         """
         turns = np.round(self.omega * dt / (2 * np.pi))
         stands_still = (turns != 0) & (np.abs(self.omega * dt - 2 * np.pi * turns) < _RESONANCE_WIDTH)
@@ -48,7 +48,7 @@ class FarBand:
 
 
 def far_band(lead: Hybridization, strength: float, dt: float, memory: float) -> FarBand:
-    """For this step and all shorter ones. `strength` multiplies each V². A Lorentzian's tails are left out."""
+    """The part that is far for this step or a shorter one. `strength` multiplies each V². Any tails are left out."""
     nearest = (2 * np.pi - _RESONANCE_WIDTH) / dt
     if np.abs(lead.band.support).max() < nearest:
         return FarBand(np.zeros(0), np.zeros(0), 0.0, memory)

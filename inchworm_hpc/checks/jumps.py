@@ -25,7 +25,7 @@ _SAME_STEP = 1e-6
 
 
 def _is_jump(shape: Outline) -> np.ndarray:
-    """For each side of the polygon."""
+    """Whether each side of the polygon is a jump."""
     is_sudden = np.diff(shape.times) < JUMP_WIDTH * shape.times[-1]
     return is_sudden & (np.abs(np.diff(shape.values)) > _FAINT * np.ptp(shape.values))
 
@@ -41,8 +41,12 @@ def jump_times(job: Job) -> list[float]:
     return [time for _, drive in drives(job) for time in _jump_times(drive, job)]
 
 
+def _coupling_jump_times(job: Job) -> list[float]:
+    return [time for lead in job.leads for time in _jump_times(lead.coupling, job)]
+
+
 def has_jumping_coupling(job: Job) -> bool:
-    return any(_jump_times(lead.coupling, job) for lead in job.leads)
+    return bool(_coupling_jump_times(job))
 
 
 def equal_parts(span: float, times: list[float]) -> float:
@@ -92,7 +96,7 @@ def is_measurable(job: Job, green: bool = False) -> bool:
     """Whether the step resolves all but lone jumps of couplings, so that halving it shows the whole error."""
     if is_resolved(job, green):
         return True
-    times = [time for lead in job.leads for time in _jump_times(lead.coupling, job)]
+    times = _coupling_jump_times(job)
     if not (times and _halving_shows(times, job)):
         return False
     closed = {f"leads.{n}.coupling": _without_jumps(lead.coupling, job) for n, lead in enumerate(job.leads)}

@@ -74,7 +74,7 @@ class _Band:
     far: FarBand
 
     def _far_excess(self, solver: Solver, dt: float) -> tuple[float, float]:
-        """And the frequency that causes it. The bare method takes no steps that a wave could resonate with."""
+        """The excess of the far band, and its frequency. The bare method has no steps that a wave resonates with."""
         farthest = self.far.farthest(dt)
         false_phase, resonant = (0.0, 0.0) if _is_stepless(solver) else self.far.resonance(dt)
         return max((farthest * dt / LARGEST_FAR_PHASE, farthest), (false_phase / _LARGEST_LOST_PHASE, resonant))
@@ -152,7 +152,7 @@ _Demand = _Frequency | _Band | _Variation | _Switch
 
 
 def _frequency_and_weight(job: Job, lead: Hybridization) -> tuple[float, float]:
-    """Of the core of a band, at its largest voltage; and Σ V² with its channel, but without its coupling."""
+    """The frequency of a band's core at its largest voltage; and Σ V² with its channel, but without its coupling."""
     frequency, weight = lead.scales()
     return frequency + outline(lead.voltage, job.solver.duration).peak, weight * impurity_of(job).channel_size(
         lead
@@ -160,7 +160,7 @@ def _frequency_and_weight(job: Job, lead: Hybridization) -> tuple[float, float]:
 
 
 def _frequencies(job: Job) -> list[_Frequency | _Band]:
-    """Those of the dot, of each band, and of the coupling."""
+    """The frequencies of the dot, of each band, and of the coupling."""
     solver = job.solver
     keys = "U, epsilon and field" if is_anderson(job.model) else "model.hamiltonian"
     fastest = max(impurity_frequency(job), level_drift(job))
@@ -339,7 +339,7 @@ def memory_warnings(job: Job) -> list[Caution]:
 
 
 def _has_jumped_by_zero(drive: Drive, solver: Solver) -> bool:
-    """As step(t) has. Points and callables begin at t = 0, so only their never changing gives them away."""
+    """Whether it has jumped by t = 0, as step(t) has. Points and callables show that only by never changing."""
     if isinstance(drive, Curve):
         return len(set(drive.values)) == 1
     if is_constant(drive):

@@ -1,1 +1,1 @@
-"""The grid, the propagators and the inching step of each method."""
+"""The Keldysh contour on a time grid: its propagators, its lines, and the inching step. It knows no ranks."""

@@ -27,7 +27,7 @@ class Lattice:
                 self._basis[pivot] = kept * np.sign(kept[pivot])
 
     def remainder(self, vector: np.ndarray) -> tuple[int, ...]:
-        """The same for all vectors that differ by a point of the lattice, and 0 for those points."""
+        """A label that vectors share if they differ by a point of the lattice. It is 0 for those points."""
         for pivot, step in sorted(self._basis.items()):
             vector = vector - vector[pivot] // step[pivot] * step
         return tuple(vector.tolist())

@@ -85,6 +85,7 @@ def _normalised(line: Line) -> tuple[list[np.ndarray], float]:
 
 
 def find_channels(impurity: Impurity) -> Channels:
+    """List the distinct operators at the ends of the impurity's lines, and the weight that each lead gives them."""
     distinct: list[list[np.ndarray]] = []  # the ends of each distinct line
     is_fermionic: list[bool] = []
     weights = np.zeros((len(impurity.leads), len(impurity.lines)))

@@ -64,7 +64,7 @@ def _from_the_start(hamiltonian: TimeOperator, dt: float, steps: int) -> np.ndar
 
 
 def _jump(hamiltonian: TimeOperator, dt: float) -> np.ndarray:
-    """Of H, where its drives begin."""
+    """The amount by which H jumps where its drives begin."""
     before, after = hamiltonian.at(hamiltonian.delay + dt * np.array([0, JUST_AFTER]))
     return after - before
 

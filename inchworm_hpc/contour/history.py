@@ -95,7 +95,7 @@ def _block_start(row: int) -> int:
 
 
 def _old_rows(structure: "Structure", row: int) -> int:
-    """Those before this row's block and within the memory, or 0 if the plain sums are to be taken."""
+    """The number of rows before this row's block and within the memory, or 0 if the plain sums are quicker."""
     count = min(_block_start(row), structure.memory_steps)
     return count if structure.time_invariant and count >= LEAST_OLD_ROWS else 0
 
@@ -105,13 +105,13 @@ def has_old_rows(structure: "Structure", row: int) -> bool:
 
 
 def history_shapes(structure: "Structure") -> list[tuple[int, int, int]]:
-    """Of one run's sums over old rows, and of its K at the first s."""
+    """The shapes of one run's sums over old rows, and of its K at the first s."""
     k_slots, ages = structure.layout.size - structure.layout.g_size, _old_rows(structure, structure.steps)
     return [(k_slots, BLOCK, ages), (k_slots, BLOCK + STENCIL, ages)]
 
 
 class History:
-    """For several runs. `sampled` is a run's Σ from order 2 up in the row at hand, as [line, slot, lag]."""
+    """The sums over old rows of several runs. `sampled` is a run's Σ from order 2 up, as [line, slot, lag]."""
 
     def __init__(
         self, structure: "Structure", scheme: Scheme, runs: Sequence[Propagators], zeros: Callable[..., np.ndarray]
@@ -189,7 +189,7 @@ class History:
         add_first_times(self._scheme.products.g_k, sigma, self._first_times[n], row, ages, settled, integrals)
 
     def _add_sigma_k_times_g_adjoint(self, n: int, sigma: np.ndarray, integrals: np.ndarray) -> None:
-        """For the lags whose ranges are not short."""
+        """Add ∫ Σ_K G† by FFT, at the lags whose ranges are not short."""
         g_slots, (slots, lags) = self._g_slots, integrals.shape
         length = scipy.fft.next_fast_len(2 * lags - 1, real=True)
         padded, products = np.zeros((slots, length), complex), np.zeros((slots - g_slots, length), complex)

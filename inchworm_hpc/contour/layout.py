@@ -25,6 +25,8 @@ PRODUCT = np.dtype([("left", "i8"), ("right", "i8"), ("target", "i8"), ("weight"
 
 @dataclass(frozen=True)
 class Layout:
+    """The slot and the sign of every element of G and of each K."""
+
     slots: np.ndarray  #: [kind, state, state], as in diagrams.rules.Rules
     signs: np.ndarray
 
@@ -59,7 +61,7 @@ class Layout:
         return records(TRANSPOSE, slot=self.slots[kind, column, row], sign=self.signs[kind, column, row])
 
     def matrices(self, values: np.ndarray) -> np.ndarray:
-        """From values[..., slot], the whole matrices [..., kind, state, state]."""
+        """Spread values[..., slot] out into whole matrices, as [..., kind, state, state]."""
         return values[..., self.slots] * self.signs
 
     def trace_weights(self, operator: np.ndarray) -> np.ndarray:

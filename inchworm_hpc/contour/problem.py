@@ -127,6 +127,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Problem(Structure):
+    """A structure, with its hybridization lines and bare propagators at all times of the grid."""
+
     hamiltonian: TimeOperator  #: counted from its lowest level: see physics/impurity.py
     grid: Grid
     opening: Grid  #: the first rows, refined

@@ -19,6 +19,8 @@ def _vanishes(layout: Layout, flow: Flow) -> np.ndarray:
 
 
 class Readout:
+    """Reads off each observable as Tr(O ρ), and each current as Re Tr(O D)."""
+
     def __init__(self, impurity: Impurity, layout: Layout, flows: list[Flow], times: np.ndarray, divides: bool) -> None:
         """If it `divides`, all columns are divided by the trace. That is 1 but for the noise, which they share."""
         leads, observables = len(impurity.leads), list(impurity.observables.values())

@@ -1,4 +1,7 @@
-"""Where a run holds each row of its propagators. With a memory cutoff, a new row may take the place of an old one."""
+"""Where a run holds each row of its propagators, in double precision for the step and in tables for the walkers.
+
+With a memory cutoff, a new row may take the place of an old one.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -54,7 +57,7 @@ def run_places(structure: Structure) -> Places:
 
 
 def guide_places(structure: Structure, visits: Sequence[int]) -> Places:
-    """For a run that walkers will visit at these rows only, once it is finished."""
+    """The places for the run that trains the pilot, whose walkers visit only these rows, once it is finished."""
     rows, ring = np.arange(_row_count(structure)), _ring(structure)
     is_needed = rows < STENCIL
     for visit in visits:
@@ -151,7 +154,7 @@ class Store:
         return self.g[:, :, 0 if self._problem.time_invariant else self.places.of_rows[row]]
 
     def k_row(self, row: int) -> np.ndarray:
-        """The same for K."""
+        """A view of K in this row, as [run, slot − those of G, lag]."""
         return self.k[:, :, self.places.of_rows[row]]
 
     def row(self, n: int, row: int, lags: int) -> np.ndarray:
@@ -191,6 +194,7 @@ class Store:
         return state if len(rows) > last else state | {"rows": np.array(rows)}
 
     def unpack(self, n: int, done: int, state: State) -> None:
+        """Put the rows that `pack` gave back in their places, and into the walkers' tables."""
         last, layout = self._problem.zero_row + done, self._problem.layout
         g = in_layout(layout, state, "g", slice(self._g_slots))
         k = in_layout(layout, state, "k", slice(self._g_slots, None))

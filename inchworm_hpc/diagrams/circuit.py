@@ -63,7 +63,7 @@ def _without_dead_ends(layers: list[Layer]) -> list[Layer]:
 
 
 def _collected(layer: Layer) -> Layer:
-    """With one term for each source, target and leaf, and none that has cancelled."""
+    """The layer with one term for each source, target and leaf, and none that has cancelled."""
     key = (layer.target * count_of(layer.source) + layer.source) * (count_of(layer.leaf) + 1) + layer.leaf + 1
     _, first, index = np.unique(key, return_index=True, return_inverse=True)
     weight = add_by(index, layer.weight, len(first))
@@ -94,7 +94,7 @@ def _multiples(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _merged(layers: list[Layer], random: np.random.Generator) -> list[Layer]:
-    """With every node that is a multiple of another replaced by it. The last layer's targets stay."""
+    """Replace every node that is a multiple of another by that one. The last layer's targets stay."""
 
     def draw(count: int) -> np.ndarray:
         return random.uniform(0.5, 1.5, (_TRIALS, count)) * np.exp(2j * np.pi * random.random((_TRIALS, count)))

@@ -108,7 +108,7 @@ class Expansion:
         return source, self.partials.only(source)._replace(kind=1 + np.arange(len(source)) % initials)
 
     def propagate(self, vertex: int) -> None:
-        """From the vertex before to this one."""
+        """Multiply by the propagator from the vertex before to this one."""
         if vertex == self._bra:
             (source, before), shape = self._into_each_kind(), K
         else:

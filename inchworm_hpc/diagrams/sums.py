@@ -17,7 +17,7 @@ from inchworm_hpc.diagrams.tape import Tape, compile_tape
 
 
 def _up_to_last_vertex(expansion: Expansion, vertices: list[Choices], allowed: np.ndarray) -> None:
-    """Short of the last propagator. One line is then open, and `opened` is its operator."""
+    """Go through all vertices but the last. One line is then open, and `opened` is its operator."""
     for vertex, possible in enumerate(vertices[:-1]):
         if vertex:
             expansion.propagate(vertex)

@@ -131,7 +131,7 @@ def stored_drive(drive: Drive, dt: float, steps: int) -> float | str | Curve:
 
 
 def stored_for_any_step(drive: Drive, t_max: float, steps: int) -> float | str | Curve:
-    """The same while dt is not chosen. A callable is sampled ever more finely, until its spline follows it."""
+    """The stored drive while dt is not chosen. A callable is sampled ever more finely, until its spline follows it."""
     while callable(drive) and steps < _MOST_PROVISIONAL_STEPS and not _is_followed(drive, t_max, steps):
         steps *= 2
     return stored_drive(drive, t_max / steps, steps)

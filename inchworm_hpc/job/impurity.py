@@ -60,7 +60,7 @@ class _Space:
         return array[self._order][:, self._order if array.shape[1] > 1 else [0]]
 
     def terms(self, key: str, data: str | Matrix) -> list[_Term]:
-        """With the drive inf for the part that is infinite."""
+        """Split an operator into drives times matrices. A part that is infinite has the drive inf."""
         with blaming(key):
             if isinstance(data, str) and not self.modes:
                 raise InputError("must be a matrix, since the model has no modes")

@@ -242,7 +242,7 @@ Value = TypeVar("Value")
 
 
 class _Identity:
-    """It keeps its subject alive, so that the number cannot pass to another."""
+    """A key that compares objects by identity. It keeps its subject alive, so that no other can get its id."""
 
     def __init__(self, subject: Any) -> None:
         self.subject = subject
@@ -286,7 +286,7 @@ def column_names(job: Job) -> tuple[str, ...]:
 
 
 def refuse_clashes(job: Job) -> None:
-    """Each column has a second one for its error, and all must differ."""
+    """Refuse columns whose names clash, counting the second one that each has for its error."""
 
     def is_new(name: str, taken: set[str]) -> bool:
         own = {name, f"{name}_err"}

@@ -112,7 +112,7 @@ def starts_steady(model: Model) -> bool:
 
 
 def mode_names(model: Model) -> tuple[str, ...]:
-    """There are none if the model is given by matrices alone."""
+    """The names of the modes. There are none if the model is given by matrices alone."""
     return SPINS if is_anderson(model) else model.modes or ()
 
 
@@ -133,7 +133,7 @@ _OF_ANDERSON = {"n": ("up", "down", "double", "double"), "n_up": ("up", "double"
 
 
 def occupation_terms(model: Model) -> dict[str, tuple[str, ...]]:
-    """For each, the columns whose sum it is. They are added within each run, since their noise is correlated."""
+    """The columns that add up to each occupation. They are added within each run, since their noise is correlated."""
     if is_anderson(model):
         return _OF_ANDERSON
     return {"n": tuple(f"n_{mode}" for mode in mode_names(model))} if mode_names(model) else {}

@@ -143,7 +143,7 @@ class _Reader:
         self._real_numbers = _real_numbers(tree)
 
     def _sum(self, node: ast.expr) -> Value:
-        """In a loop, since a long sum is a deep tree."""
+        """Add up the terms in a loop, since a long sum is too deep a tree for recursion."""
         terms, total = [], dict[str, Any]()
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             terms.append((1 if isinstance(node.op, ast.Add) else -1, node.right))

@@ -18,7 +18,7 @@ _MODE_OPERATOR = re.compile(r"\b(c|cdag|n)\s*\(", re.IGNORECASE)
 
 
 class Matrix(Section):
-    """By rows. A state vector has one column."""
+    """A matrix, stored by rows. A state vector has one column."""
 
     real: tuple[tuple[float, ...], ...]
     imag: tuple[tuple[float, ...], ...] | None = None

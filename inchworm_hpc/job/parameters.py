@@ -116,7 +116,7 @@ def as_plain_data(value: Any, stored: Callable[[Any], Any]) -> Any:
 
 
 def used_parameters(parameters: Mapping[str, float], formulas: Mapping[str, Any]) -> set[str]:
-    """Those on which some key of the job depends, directly or through other parameters."""
+    """The parameters on which some key of the job depends, directly or through other parameters."""
     used: set[str] = set()
     waiting = [key for key in formulas if not key.startswith("parameters.")]
     while waiting:

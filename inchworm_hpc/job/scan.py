@@ -42,7 +42,7 @@ def identity(settings: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class Scan:
-    """Its points are numbered with the last key changing fastest."""
+    """A grid of points, which are numbered with the last key changing fastest."""
 
     values: dict[str, list[Any]]  #: by key, as it was typed
 
@@ -70,7 +70,7 @@ class Scan:
         return found[0]
 
     def position(self, key: str, value: Any) -> int:
-        """Of a value among those of a key. A number may be off by its rounding."""
+        """The position of a value among those of a key. A number may be off by its rounding."""
         values = self.values[key]
         if _identity(value) in (known := list(map(_identity, values))):
             return known.index(_identity(value))
@@ -114,7 +114,7 @@ def _plain_values(given: Any) -> list[Any]:
 
 
 def scan_of(vary: Any) -> Scan:
-    """From what a user gives: the values of each key."""
+    """Check the values that a user gives for each key, and make their grid."""
     if not (isinstance(vary, Mapping) and 1 <= len(vary) <= MAX_KEYS):
         raise InputError(f'a sweep varies 1 to {MAX_KEYS} keys, each with its values, as in {{"model.U": [0, 2, 4]}}')
     values = {}

@@ -42,7 +42,7 @@ def _bands(lead: Hybridization, matrix: np.ndarray) -> Iterator[_Band]:
 
 
 def _gaps(levels: np.ndarray, bands: list[_Band]) -> Iterator[tuple[float, float]]:
-    """With the ranges below and above all bands, as far as a pole can lie."""
+    """The ranges of ω between the bands, and those below and above them as far as a pole can lie."""
     coupling = np.sqrt(sum(band.weights.sum() * np.trace(band.matrix).real for band in bands))
     reach = 2 * (np.linalg.norm(levels, 2) + coupling + max(max(-band.low, band.high) for band in bands))
     margin, start = _ROUNDING * reach, -reach
@@ -74,7 +74,7 @@ def _poles(levels: np.ndarray, bands: list[_Band]) -> Iterator[tuple[float, floa
 
 
 def refuse_bound_states(impurity: Impurity) -> None:
-    """For a model without drives. Only free fermions that keep their number can be judged, and all else passes."""
+    """Refuse a bound level of a model without drives. Only free fermions that keep their number are judged."""
     coupled = [lead for lead in impurity.leads if lead.coupling and impurity.channels(lead).any()]
     leaves_no_gap = any(lead.band.has_tails and lead.band.height for lead in coupled)
     if leaves_no_gap or not impurity.has_all_fock_states or not all(lead.is_fermionic for lead in coupled):

@@ -36,7 +36,7 @@ def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
 
 
 def _directly(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """For the few complex phases of a Lorentzian's tails, with k split as block + offset."""
+    """The plain sum, with k split as block + offset. It serves the few complex phases of a band's tails."""
     offsets = np.arange(math.isqrt(count) + 1)
     blocks = offsets * offsets.size
     by_block, by_offset = np.exp(-1j * np.outer(blocks, phases)), np.exp(-1j * np.outer(phases, offsets))

@@ -72,7 +72,7 @@ def channel(matrix: np.ndarray, parity: np.ndarray, fermi: bool) -> np.ndarray:
 
 
 def density_matrix(given: np.ndarray) -> np.ndarray:
-    """From a column vector, which is normalised, or from a density matrix."""
+    """The density matrix of a column vector, which is normalised, or a given one after its checks."""
     if given.shape[1] == 1:
         norm = np.linalg.norm(given)
         if norm < _SMALLEST_NORM:
@@ -86,7 +86,7 @@ def density_matrix(given: np.ndarray) -> np.ndarray:
 
 
 def initial_state(density: np.ndarray, parity: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Within the states that are kept."""
+    """ρ(0) within the states that no infinite energy removes."""
     if not _is_rounding(density * ~_keeps(parity), density):
         raise InputError("is a superposition of even and odd numbers of fermions: give one parity, or a mixture")
     if np.delete(np.diag(density).real, kept).sum() > _ROUNDING:

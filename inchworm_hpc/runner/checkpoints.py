@@ -31,7 +31,7 @@ class RanAway(InchwormError):
 
 
 def _records_of(result: Result) -> list[State]:
-    """Those of each distinct run, up to the row that it has reached."""
+    """The records of each distinct run, up to the time that it has reached."""
     joined = {"curves": result.curves, **result.diagnostics}
     return [
         {name: values[run, : result.steps_done[run] + 1] for name, values in joined.items()}

@@ -25,7 +25,7 @@ _MOST_VALUES = 2_000_000
 
 
 def _records_of_first_order(job: Job, initial_steady: State) -> State:
-    """Those of one run on this rank alone, which heeds no stop."""
+    """Solve one run on this rank alone, heeding no stop, and return its records."""
     problem = dataclasses.replace(problem_of(job), initial_steady=initial_steady)
     method = method_of(job)(problem, Team(), [0], {})
     for stage in method.stages():

@@ -49,7 +49,7 @@ class _Trial(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """As multiples of what is allowed."""
+    """What twice the memory time changes, as multiples of what is allowed."""
 
     columns: float
     currents: float  #: those of the columns alone

@@ -67,7 +67,7 @@ def table_shapes(one_time: int, two_time: int, places: int, memory: int) -> tupl
 
 
 def single_precision(values: np.ndarray) -> np.ndarray:
-    """For values of at most about 1."""
+    """Convert values of at most about 1 for the walkers."""
     return np.where(np.abs(values) > _NEGLIGIBLE, values, 0).astype(np.complex64)
 
 
@@ -117,14 +117,14 @@ def _publish_lag(table: np.ndarray, values: np.ndarray, row: int, phase: complex
 def publish_two_time(
     two_time: np.ndarray, place: int, propagators: np.ndarray, source: int, row: int, phases: np.ndarray
 ) -> None:
-    """For a row that is held as propagators[slot, source, lag]."""
+    """Copy a row, which is held as propagators[slot, source, lag], to its place in the two-time tables."""
     for slot in range(len(two_time)):
         _publish_row(two_time[slot], place, propagators[slot, source], row, phases[slot])
 
 
 @lean_kernel
 def publish_one_time(one_time: np.ndarray, propagators: np.ndarray, row: int, phases: np.ndarray) -> None:
-    """For propagators[slot, 0, lag]."""
+    """Bring the one-time tables up to date with propagators[slot, 0, lag], at the lag `row`."""
     for slot in range(len(one_time)):
         _publish_lag(one_time[slot], propagators[slot, 0], row, phases[slot])
 

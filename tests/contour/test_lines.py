@@ -1,4 +1,4 @@
-"""Lines between two different operators. The line of a channel A + B is the sum of (A, A), (A, B), (B, A) and (B, B)."""
+"""Lines between two different operators. That of a channel A + B is the sum of (A, A), (A, B), (B, A) and (B, B)."""
 
 import dataclasses
 import itertools
@@ -54,5 +54,5 @@ def test_cross_lines_add_up_to_the_line_of_the_sum(name, order):
     apart = job_with(lead, [first, second], order)
     whole, crossed = iw.solve(job_with(lead, [f"{first} + {second}"], order)).curves, curves_with_cross_lines(apart)
     noise = np.hypot(whole.std(0), crossed.std(0)).max() / np.sqrt(len(whole) - 1)
-    assert np.abs(whole.mean(0) - crossed.mean(0)).max() < 1e-12 + 5 * noise < 1e-3
-    assert np.abs(whole.mean(0) - iw.solve(apart).curves.mean(0)).max() > 1e-2
+    effect_of_cross_lines = np.abs(whole.mean(0) - iw.solve(apart).curves.mean(0)).max()
+    assert np.abs(whole.mean(0) - crossed.mean(0)).max() < 1e-12 + 5 * noise < effect_of_cross_lines / 20

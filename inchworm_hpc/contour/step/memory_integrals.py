@@ -44,7 +44,7 @@ def _on_branch(value: complex, from_bra: bool) -> complex:
 def slow_factors(
     scheme: Scheme, run: Propagators, sampled: np.ndarray, slot: int, row: int, top: int, lines: range
 ) -> None:
-    """scratch.factors: one element of Σ, short of its known functions."""
+    """Fill scratch.factors with one element of Σ, short of its known functions: see FUNCTIONS in scheme.py."""
     factors, from_bra = scheme.scratch.factors, slot >= len(run.g)
     for line in lines:
         for back in range(top + 1):
@@ -63,7 +63,7 @@ def slow_factors(
 
 @helper
 def weigh_interior(scheme: Scheme, lines: range, top: int, from_bra: bool) -> None:
-    """scratch.interior."""
+    """Fill scratch.interior: the factors, each times its function's weights for the inside of a range."""
     out, factors = scheme.scratch.interior, scheme.scratch.factors
     for back in range(top + 1):
         out[back] = 0
@@ -90,7 +90,7 @@ def weigh_ends(
 
 @helper
 def weigh_whole(scheme: Scheme, lines: range, top: int) -> None:
-    """scratch.whole, from scratch.interior."""
+    """Fill scratch.whole: scratch.interior, with the corrections at both ends of the range of all lags."""
     whole, ends = scheme.scratch.whole, scheme.scratch.ends[0]
     weigh_ends(scheme.weights, scheme.scratch.factors, lines, 0, top, False, ends)
     for back in range(top + 1):
@@ -102,7 +102,7 @@ def weigh_whole(scheme: Scheme, lines: range, top: int) -> None:
 
 @helper
 def _with_fixed_end(scheme: Scheme, lines: range, top: int, from_bra: bool, out: np.ndarray) -> None:
-    """scratch.interior with the weights of one end: s = t₁ for Σ_G, and the oldest s for Σ_K."""
+    """Fill `out` with scratch.interior, corrected at one end: s = t₁ for Σ_G, and the oldest s for Σ_K."""
     ends = scheme.scratch.ends[0]
     weigh_ends(scheme.weights, scheme.scratch.factors, lines, 0, top, from_bra, ends)
     for back in range(top + 1):
@@ -113,7 +113,7 @@ def _with_fixed_end(scheme: Scheme, lines: range, top: int, from_bra: bool, out:
 
 @helper
 def _weigh(scheme: Scheme, run: Propagators, sampled: np.ndarray, slot: int, row: int, top: int, lines: range) -> None:
-    """scratch.sigma[slot], as it multiplies K or G†."""
+    """Fill scratch.sigma[slot] with one element of Σ and its weights, ready to be multiplied by K or G†."""
     from_bra, sigma = slot >= len(run.g), scheme.scratch.sigma[slot]
     slow_factors(scheme, run, sampled, slot, row, top, lines)
     weigh_interior(scheme, lines, top, from_bra)
@@ -127,7 +127,7 @@ def _weigh(scheme: Scheme, run: Propagators, sampled: np.ndarray, slot: int, row
 
 @helper
 def _weigh_moving_end(scheme: Scheme, lines: range, lags: Span, from_bra: bool) -> None:
-    """scratch.moving_end, for lags whose ranges are not short."""
+    """Fill scratch.moving_end with the corrections at the end s = t₂, for lags whose ranges are not short."""
     count = lags.stop - lags.start
     for n in range(STENCIL if count > 0 else 0):
         missing, node = scheme.scratch.moving_end[n, lags.start :], lags.start + (n if from_bra else -n)
@@ -142,7 +142,7 @@ def _weigh_moving_end(scheme: Scheme, lines: range, lags: Span, from_bra: bool) 
 def _ends_of_sigma_g_times_g(
     scheme: Scheme, run: Propagators, slot: int, row: int, lines: range, lags: Span, out: np.ndarray
 ) -> None:
-    """For one element of Σ_G: the short ranges whole, and the end s = t₂ of the others."""
+    """Add one element's part of ∫ Σ_G G: the short ranges whole, and the end s = t₂ of the others."""
     scratch, ends, long_lags = scheme.scratch, scheme.scratch.ends[0], Span(max(lags.start, SHORT), lags.stop)
     _weigh_moving_end(scheme, lines, long_lags, False)
     for term in terms_of(scheme.g_times_x, slot):
@@ -164,7 +164,7 @@ def _ends_of_sigma_g_times_g(
 def _ends_of_sigma_k_times_g_adjoint(
     scheme: Scheme, run: Propagators, slot: int, row: int, top: int, lines: range, lags: Span, out: np.ndarray
 ) -> None:
-    """The same for one element of Σ_K."""
+    """Add one element's part of ∫ Σ_K G†: the short ranges whole, and the end s = t₂ of the others."""
     scratch, ends, first_short = scheme.scratch, scheme.scratch.ends[0], top - SHORT + 1
     long_lags = Span(lags.start, min(lags.stop, first_short))
     _weigh_moving_end(scheme, lines, long_lags, True)
@@ -211,7 +211,7 @@ def _along_a_row(
 
 @helper
 def _sigma_g_times_one_time_g(scheme: Scheme, run: Propagators, lag: int, out: np.ndarray) -> None:
-    """With a constant H, a row has one new lag of G."""
+    """Add ∫ Σ_G G at the one lag of G that is new in a row, if the problem is time-translation invariant."""
     for term in scheme.products.g_g:
         sigma, g, total = scheme.scratch.open_sigma_g[term["left"]], run.g[term["right"], 0], 0j
         for back in range(lag + 1):
@@ -228,7 +228,7 @@ def _sigma_g_times_g(scheme: Scheme, run: Propagators, row: int, back: int, lags
 def _sigma_g_times_k(
     scheme: Scheme, run: Propagators, row: int, top: int, back: int, lags: Span, out: np.ndarray
 ) -> None:
-    """For s < t₂, K(s, t₂) is stored as K(t₂, s)†."""
+    """Add the terms of ∫ Σ_G K that read one earlier row. For s < t₂, K(s, t₂) is stored as K(t₂, s)†."""
     _down_the_columns(scheme.products.g_k, scheme.scratch.sigma, run, row, back, lags, out)
     if back >= lags.start:
         _along_a_row(scheme.products.g_k_adjoint, scheme.scratch.sigma, run, row, back, Span(back + 1, top + 1), out)
@@ -282,7 +282,7 @@ def add_memory_integrals(
 
 @lean_kernel
 def weigh_slots(scheme: Scheme, run: Propagators, sampled: np.ndarray, row: int, slots: int, leads: int) -> None:
-    """scratch.sigma, for so many of the first slots."""
+    """Fill scratch.sigma for so many of the first slots."""
     for slot in range(slots):
         _weigh(scheme, run, sampled, slot, row, min(row, run.g.shape[2] - 1), range(leads))
 

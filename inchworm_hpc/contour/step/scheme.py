@@ -47,7 +47,7 @@ class Products(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """For the first rows, as [slot, row, lag]. See startup.py."""
+    """The corrections of startup.py to the first rows, each as [slot, row, lag]."""
 
     guess: np.ndarray  #: of D
     integral_defect: np.ndarray
@@ -68,6 +68,8 @@ class Scratch(NamedTuple):
 
 
 class Scheme(NamedTuple):
+    """All that stays the same from step to step, in a form that kernels can take."""
+
     dt: float
     time_invariant: bool
     bare: np.ndarray  #: see evolution.bare_propagators

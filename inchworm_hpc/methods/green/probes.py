@@ -34,6 +34,7 @@ def interaction_commutators(impurity: Impurity) -> np.ndarray | None:
 
 
 def probes_of(structure: Structure, with_interaction: bool = False) -> Probes:
+    """The c of each mode, and on request also its [c, H_int], which gives the self-energy."""
     lowering, pairs = structure.impurity.annihilators + 0j, structure.mode_pairs
     commutators = interaction_commutators(structure.impurity) if with_interaction else None
     if commutators is None:

@@ -24,7 +24,7 @@ class Bare(ChainMethod):
 
     @classmethod
     def pairs(cls, structure: Structure) -> int:
-        """Each time has one for each state that an initial state holds."""
+        """Each time has a pair for each Fock state that has weight in an initial state."""
         return structure.steps * int(structure.impurity.densities.any((0, 1)).sum())
 
     @classmethod

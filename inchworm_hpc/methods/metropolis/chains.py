@@ -32,7 +32,7 @@ def bare_dot(problem: Problem) -> BareDot:
 
 
 class ChainMethod(RowMethod):
-    """For the paper's model, whose propagators are diagonal in its four states."""
+    """A Metropolis method. It solves the paper's model, whose propagators are diagonal in its four states."""
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         super().__init__(problem, team, runs, tapes)

@@ -28,7 +28,7 @@ class Stationary(NamedTuple):
 
 
 def new_marches(problem: Problem, runs: int, zeros: Allocator) -> list[march.March]:
-    """With G still 0. Only the leads' plain lines enter Σ_G."""
+    """Make a March for each run, with G still 0. Only the lines that measure nothing enter Σ_G."""
     g_slots, lags = problem.layout.g_size, problem.memory_steps + 1
     shapes = [(g_slots, 1, lags), *march.march_shapes(g_slots, problem.leads, lags)]
     no_k = np.zeros((0, 1, lags), complex)
@@ -58,7 +58,7 @@ def settled(
     growth: float,
     sampled: np.ndarray,
 ) -> Stationary:
-    """From a guess of K and κ, for sampled[line, slot, lag]."""
+    """Solve for K until it stays the same, from a guess of K and κ, with sampled[line, slot, lag] held fixed."""
     change = np.inf
     for _ in range(_MOST_SOLVES):
         before = k
@@ -74,6 +74,7 @@ def settled(
 
 
 def first_order_state(problem: Problem, scheme: Scheme | None = None) -> Stationary:
+    """The steady state in the non-crossing approximation, which needs no samples."""
     scheme, layout = scheme or started_scheme(problem).scheme, problem.layout
     (only,) = new_marches(problem, 1, np.zeros)
     only.run.g[:, 0, 0] = problem.start[: layout.g_size]

@@ -29,7 +29,7 @@ class March(NamedTuple):
 
 
 def march_shapes(g_slots: int, leads: int, lags: int) -> list[tuple[int, ...]]:
-    """Of `run.integrals`, and then of the other arrays of a March."""
+    """The shapes of `run.integrals`, and then of the other arrays of a March."""
     by_slot = g_slots, lags
     return [(g_slots, STENCIL, lags), (leads, *by_slot), (g_slots, leads * FUNCTIONS, lags), by_slot, by_slot]
 
@@ -79,7 +79,7 @@ def _renew_sigma(scheme: Scheme, march: March, lag: int) -> None:
 
 @helper
 def _memory_integral(scheme: Scheme, march: March, lag: int) -> None:
-    """march.integrals at one lag."""
+    """Compute D = ∫ Σ_G G at one lag."""
     ends = scheme.scratch.ends[0]
     for slot in range(len(march.integrals)):
         march.integrals[slot, lag] = 0

@@ -22,7 +22,7 @@ _PARTS = ("g", "k")
 
 
 class SteadySampling:
-    """Collective over the team, except for `pack` and `unpack`. Σ has a first axis for the runs that are asked for."""
+    """The two samplers, of Σ_G and of Σ_K. All but `pack` and `unpack` are collective over the team."""
 
     def __init__(
         self, problem: Problem, scheme: Scheme, team: Team, runs: Sequence[int], tapes: Tapes, samples: int

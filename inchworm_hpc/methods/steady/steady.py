@@ -77,7 +77,7 @@ class Steady(Method):
 
     @classmethod
     def run_bytes(cls, structure: Structure) -> int:
-        """Its march, its history, the walkers' tables, and the directions of GMRES."""
+        """A run holds its march, its earlier iterations, the walkers' tables, and the directions of GMRES."""
         arrays = FINE // 2 + 100 + (MOST_TRIALS + 6) * (2 + len(structure.measured_lines))
         return 16 * arrays * structure.layout.size * (structure.memory_steps + 1)
 

@@ -165,7 +165,7 @@ class Differential(RowMethod):
         return sigma
 
     def _can_carry(self, n: int, row: int) -> bool:
-        """Not after a checkpoint of format 1, which lacks Σ_K."""
+        """Whether the Σ_K of the row before is known. A checkpoint of format 1 lacks it."""
         return not np.isnan(self._sigma_k[n, (row - 1) % 2, ..., 0]).any()
 
     def _carry_sigma_k(self, row: int, active: Sequence[int], carries: Sequence[float], cells: np.ndarray) -> None:
@@ -185,7 +185,7 @@ class Differential(RowMethod):
             self._sigma_g[n, ..., row] = sigma_g[place, ..., row]
 
     def _sum_old_rows(self, row: int, active: Sequence[int], sigma: np.ndarray) -> None:
-        """Once for a block of rows. The ranks of each node share the work."""
+        """Do the sums of contour/history.py, once for a block of rows. The ranks of each node share the work."""
         if lacking := [n for n in active if self._history.lacks(n, row)]:
             panels = self._history.panels(row)
             for item, first, stop in by_item(self.team.node.share(len(lacking) * panels), panels):

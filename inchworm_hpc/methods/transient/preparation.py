@@ -32,7 +32,7 @@ class Guide(Protocol):
 
 
 class Preparation:
-    """Collective over the team, except for `pack`.
+    """Solves the guide, and trains the pilot on it. All but `pack` is collective over the team.
 
     `saved` is what `pack` gave in an earlier launch, on the first rank of each node. It is ignored unless it was
     made for the same pilot.

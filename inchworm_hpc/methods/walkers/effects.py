@@ -110,7 +110,7 @@ def _line_shares(problem: Problem) -> np.ndarray:
 
 
 def by_sum(problem: Problem, effect: np.ndarray) -> np.ndarray:
-    """From effect[visit, slot, ...], that of each measured line's sums."""
+    """Turn effect[visit, slot, ...] into the effect of the walkers' sums, which are [measured line, slot]."""
     shares = np.outer(_line_shares(problem), problem.layout.copies)
     return np.einsum("ts,vs...->vts...", shares, effect).reshape(len(effect), shares.size, *effect.shape[2:])
 
@@ -126,7 +126,7 @@ def _lasting_effect(problem: Problem, products: Products, weights: np.ndarray, r
 def self_energy_survey(
     problem: Problem, products: Products, g: np.ndarray, k: np.ndarray, rows: np.ndarray, places: np.ndarray
 ) -> Survey:
-    """For the g and k of a run that holds these rows, and some others, at places[row].
+    """The effect of an error in each sum at these rows, from the g and k of a run that holds them at places[row].
 
     An error in Σ_K enters dρ/dt multiplied by G, and one in Σ_G multiplied by K.
     """
@@ -158,7 +158,7 @@ def self_energy_survey(
 
 
 def steady_survey(problem: Problem, values: np.ndarray, rows: np.ndarray) -> Survey:
-    """The same for a steady state's G and K, as values[slot, lag]. Σ at each lag enters the balance once."""
+    """The effects in a steady state whose G and K are values[slot, lag]. Σ at each lag enters the balance once."""
     sizes, g_slots = np.abs(values), problem.layout.g_size
     effect = partner_sizes(problem, sizes) + _LEAST_EFFECT
     effect[:g_slots] += _SPECTRAL_EFFECT * sizes[g_slots:].max(0)

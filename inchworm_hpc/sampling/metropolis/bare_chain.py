@@ -18,7 +18,7 @@ _SPINS = 2
 
 @helper
 def _determinant(matrix: np.ndarray, size: int) -> complex:
-    """By Gaussian elimination with pivoting, in place."""
+    """The determinant by Gaussian elimination with pivoting, which overwrites the matrix."""
     value = 1 + 0j
     for column in range(size):
         pivot, largest = column, 0.0

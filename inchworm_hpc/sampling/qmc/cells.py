@@ -27,7 +27,7 @@ def _combined(weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def node_values(cells: np.ndarray) -> np.ndarray:
-    """Along the last axis, which has at least two cells."""
+    """Turn integrals over cells into values at nodes along the last axis, which has at least two cells."""
     top = cells.shape[-1] - 1
     edges = (0.0, *(n + 0.5 for n in range(min(top, _END_CELLS))), float(top))[: _END_CELLS + 1]
     weights = _from_first_cells(edges)

@@ -37,7 +37,7 @@ class Effects(NamedTuple):
 
 
 class Lifetimes(NamedTuple):
-    """In steps: how long the results remember each part of an error."""
+    """The number of steps for which the results remember each part of an error."""
 
     fleeting: float
     lasting: float
