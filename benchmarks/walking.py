@@ -8,7 +8,7 @@ from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.problem import problem_of
 from inchworm_hpc.runner.tapes import self_energy_tapes
-from inchworm_hpc.sampling.qmc.draws import make_workspace
+from inchworm_hpc.sampling.qmc.leaves import make_workspace
 from inchworm_hpc.sampling.qmc.strata import Strata
 from inchworm_hpc.sampling.qmc.walker import Quota
 from inchworm_hpc.sampling.tables import Front

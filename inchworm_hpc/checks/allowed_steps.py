@@ -2,7 +2,7 @@
 
 import math
 
-from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of
+from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of, cutoff_steps
 
 #: With these digits, a step still divides t_max after 100,000 steps.
 DIGITS = 13
@@ -12,18 +12,16 @@ _PRICE_OF_A_ROUND_STEP = 1.3
 
 def common_steps(solver: Solver) -> int:
     """The steps in the longest time that divides both t_max and the memory cutoff. Any allowed dt divides it."""
-    cutoff_steps = round((solver.memory_cutoff or solver.duration) / solver.dt)
-    return math.gcd(solver.steps, cutoff_steps)
+    return math.gcd(solver.steps, cutoff_steps(solver))
 
 
 def _most_parts(solver: Solver) -> int:
     """The most steps into which the limits let that common time be cut."""
     common = common_steps(solver)
-    cutoff_steps = round((solver.memory_cutoff or solver.duration) / solver.dt)
-    most = MAX_STEPS * common // max(solver.steps, cutoff_steps)
+    most = MAX_STEPS * common // max(solver.steps, cutoff_steps(solver))
     if not capabilities_of(solver).inches:
         return most
-    return min(most, MAX_LAGS * common // min(solver.steps, cutoff_steps))
+    return min(most, MAX_LAGS * common // min(solver.steps, cutoff_steps(solver)))
 
 
 def _significant_digits(number: float) -> int:

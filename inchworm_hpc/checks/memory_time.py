@@ -7,9 +7,9 @@ or of narrow peaks does not, and a coupling that comes in pulses brings old time
 import numpy as np
 import scipy
 
-from inchworm_hpc.checks.energies import impurity_frequency
-from inchworm_hpc.checks.units import over_the_run
+from inchworm_hpc.checks.units import impurity_frequency, over_the_run
 from inchworm_hpc.job.job import Job, impurity_of
+from inchworm_hpc.job.solver import cutoff_steps
 from inchworm_hpc.physics.drives import value_at
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import outline
@@ -86,7 +86,7 @@ def _end_of_returns(lead: Hybridization, job: Job, cutoff: int) -> int:
 def memory_with_all_returns(job: Job) -> float:
     """The job's cutoff, doubled until the bath functions only fall beyond it, but no longer than t_max."""
     solver = job.solver
-    cutoff = round((solver.memory_cutoff or solver.t_max) / solver.dt)
+    cutoff = cutoff_steps(solver)
     end = max(_end_of_returns(lead, job, cutoff) for lead in impurity_of(job).leads)
     is_nearly_full = 2 * end > solver.steps  # then the full memory costs little more, and leaves no doubt
     return solver.t_max if is_nearly_full else end * solver.dt

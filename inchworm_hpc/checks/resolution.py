@@ -12,15 +12,15 @@ import numpy as np
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks import roughness
 from inchworm_hpc.checks.allowed_steps import DIGITS, allowed_step, common_steps
-from inchworm_hpc.checks.energies import green_frequency, impurity_frequency, level_drift, term_size
 from inchworm_hpc.checks.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.checks.memory_time import allowed_share, weight_beyond
+from inchworm_hpc.checks.units import green_frequency, impurity_frequency, level_drift, term_size
 from inchworm_hpc.expressions import arithmetic
 from inchworm_hpc.job.drives import Curve, Drive
 from inchworm_hpc.job.frozen import initial_steady_job
 from inchworm_hpc.job.job import Job, drives, follows_steady_state, impurity_of, remembered
 from inchworm_hpc.job.model import is_anderson
-from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of
+from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of, cutoff_steps
 from inchworm_hpc.physics.drives import is_constant, value_at, values_at
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import Outline, outline
@@ -307,7 +307,7 @@ def _cutoff_advice(job: Job, lags: int) -> str:
 def _forgotten(job: Job) -> tuple[dict[str, float], int]:
     """The share that the cutoff drops of each lead that loses too much up to t_max, and the lags that they need."""
     solver = job.solver
-    kept = round((solver.memory_cutoff or solver.duration) / solver.dt)
+    kept = cutoff_steps(solver)
     if kept >= solver.steps or solver.is_steady:  # for which the solution itself tells
         return {}, kept
     leads = impurity_of(job).leads

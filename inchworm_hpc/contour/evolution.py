@@ -8,8 +8,8 @@ from inchworm_hpc.contour.layout import Layout
 from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import AHEAD
 from inchworm_hpc.diagrams.rules import NONE
+from inchworm_hpc.physics.drives import TimeOperator, adjoint
 from inchworm_hpc.physics.integration import gauss_panels
-from inchworm_hpc.physics.time_operator import TimeOperator, adjoint
 from inchworm_hpc.sampling.tables import FINE
 
 #: A drive has jumped after this share of a step.

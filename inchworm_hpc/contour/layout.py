@@ -15,8 +15,8 @@ from inchworm_hpc.contour.blocks import partition
 from inchworm_hpc.contour.symmetry import equal_elements
 from inchworm_hpc.diagrams.rules import NONE, stored_elements
 from inchworm_hpc.diagrams.tape import records
+from inchworm_hpc.physics.drives import support
 from inchworm_hpc.physics.impurity import Impurity
-from inchworm_hpc.physics.time_operator import support
 from inchworm_hpc.sampling.tables import TRANSPOSE
 
 #: One term of a product of matrices: target += weight × left × right. They are sorted by `left`.

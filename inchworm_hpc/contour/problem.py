@@ -20,9 +20,8 @@ from inchworm_hpc.contour.lines import Bath, SampledLines, is_symmetric, sampled
 from inchworm_hpc.contour.readout import Readout
 from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.diagrams.rules import Rules
-from inchworm_hpc.physics.drives import is_constant, values_at
+from inchworm_hpc.physics.drives import TimeOperator, is_constant, support, values_at
 from inchworm_hpc.physics.impurity import Impurity, from_lowest_level
-from inchworm_hpc.physics.time_operator import TimeOperator, support
 from inchworm_hpc.sampling.tables import FINE
 
 #: The first rows are also solved on a grid this much finer: see startup.py.

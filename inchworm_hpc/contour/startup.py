@@ -18,7 +18,7 @@ from inchworm_hpc.contour.step.scheme import FUNCTIONS, LINK, Opening, Products,
 from inchworm_hpc.diagrams.circuit import add_by
 from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.diagrams.tape import records
-from inchworm_hpc.physics.time_operator import support
+from inchworm_hpc.physics.drives import support
 from inchworm_hpc.sampling.tables import FINE
 
 _CORRECTIONS = 4

@@ -9,34 +9,32 @@ import numpy as np
 from inchworm_hpc.errors import LARGEST, InputError
 from inchworm_hpc.job.drives import Drive
 from inchworm_hpc.job.leads import Lead, hybridization_of
-from inchworm_hpc.job.model import SPINS, STATES, STEADY, Initial, Model, initial_list, is_anderson, mode_names
+from inchworm_hpc.job.model import (
+    SPINS,
+    STATES,
+    STEADY,
+    Initial,
+    Model,
+    initial_list,
+    is_anderson,
+    mode_names,
+    usual_observables,
+)
 from inchworm_hpc.job.operator_text import CONSTANT, INFINITE, read_operator
 from inchworm_hpc.job.operators import Matrix
 from inchworm_hpc.job.schema import KeyProblem, blaming
 from inchworm_hpc.job.solver import Solver
 from inchworm_hpc.physics import fock, soundness
-from inchworm_hpc.physics.drives import is_constant, value_at
+from inchworm_hpc.physics.drives import TimeOperator, is_constant, value_at
 from inchworm_hpc.physics.hybridization import Hybridization, Line
 from inchworm_hpc.physics.impurity import Impurity
-from inchworm_hpc.physics.time_operator import TimeOperator
 from inchworm_hpc.physics.uniqueness import steady_sector
 
 _ANDERSON_TERMS = {"U": "n(up)*n(down)", "epsilon": "n(up) + n(down)", "field": "n(up) - n(down)"}
-_ANDERSON_COLUMNS = {
-    "empty": "(1 - n(up))*(1 - n(down))",
-    "up": "n(up)*(1 - n(down))",
-    "down": "(1 - n(up))*n(down)",
-    "double": "n(up)*n(down)",
-    "magnetization": "n(up) - n(down)",
-}
+
 
 #: A term's key in the job, its drive and its matrix.
 _Term = tuple[str, Drive, np.ndarray]
-
-
-def usual_observables(model: Model) -> dict[str, str]:
-    """The operators of the columns that every job of this model has."""
-    return _ANDERSON_COLUMNS if is_anderson(model) else {f"n_{mode}": f"n({mode})" for mode in mode_names(model)}
 
 
 class _Space:

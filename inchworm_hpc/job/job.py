@@ -18,9 +18,17 @@ from pydantic import (
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.job.drives import Drive, stored_drive, stored_for_any_step
-from inchworm_hpc.job.impurity import build_impurity, usual_observables
+from inchworm_hpc.job.impurity import build_impurity
 from inchworm_hpc.job.leads import BANDS, Lead, hybridization_of, make_lead
-from inchworm_hpc.job.model import STATES, Model, initial_list, is_anderson, mode_names, starts_steady
+from inchworm_hpc.job.model import (
+    STATES,
+    Model,
+    initial_list,
+    is_anderson,
+    mode_names,
+    starts_steady,
+    usual_observables,
+)
 from inchworm_hpc.job.operators import as_operator
 from inchworm_hpc.job.parameters import as_plain_data, put_in_parameters, used_parameters
 from inchworm_hpc.job.schema import KeyProblem, Section, printable, within_job

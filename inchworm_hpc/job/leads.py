@@ -38,8 +38,7 @@ from inchworm_hpc.job.schema import (
     printable,
     word,
 )
-from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem
-from inchworm_hpc.job.tabulation import tabulate
+from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem, tabulate
 from inchworm_hpc.physics import bands
 from inchworm_hpc.physics.distributions import BoseDistribution, Distribution, FermiDistribution, TabulatedDistribution
 from inchworm_hpc.physics.hybridization import Hybridization

@@ -129,7 +129,19 @@ def initial_labels(model: Model) -> list[str]:
     return [label(*item) for item in enumerate(initial_list(model))]
 
 
+_ANDERSON_COLUMNS = {
+    "empty": "(1 - n(up))*(1 - n(down))",
+    "up": "n(up)*(1 - n(down))",
+    "down": "(1 - n(up))*n(down)",
+    "double": "n(up)*n(down)",
+    "magnetization": "n(up) - n(down)",
+}
 _OF_ANDERSON = {"n": ("up", "down", "double", "double"), "n_up": ("up", "double"), "n_down": ("down", "double")}
+
+
+def usual_observables(model: Model) -> dict[str, str]:
+    """The operators of the columns that every job of this model has."""
+    return _ANDERSON_COLUMNS if is_anderson(model) else {f"n_{mode}": f"n({mode})" for mode in mode_names(model)}
 
 
 def occupation_terms(model: Model) -> dict[str, tuple[str, ...]]:

@@ -3,12 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    StrictBool,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from inchworm_hpc.errors import LARGEST
 from inchworm_hpc.job.schema import Count, KeyProblem, Number, Part, Positive, Section, word
@@ -93,7 +88,7 @@ class Solver(Part):
             whole_steps("t_max", self.t_max, self.dt)
         if self.memory_cutoff and whole_steps("memory_cutoff", self.memory_cutoff, self.dt) < MIN_MEMORY_STEPS:
             raise KeyProblem("memory_cutoff", f"must span at least {MIN_MEMORY_STEPS} steps of dt = {self.dt:.12g}")
-        lags = round(min(self.duration, self.memory_cutoff or self.duration) / self.dt)
+        lags = min(self.steps, cutoff_steps(self))
         if capabilities_of(self).inches and lags > MAX_LAGS:
             excess = f"takes {lags:,} steps of dt = {self.dt:.12g}, and the limit"
             if lags < self.steps or self.is_steady:
@@ -123,6 +118,11 @@ class Solver(Part):
 
 def capabilities_of(solver: Solver) -> Capabilities:
     return (STEADY_METHODS if solver.is_steady else TRANSIENT_METHODS)[solver.method]
+
+
+def cutoff_steps(solver: Solver) -> int:
+    """The steps in the memory cutoff, or without one in the whole duration."""
+    return round((solver.memory_cutoff or solver.duration) / solver.dt)
 
 
 def distinct_runs(solver: Solver) -> int:

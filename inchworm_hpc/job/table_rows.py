@@ -1,9 +1,18 @@
-"""What the rows of a table mean, wherever they come from: Γ = scale × column, where a complex Δ gives −Im Δ."""
+"""The rows of a tabulated band: checking those that are given, and making them from a function Γ(ω).
+
+Wherever they come from, Γ = scale × column, and a complex Δ gives the column −Im Δ.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.job.drives import takes_one_argument
 from inchworm_hpc.job.schema import KeyProblem
 
+log = logging.getLogger("inchworm_hpc")
 MAX_TABLE_ROWS = 200_000
 #: A value this small beside the peak of its table is rounding. It covers single precision.
 ROUNDING = 1e-6
@@ -90,3 +99,131 @@ def ascending_rows(omega: np.ndarray, *columns: np.ndarray) -> np.ndarray:
         reason = f"ω = {omega[row]} is repeated with a third value, and a jump has two; has ω too few digits?"
         raise RowProblem("omega", reason, row)
     return rows
+
+
+_FIRST_CELLS = 2**11
+_SCAN_POINTS = 2**17
+#: A cell may be off by this share of the peak, and by this share of the band's weight ∫ Γ dω.
+_HEIGHT_TOLERANCE, _WEIGHT_TOLERANCE = 1e-6, 1e-7
+#: No halving mends the height at a jump, so only the weight counts in cells below this share of the range.
+_NARROW_CELL = 1.5 * 2.0**-30
+#: A table that cannot be finished is refused if more than this share of the weight is in doubt.
+_LARGEST_DOUBT = 1e-4
+
+
+def _sample(function: Callable[[float], complex], omega: np.ndarray) -> np.ndarray:
+    if not takes_one_argument(function):
+        raise InputError("the callable must take one argument, the frequency")
+    values = np.array([function(point) for point in omega.tolist()])
+    if values.dtype.kind not in "biufc" or values.shape != omega.shape:
+        raise InputError("the callable must return one number")
+    if not np.isfinite(values).all():
+        raise InputError(f"the callable is not finite at {omega[~np.isfinite(values)][0]}")
+    return values.astype(np.result_type(values, float))
+
+
+def _scan_points(low: float, high: float, centers: Sequence[float]) -> np.ndarray:
+    """An even grid that shares no point with the table, and points that close in on each center."""
+    even = low + (high - low) * (np.arange(_SCAN_POINTS) + np.sqrt(0.5)) / _SCAN_POINTS
+    distances = (high - low) * np.geomspace(1e-12, 1e-4, 200)
+    points = np.concatenate([even, *(center + side * distances for center in centers for side in (-1, 1))])
+    return np.unique(points[(low < points) & (points < high)])
+
+
+class _Table:
+    """The rows found so far. Once a value is complex all are Δ, and only their imaginary part matters."""
+
+    def __init__(self, omega: np.ndarray, values: np.ndarray) -> None:
+        self.omega, self.values = omega, values
+
+    def add(self, omega: np.ndarray, values: np.ndarray) -> None:
+        self.omega, order = np.unique(np.append(self.omega, omega), return_index=True)
+        self.values = np.append(self.values, values)[order]
+
+    def heights(self, values: np.ndarray) -> np.ndarray:
+        return values.imag if np.iscomplexobj(self.values) or np.iscomplexobj(values) else values
+
+    def weight(self) -> float:
+        return float(np.trapezoid(np.abs(self.heights(self.values)), self.omega))
+
+    def cells(self, omega: np.ndarray) -> np.ndarray:
+        """The row to the left of each point."""
+        return np.searchsorted(self.omega, omega).clip(1, self.omega.size - 1) - 1
+
+    def misfit(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """How far each value lies from the table."""
+        return np.abs(self.heights(values - np.interp(omega, self.omega, self.values)))
+
+    def disagrees(self, omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether each value lies further from the table than its cell may be off."""
+        misfit = self.misfit(omega, values)
+        width = np.diff(self.omega)[self.cells(omega)]
+        peak = np.abs(self.heights(self.values)).max()
+        wide = width > _NARROW_CELL * (self.omega[-1] - self.omega[0])
+        return (wide & (misfit > _HEIGHT_TOLERANCE * peak)) | (misfit * width > _WEIGHT_TOLERANCE * self.weight())
+
+
+def _halve(table: _Table, function: Callable[[float], complex], cells: np.ndarray) -> bool:
+    """Halve these cells, and their halves, until they are linear. False if the limit on rows comes first."""
+    while cells.size:
+        if table.omega.size + cells.size > MAX_TABLE_ROWS:
+            return False
+        left, right = table.omega[cells], table.omega[cells + 1]
+        middle = (left + right) / 2
+        values = _sample(function, middle)
+        rough = table.disagrees(middle, values)
+        if np.any(stuck := rough & (right - left < 4 * np.spacing(np.abs(middle)))):
+            raise InputError(f"cannot resolve Γ near ω = {middle[stuck][0]}, where it diverges or is too sharp")
+        table.add(middle, values)
+        cells = _cells_beside(table, middle[rough])
+    return True
+
+
+def _cells_beside(table: _Table, omega: np.ndarray) -> np.ndarray:
+    rows = np.searchsorted(table.omega, omega)
+    return np.union1d(rows - 1, rows)
+
+
+def _report_row_limit(table: _Table, scan: np.ndarray, values: np.ndarray) -> None:
+    doubt = np.trapezoid(table.misfit(scan, values), scan) / table.weight()
+    message = (
+        f"the limit of {MAX_TABLE_ROWS} rows stops the table of Γ short of {_HEIGHT_TOLERANCE:g} of its peak, "
+        f"and {doubt:.3g} of its weight is misplaced"
+    )
+    if doubt > _LARGEST_DOUBT:
+        raise InputError(f"{message}; narrow the range, or smooth the function")
+    log.warning(message)
+
+
+def tabulate(
+    function: Callable[[float], complex], low: float, high: float, centers: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies in [low, high] between which the function is linear, and its values there.
+
+    The cells of an even grid are halved until their middles lie on the chord. That misses a peak between two rows, so a
+    much finer scan, finest around the `centers`, checks the table. The halving starts again wherever they disagree.
+    """
+    omega = np.linspace(low, high, _FIRST_CELLS + 1)
+    table = _Table(omega, _sample(function, omega))
+    scan = _scan_points(low, high, centers)
+    scanned = _sample(function, scan)
+    if not (table.values.any() or scanned.any()):
+        raise InputError(
+            f"cannot find the band: the callable is zero at points {(high - low) / _SCAN_POINTS:.3g} apart from "
+            f"{low} to {high}; narrow the range, or say where its peaks are with points=[...]"
+        )
+
+    cells = np.arange(_FIRST_CELLS)
+    while _halve(table, function, cells):
+        missed = np.flatnonzero(table.disagrees(scan, scanned) & ~np.isin(scan, table.omega))
+        if not missed.size:
+            return table.omega, table.values
+        worst_first = missed[np.argsort(-table.misfit(scan[missed], scanned[missed]))]
+        _, first_in_cell = np.unique(table.cells(scan[worst_first]), return_index=True)
+        added = worst_first[first_in_cell]
+        if table.omega.size + added.size > MAX_TABLE_ROWS:
+            break
+        table.add(scan[added], scanned[added])
+        cells = _cells_beside(table, scan[added])
+    _report_row_limit(table, scan, scanned)
+    return table.omega, table.values

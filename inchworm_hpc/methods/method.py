@@ -41,6 +41,8 @@ class Method(abc.ABC):
 
     #: Whether the walkers of sampling/qmc give it the self-energy from order 2 up, for which they need tapes.
     has_walkers = False
+    #: The steps and the order of the smallest jobs that together call all its kernels, and so compile them.
+    compiling_jobs: tuple[tuple[float, int], ...] = ((1, 2),)
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         self.problem, self.team, self.runs = problem, team, runs

@@ -40,6 +40,7 @@ def _doubling_distances(first: float, last: float) -> np.ndarray:
 class Band(abc.ABC):
     """A continuous band is integrated by Gauss-Legendre panels, whose nodes are its levels."""
 
+    height: float  #: the largest Γ(ω), or a close bound on it
     #: Discrete levels never forget, so they lead to no steady state.
     is_continuous = True
     #: Whether Γ goes on beyond the support.
@@ -49,11 +50,6 @@ class Band(abc.ABC):
     @abc.abstractmethod
     def support(self) -> tuple[float, float]:
         """The range of ω that holds the band, apart from any tails."""
-
-    @property
-    @abc.abstractmethod
-    def height(self) -> float:
-        """The largest Γ(ω)."""
 
     @abc.abstractmethod
     def gamma(self, omega: np.ndarray) -> np.ndarray:
@@ -96,9 +92,9 @@ class Band(abc.ABC):
 
 @dataclass(frozen=True)
 class FlatBand(Band):
-    """The paper's band, Γ = plateau / ((1 + exp(ν(ω − cutoff))) (1 + exp(−ν(ω + cutoff))))."""
+    """The paper's band, Γ = height / ((1 + exp(ν(ω − cutoff))) (1 + exp(−ν(ω + cutoff))))."""
 
-    plateau: float
+    height: float
     cutoff: float
     nu: float
 
@@ -108,27 +104,23 @@ class FlatBand(Band):
         return -edge, edge
 
     @property
-    def height(self) -> float:
-        return self.plateau
-
-    @property
     def features(self) -> list[Feature]:
         return [Feature(-self.cutoff, 1 / self.nu), Feature(self.cutoff, 1 / self.nu)]
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
         upper, lower = self.nu * (omega - self.cutoff), -self.nu * (omega + self.cutoff)
-        return self.plateau * np.exp(-np.logaddexp(0, upper) - np.logaddexp(0, lower))
+        return self.height * np.exp(-np.logaddexp(0, upper) - np.logaddexp(0, lower))
 
 
 @dataclass(frozen=True)
 class LorentzianBand(Band):
-    """Γ = peak × width² / ((ω − center)² + width²).
+    """Γ = height × width² / ((ω − center)² + width²).
 
     Its tails are integrated along rays into the lower half plane, where exp(−iωt) decays. The rays have to pass the
     poles of the Fermi function on the outside, so the support takes in the `fermi_level`.
     """
 
-    peak: float
+    height: float
     width: float
     center: float
     fermi_level: float
@@ -140,15 +132,11 @@ class LorentzianBand(Band):
         return low - 2 * self.width, high + 2 * self.width
 
     @property
-    def height(self) -> float:
-        return self.peak
-
-    @property
     def features(self) -> list[Feature]:
         return [Feature(self.center, self.width)]
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
-        return self.peak / (((omega - self.center) / self.width) ** 2 + 1)
+        return self.height / (((omega - self.center) / self.width) ** 2 + 1)
 
     def _rules(self, left: np.ndarray, right: np.ndarray, horizon: float, thermal_edge: Feature) -> list[tuple]:
         low, high = self.support
@@ -162,9 +150,9 @@ class LorentzianBand(Band):
 
 @dataclass(frozen=True)
 class SemicircleBand(Band):
-    """Γ = peak × √(1 − ((ω − center) / half_width)²)."""
+    """Γ = height × √(1 − ((ω − center) / half_width)²)."""
 
-    peak: float
+    height: float
     half_width: float
     center: float
 
@@ -173,15 +161,11 @@ class SemicircleBand(Band):
         return self.center - self.half_width, self.center + self.half_width
 
     @property
-    def height(self) -> float:
-        return self.peak
-
-    @property
     def features(self) -> list[Feature]:
         return [Feature(edge, 1e-6 * self.half_width) for edge in self.support]
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
-        return self.peak * np.sqrt(np.maximum(1 - ((omega - self.center) / self.half_width) ** 2, 0))
+        return self.height * np.sqrt(np.maximum(1 - ((omega - self.center) / self.half_width) ** 2, 0))
 
 
 @dataclass(frozen=True)
@@ -197,7 +181,7 @@ class OhmicBand(Band):
         return 0.0, (36 + 4 * self.s) * self.cutoff
 
     @property
-    def height(self) -> float:
+    def height(self) -> float:  # type: ignore[override]
         return float(self.gamma(np.array(self.s * self.cutoff)))
 
     @property
@@ -227,7 +211,7 @@ class TabulatedBand(Band):
         return float(self.omega[0]), float(self.omega[-1])
 
     @property
-    def height(self) -> float:
+    def height(self) -> float:  # type: ignore[override]
         return float(np.max(self.scale * self.values))
 
     @property
@@ -256,15 +240,12 @@ class DiscreteBand(Band):
 
     energies: np.ndarray
     amplitudes: np.ndarray
+    height = np.inf
     is_continuous = False
 
     @property
     def support(self) -> tuple[float, float]:
         return float(self.energies.min()), float(self.energies.max())
-
-    @property
-    def height(self) -> float:
-        return np.inf
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
         return np.zeros_like(omega)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.physics.drives import Drive
+from inchworm_hpc.physics.drives import Drive, TimeOperator, support
 from inchworm_hpc.physics.hybridization import Hybridization, Line
-from inchworm_hpc.physics.time_operator import TimeOperator, support
 
 _ROUNDING = 1e-12
 

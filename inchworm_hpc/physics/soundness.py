@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.physics.time_operator import TimeOperator, adjoint
+from inchworm_hpc.physics.drives import TimeOperator, adjoint
 
 #: Departures below this share of a matrix's largest element are rounding.
 _ROUNDING = 1e-10

@@ -3,30 +3,29 @@
 import contextlib
 import logging
 import socket
-from typing import Any
-
-import numpy as np
 
 from inchworm_hpc import jit
-from inchworm_hpc.contour.history import LEAST_OLD_ROWS
 from inchworm_hpc.diagrams.sums import self_energy_tape
 from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.job.leads import SemicircleLead
 from inchworm_hpc.job.model import Model
 from inchworm_hpc.job.solver import Solver
+from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS, STEADY_METHODS, TRANSIENT_METHODS
 from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.runner.memory_time import with_memory
+from inchworm_hpc.runner.memory_time import with_lags, with_memory
 from inchworm_hpc.runner.problem import method_of, problem_of
 from inchworm_hpc.sampling.qmc.strata import self_energy_keys
 
 log = logging.getLogger("inchworm_hpc")
+#: By the name of a set of kernels, the method that needs it.
+_KERNELS = TRANSIENT_METHODS | {f"steady-{name}": method for name, method in STEADY_METHODS.items()}
 
 
 def kernels_for(job: Job) -> str:
     """The name of the set of kernels that a job needs."""
-    return "steady" if involves_steady_state(job) else job.solver.method
+    return f"steady-{job.solver.method}" if involves_steady_state(job) else job.solver.method
 
 
 def _solve(job: Job) -> bool:
@@ -38,37 +37,32 @@ def _solve(job: Job) -> bool:
     return not wavefront.stopped_by
 
 
-def _compile(method: str) -> None:
+def _compile(kernels: str) -> None:
     """Solve the smallest jobs, which call all the kernels of a set."""
     model, lead = Model(U=0, epsilon=0, initial="up"), SemicircleLead(gamma=1, half_width=1, beta=1)
-    solver: dict[str, Any] = {
-        "method": "differential" if method == "steady" else method,
-        "dt": 0.1,
-        "samples": 1,
-        "runs": 1,
-    }
-    sizes = [(0.1, 2), (np.inf, 2), (np.inf, 1)] if method == "steady" else [(0.1, 2)]
-    sizes += [(0.1 * LEAST_OLD_ROWS, 1)] if method == "differential" else []
-    jobs = [
-        Job(model=model, leads=(lead,), solver=Solver(t_max=t_max, max_order=order, **solver)) for t_max, order in sizes
-    ]
-    if method == "steady":
-        with_memory(jobs[-1].with_settings({"solver.memory_cutoff": 1.2}))
-    if all(map(_solve, jobs)) and (marker := jit.ready_marker(method)):
+    method = _KERNELS[kernels]
+    for steps, order in method.load().compiling_jobs:
+        solver = Solver(method=method.name, t_max=0.1 * steps, dt=0.1, max_order=order, samples=1, runs=1)
+        job = Job(model=model, leads=(lead,), solver=solver)
+        if solver.is_steady and order == 1:  # choosing a memory time has a kernel of its own
+            with_memory(with_lags(job, MIN_MEMORY_STEPS))
+        if not _solve(job):
+            return
+    if marker := jit.ready_marker(kernels):
         with contextlib.suppress(OSError):
             marker.touch()
 
 
-def compile_once(method: str, world: Team, stopper: Stopper | None = None) -> None:
+def compile_once(kernels: str, world: Team, stopper: Stopper | None = None) -> None:
     """Collective. Each kernel is cached as it is finished, so a stop, which raises Abandoned, loses little.
 
     Ranks that compile together can collide on a shared disk, so one rank for each kind of processor does it, in
     turn. Nodes that still lack the kernels then have caches of their own, and one rank on each fills them.
     """
-    stopper, marker = stopper or Stopper(), jit.ready_marker(method)
+    stopper, marker = stopper or Stopper(), jit.ready_marker(kernels)
 
     def compile_on(chosen: bool) -> None:
-        stopper.interruptibly(lambda: _compile(method) if chosen else None, world)
+        stopper.interruptibly(lambda: _compile(kernels) if chosen else None, world)
 
     def first_ranks_lacking(label: object) -> list[int]:
         """Of the ranks whose cache is cold, the first with each label."""

@@ -10,7 +10,7 @@ from inchworm_hpc.job.job import (
     involves_steady_state,
     remembered,
 )
-from inchworm_hpc.job.solver import capabilities_of, distinct_runs
+from inchworm_hpc.job.solver import capabilities_of, cutoff_steps, distinct_runs
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.method import Method
 from inchworm_hpc.methods.wavefront import form_groups
@@ -20,7 +20,7 @@ from inchworm_hpc.parallel.team import Team
 
 def _settings_of(job: Job) -> Settings:
     solver, method = job.solver, capabilities_of(job.solver)
-    cutoff = round((solver.memory_cutoff or solver.duration) / solver.dt)
+    cutoff = cutoff_steps(solver)
     return Settings(
         dt=solver.dt,
         steps=solver.steps,

@@ -11,7 +11,7 @@ from inchworm_hpc.checks.resolution import resolution_warnings
 from inchworm_hpc.io.results.formats import Arrays
 from inchworm_hpc.job.job import Job, impurity_of
 from inchworm_hpc.job.model import SPINS, STATES
-from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.job.solver import capabilities_of, cutoff_steps
 from inchworm_hpc.physics.drives import is_constant, values_at
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import outline
@@ -81,7 +81,7 @@ def _symmetry_faults(job: Job, lags: int) -> Iterator[str]:
 def cautions_of_release_1(job: Job, steps_done: int) -> list[Caution]:
     """The warnings of the job, and one for each fault that may be in the steps that were done."""
     solver, method, faults = job.solver, capabilities_of(job.solver), list[str]()
-    lags = min(steps_done, round((solver.memory_cutoff or solver.duration) / solver.dt))
+    lags = min(steps_done, cutoff_steps(solver))
     was_sampled = method.integrates_first_order and solver.max_order != 1
     if lags and was_sampled:
         faults += _sum_faults(job, lags)

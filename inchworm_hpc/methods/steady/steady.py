@@ -36,6 +36,7 @@ class Steady(Method):
     """K is [slot, lag], and Σ is [line, slot, lag]. Both have room for the slots of G."""
 
     has_walkers = True
+    compiling_jobs = ((1, 2), (np.inf, 2), (np.inf, 1))  # the first is for what may follow a steady state
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         super().__init__(problem, team, runs, tapes)

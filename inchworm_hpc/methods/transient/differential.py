@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from inchworm_hpc.contour.history import History, has_old_rows
+from inchworm_hpc.contour.history import LEAST_OLD_ROWS, History, has_old_rows
 from inchworm_hpc.contour.problem import Problem, Structure
 from inchworm_hpc.contour.startup import Started, started_scheme
 from inchworm_hpc.contour.step import memory_integrals, stepper
@@ -59,6 +59,7 @@ class Differential(RowMethod):
     """
 
     has_walkers = True
+    compiling_jobs = ((1, 2), (LEAST_OLD_ROWS, 1))
 
     def __init__(
         self,

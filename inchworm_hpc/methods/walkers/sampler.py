@@ -12,7 +12,7 @@ from inchworm_hpc.methods.method import Stop
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc import pilot
-from inchworm_hpc.sampling.qmc.draws import make_workspace
+from inchworm_hpc.sampling.qmc.leaves import make_workspace
 from inchworm_hpc.sampling.qmc.pilot import Lifetimes, Survey, Visits
 from inchworm_hpc.sampling.qmc.plan import Plan, block_costs
 from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, Strata

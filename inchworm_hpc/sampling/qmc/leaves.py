@@ -1,16 +1,53 @@
-"""Looking up the lines and propagators between the vertices of a block of samples.
+"""A walker's workspace, and filling it with the leaves of a tape: the lines and propagators between the vertices.
 
 Of two vertices, the young one is the later in real time. The tables hold each function with its young time first.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from inchworm_hpc.diagrams.rules import LINE
+from inchworm_hpc.diagrams.tape import IMAGINARY, ONE
 from inchworm_hpc.jit import inlined, simd
-from inchworm_hpc.jit.simd import Lanes
+from inchworm_hpc.jit.simd import LANES, Lanes
 from inchworm_hpc.sampling.programs import Programs
-from inchworm_hpc.sampling.qmc.draws import Workspace
+from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES
+from inchworm_hpc.sampling.streams import sobol_directions
 from inchworm_hpc.sampling.tables import FINE, Front, Lines, Tables, locate_patch, nearest, read_patch
+
+
+class Workspace(NamedTuple):
+    """What a walker writes to, so that it allocates nothing.
+
+    Each row of an array has a number for each of the LANES samples of a block.
+    """
+
+    registers: np.ndarray  #: the tape's complex values, as real and imaginary rows
+    ages: np.ndarray  #: distances back from the last vertex, in steps, by contour position + 1
+    gaps: np.ndarray  #: each gap as drawn, then the room it had
+    weights: np.ndarray  #: one row: 1 / the density of each sample
+    scratch: np.ndarray
+    directions: np.ndarray
+
+
+def _vectors(count: int) -> np.ndarray:
+    raw = np.zeros((count + 1) * LANES, np.float32)
+    start = -raw.ctypes.data % (4 * LANES) // 4  # on a cache line
+    return raw[start : start + count * LANES].reshape(count, LANES)
+
+
+def make_workspace(registers: int) -> Workspace:
+    values = _vectors(2 * registers)
+    values[2 * ONE] = values[2 * IMAGINARY + 1] = 1
+    return Workspace(
+        registers=values,
+        ages=_vectors(MAX_VERTICES + 1),
+        gaps=_vectors(2 * MAX_VERTICES),
+        weights=_vectors(1),
+        scratch=_vectors(5),
+        directions=sobol_directions(),
+    )
 
 
 @inlined

@@ -12,7 +12,7 @@ import numpy as np
 
 from inchworm_hpc.jit import inlined, lean_kernel, simd
 from inchworm_hpc.jit.simd import LANES, Lanes
-from inchworm_hpc.sampling.qmc.draws import Workspace
+from inchworm_hpc.sampling.qmc.leaves import Workspace
 from inchworm_hpc.sampling.qmc.strata import FREE, MAX_VERTICES, Strata
 from inchworm_hpc.sampling.qmc.walker import evaluate_block
 from inchworm_hpc.sampling.streams import mix

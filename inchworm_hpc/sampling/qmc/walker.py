@@ -1,4 +1,8 @@
-"""The Sobol walker: draws vertex times, looks up the factors and sums the diagrams, LANES samples at once.
+"""The Sobol walker, which integrates diagrams over the times of their vertices, a block of LANES samples at once:
+
+1. Draw the gaps between the vertices from Sobol points.
+2. Look up the lines and propagators between the vertices: see leaves.py.
+3. Run the tape, which multiplies them and adds up all diagrams.
 
 Sums are kept as 64-bit integers, whose addition is exact, so the result is the same however the blocks are split
 among ranks. Their range is ±2048, and what they hold is of order 1 in any unit of energy.
@@ -9,18 +13,77 @@ from typing import NamedTuple
 import numpy as np
 
 from inchworm_hpc.jit import inlined, lean_kernel, simd
-from inchworm_hpc.jit.simd import LANES
+from inchworm_hpc.jit.simd import LANES, Lanes
 from inchworm_hpc.sampling.programs import Programs
-from inchworm_hpc.sampling.qmc.draws import Workspace, draw_fixed, draw_free
-from inchworm_hpc.sampling.qmc.leaves import look_up
+from inchworm_hpc.sampling.qmc.leaves import Workspace, look_up
 from inchworm_hpc.sampling.qmc.strata import FREE, Strata
-from inchworm_hpc.sampling.streams import mix
+from inchworm_hpc.sampling.streams import mix, sobol_block
 from inchworm_hpc.sampling.tables import Front, Tables
 
 #: The integer that stands for 1 in a sum.
 FIXED_POINT = 2.0**52
 #: A sample or a sum beyond this is too near the end of the range to be trusted.
 LARGEST_SUM = 256.0
+
+
+@inlined
+def draw_gap(u: Lanes, room: Lanes, scale: float, tail: float) -> tuple[Lanes, Lanes]:
+    """A gap in [0, room] with density ∝ (1 + gap/scale)^(−1−tail), for tail ½, 1 or 2, and 1/density."""
+    edge = scale / (room + scale)
+    beyond, within = edge, room * edge * (1 / scale)  # edge^tail, and 1 − that without cancellation
+    if tail == 2:
+        beyond, within = edge * edge, within * (1 + edge)
+    elif tail != 1:
+        beyond = simd.sqrt(edge)
+        within = within / (1 + beyond)
+    inverse = 1 / simd.fma(u, beyond, 1 - u)  # of 1 − u × within, which rounding could take to 0
+    excess = u * within * inverse  # inverse − 1
+    if tail == 2:
+        excess = excess / (1 + simd.sqrt(inverse))
+    elif tail != 1:
+        excess = excess * (1 + inverse)
+    gap = excess * scale
+    return simd.if_less(gap, room, gap, room), within * inverse * (1 + excess) * (scale / tail)
+
+
+@inlined
+def draw_free(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
+    """Draw each gap within the room that the earlier ones have left."""
+    age, weight = simd.floats(0), simd.floats(1 / unit)
+    for gap in range(stratum["vertices"] - 1):
+        room = simd.if_less(age, front.reach, front.reach - age, 0)
+        length, jacobian = draw_gap(sobol_block(space.directions, key, block, gap), room, maps[gap, 0], maps[gap, 1])
+        simd.store(space.gaps, 2 * gap, length)
+        simd.store(space.gaps, 2 * gap + 1, room)
+        age, weight = age + length, weight * jacobian * unit
+        simd.store(space.ages, stratum["position"][gap + 1] + 1, age)
+    return weight
+
+
+@inlined
+def draw_fixed(
+    stratum: np.record, maps: np.ndarray, front: Front, key: np.uint64, block: int, space: Workspace, unit: float
+) -> Lanes:
+    """Draw gaps that add up to the row's own lag."""
+    gaps = stratum["vertices"] - 1
+    room, weight, norm = simd.floats(front.row), simd.floats(1), simd.floats(0)
+    for gap in range(gaps):
+        if gap != stratum["dependent"]:
+            u = sobol_block(space.directions, key, block, gap - (gap > stratum["dependent"]))
+            length, jacobian = draw_gap(u, room, maps[gap, 0], maps[gap, 1])
+            simd.store(space.gaps, 2 * gap, length)
+            simd.store(space.gaps, 2 * gap + 1, room)
+            room, weight, norm = room - length, weight * jacobian * unit, norm + length * length
+    simd.store(space.gaps, 2 * stratum["dependent"], room)
+    simd.store(space.gaps, 2 * stratum["dependent"] + 1, room)
+    age = simd.floats(0)
+    for gap in range(gaps - 1):
+        age = age + simd.load(space.gaps, 2 * gap)
+        simd.store(space.ages, gaps - gap, age)
+    simd.store(space.ages, 1, simd.floats(front.row))
+    return weight * room * room / (norm + room * room)
 
 
 @inlined

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from inchworm_hpc.job.impurity import usual_observables
 from inchworm_hpc.job.job import Job, current_columns, heat_columns
-from inchworm_hpc.job.model import STATES, is_anderson, occupation_terms
+from inchworm_hpc.job.model import STATES, is_anderson, occupation_terms, usual_observables
 from inchworm_hpc.results.captions import Caption, caption_of, shortened
 from inchworm_hpc.results.fit import Fit, FittedCurve, form_of
 from inchworm_hpc.results.result import Columns, Result, chosen_columns

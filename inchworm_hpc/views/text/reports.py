@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from inchworm_hpc.checks.units import exchange_rate, heat_quantum
-from inchworm_hpc.job.impurity import usual_observables
 from inchworm_hpc.job.job import Job, current_columns, heat_columns
-from inchworm_hpc.job.model import starts_steady
+from inchworm_hpc.job.model import starts_steady, usual_observables
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate, total
 from inchworm_hpc.results.convergence import Convergence
