@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from inchworm_hpc.accuracy.plan import forecast
 from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance, first_choice
@@ -10,15 +10,15 @@ from inchworm_hpc.accuracy.trials import Setting, settings_in_words
 from inchworm_hpc.api.calling import Caller, on_root
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobs.jobfile import load_job, parse_setting
-from inchworm_hpc.io.jobs.vary import parse_vary
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import open_team
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.results.sweep import Sweep
 from inchworm_hpc.tasks.solve import solve as solve_task
-from inchworm_hpc.tasks.sweep import sweep as sweep_task
 from inchworm_hpc.views.text import reports
+
+if TYPE_CHECKING:
+    from inchworm_hpc.results.sweep import Sweep
 
 
 def read_job(path: Path, settings: Iterable[str], comm: Any = None) -> Job:
@@ -30,8 +30,13 @@ def run(job: Job, comm: Any, progress: str, **options: Any) -> Result:
     return Caller(comm, None, progress).call_resumable(solve_task, job, **options)
 
 
-def sweep(path: Path, settings: Iterable[str], vary: Iterable[str], comm: Any, progress: str, **options: Any) -> Sweep:
+def sweep(
+    path: Path, settings: Iterable[str], vary: Iterable[str], comm: Any, progress: str, **options: Any
+) -> "Sweep":
     """As the public `sweep`, but with settings for all points. Only rank 0 gets the points."""
+    from inchworm_hpc.io.jobs.vary import parse_vary  # `run` does not wait for these
+    from inchworm_hpc.tasks.sweep import sweep as sweep_task
+
     varied, fixed = parse_vary(vary), dict(map(parse_setting, settings))
     if both := varied.keys() & fixed.keys():
         raise InputError(f"{min(both)} is given to both --set and --vary")

@@ -1,14 +1,15 @@
-"""The commands that compute. Those that get a `comm` run on all its ranks, and rank 0 prints."""
+"""The commands that compute. Those that get a `comm` run on all its ranks, and rank 0 prints.
+
+Each imports for itself what `run` does not need, so that a solve starts as soon as it can.
+"""
 
 import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc.api import commands, computing
+from inchworm_hpc.api import commands
 from inchworm_hpc.api.calling import on_root
-from inchworm_hpc.api.exporting import check_picture, save_picture, show_warnings
-from inchworm_hpc.api.reading import load_result
 from inchworm_hpc.errors import Abandoned, InchwormError, Interrupted
 from inchworm_hpc.views.text import reports
 from inchworm_hpc.wording import counted
@@ -49,6 +50,8 @@ def sweep(arguments: Namespace, comm: Any) -> None:
 
 
 def green(arguments: Namespace, comm: Any) -> None:
+    from inchworm_hpc.api import computing, exporting, reading
+
     path = arguments.result
     times: Any = "all" if "all" in (arguments.time or ()) else arguments.time
     found = computing.green_functions(
@@ -57,23 +60,25 @@ def green(arguments: Namespace, comm: Any) -> None:
 
     def conclude() -> None:
         shown = found.warnings()
-        show_warnings(message for message in load_result(path).warnings() if message not in shown)
+        exporting.show_warnings(message for message in reading.load_result(path).warnings() if message not in shown)
         print(f"{path}: {reports.of_green(found)}")
 
     on_root(comm, conclude)
 
 
 def converge(arguments: Namespace, comm: Any) -> None:
+    from inchworm_hpc.api import computing, exporting
+
     job = commands.read_job(arguments.job, arguments.set, comm)
     picture = arguments.output or Path(f"{arguments.job.stem}_convergence.png")
-    on_root(comm, lambda: check_picture(picture))
+    on_root(comm, lambda: exporting.check_picture(picture))
     report = computing.converge(job, arguments.tolerance, comm=comm, green=arguments.green, progress=arguments.progress)
 
     def conclude() -> None:
         from inchworm_hpc.views.plots.convergence import plot_convergence
 
         print(reports.of_convergence(report))
-        save_picture(plot_convergence(report), picture)
+        exporting.save_picture(plot_convergence(report), picture)
 
     on_root(comm, conclude)
 

@@ -14,14 +14,13 @@ from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.green import GreenFunctions, is_steady
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.results.statistics import standard_error
-from inchworm_hpc.results.sweep import Sweep
 from inchworm_hpc.sampling.metropolis.moves import MOVES
-from inchworm_hpc.views.tables.sweep_tables import rows_in_words
 from inchworm_hpc.views.text.drives import describe_drives
 from inchworm_hpc.wording import counted, duration
 
 if TYPE_CHECKING:
     from inchworm_hpc.accuracy.plan import Forecast
+    from inchworm_hpc.results.sweep import Sweep
 
 #: The table of a sweep is left out beyond so many points, and shows only so many of the last columns.
 _MOST_ROWS, _MOST_COLUMNS = 25, 4
@@ -80,7 +79,9 @@ def of_result(result: Result) -> str:
     return "\n".join(lines)
 
 
-def of_sweep(sweep: Sweep) -> str:
+def of_sweep(sweep: "Sweep") -> str:
+    from inchworm_hpc.views.tables.sweep_tables import rows_in_words  # `run` does not wait for it
+
     lines = [f"{len(sweep.solved)} of {counted(len(sweep.points), 'point')} solved"]
     if 0 < len(sweep.solved) <= _MOST_ROWS:
         first_value = len(sweep.shape) + 1
