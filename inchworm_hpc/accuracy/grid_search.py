@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from inchworm_hpc.accuracy.demands import Demand, demands_on
+from inchworm_hpc.accuracy.demands import Demand
 from inchworm_hpc.accuracy.plan import samples_drawn
 from inchworm_hpc.accuracy.trials import Trials
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, with_solver
@@ -42,8 +42,6 @@ _DEAR_STEP_SHARE, _DEAR_SECONDS = 0.35, 0.5
 _SHARE_OF_THE_LIMIT = 0.35
 #: The samples of a first trial, and the highest order at which a grid is measured.
 FIRST_SAMPLES, _HIGHEST_ORDER = 32, 2
-#: A search takes a change less this many standard errors as its likely size.
-LIKELY_ERRORS = 2
 #: The least and the largest factor from one step to the next that is tried.
 _LEAST_REFINEMENT, _MOST_REFINEMENT = 1.2, 4.0
 _MOST_RUNAWAYS = 3
@@ -205,7 +203,7 @@ class GridSearch:
 
     def _refined(self, grid: Grid, tolerance: float) -> Grid:
         own = grid.variants | {"job": grid.variants["baseline"]}
-        better = self.improved(grid, self._trials.on_root(lambda: demands_on(own, tolerance, LIKELY_ERRORS)))
+        better = self.improved(grid, self._trials.demands(own, tolerance))
         return better if better.job is grid.job else self._refined(better, tolerance)
 
     def _without_runaway(self, job: Job) -> Grid:
@@ -228,8 +226,7 @@ class GridSearch:
         if memory > 1 and _chooses_memory(self._request) and solver.memory_cutoff:
             return _with_memory_of(job, 2 * solver.memory_cutoff, solver.dt)
         if "dt" in self._free and (step > 1 or not self._trials.on_root(lambda: is_measurable(job))):
-            factor = min(max(max(step, 1) ** (1 / 3), _LEAST_REFINEMENT), _MOST_REFINEMENT)
-            return self._finer(job, factor)
+            return self._finer(job, min(max(max(step, 1) ** (1 / 3), _LEAST_REFINEMENT), _MOST_REFINEMENT))
         if noise > 1 and solver.max_order != 1:  # Sobol points gain faster than 1/√samples
             return with_solver(job, samples=round_samples(samples_drawn(job) * min(max(noise**1.7, 2), 16)))
         return None

@@ -1,12 +1,12 @@
 """The ladder: the trials of successive orders on one grid, and how many samples each of them gets."""
 
 import math
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.accuracy.demands import Demand, demands_on
-from inchworm_hpc.accuracy.grid_search import FIRST_SAMPLES, LIKELY_ERRORS, Grid, round_samples
+from inchworm_hpc.accuracy.demands import Demand
+from inchworm_hpc.accuracy.grid_search import FIRST_SAMPLES, Grid, round_samples
 from inchworm_hpc.accuracy.plan import samples_drawn
 from inchworm_hpc.accuracy.trials import Trials
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, with_solver
@@ -18,7 +18,7 @@ from inchworm_hpc.results.result import Result, largest_error
 from inchworm_hpc.results.steady import LINEAR_SCATTER, scatter_of
 from inchworm_hpc.runner.checkpoints import RanAway
 
-TRIAL_RUNS = 8
+_TRIAL_RUNS = 8
 #: A trial that runs away is made once more, with this many times the samples.
 _STEADYING = 12
 #: A steady state's propagators aim at this scatter.
@@ -28,7 +28,7 @@ _SAFE_SCATTER = LINEAR_SCATTER / 1.4
 _SHARE_OF_NOISE, _SHARE_OF_CHANGE = 0.75, 0.08
 
 
-def drawn(result: Result, runs: int = TRIAL_RUNS) -> float:
+def drawn(result: Result, runs: int = _TRIAL_RUNS) -> float:
     """The samples with which so many runs would draw as many as this result really has."""
     return samples_drawn(result.job) * result.job.solver.runs / runs
 
@@ -44,12 +44,11 @@ def _distance(first: Result, second: Result) -> float:
     return float(np.abs(means[0] - means[1]).max())
 
 
-@dataclass(frozen=True)
-class Rung:
+class Rung(NamedTuple):
     """What the trials up to one order have shown."""
 
     order: int
-    results: dict[str, Result] = field(repr=False)  #: as a Comparison takes them
+    results: dict[str, Result]  #: as a Comparison takes them
     demands: list[Demand]
 
     @property
@@ -66,7 +65,7 @@ class Ladder:
         self.tolerance, self.seconds = tolerance, seconds
         self._samples: dict[int, int] = {}
 
-    def job(self, order: int, samples: float | None = None, runs: int = TRIAL_RUNS) -> Job:
+    def job(self, order: int, samples: float | None = None, runs: int = _TRIAL_RUNS) -> Job:
         count = round_samples(min(samples or self._samples.get(order, FIRST_SAMPLES), MAX_SAMPLES / 2))
         return with_solver(self.grid.job, max_order=order, samples=count if order > 1 else FIRST_SAMPLES, runs=runs)
 
@@ -92,9 +91,6 @@ class Ladder:
                 raise
             return self._trials.trial(self.job(order))
 
-    def demands(self, results: dict[str, Result]) -> list[Demand]:
-        return self._trials.on_root(lambda: demands_on(results, self.tolerance, LIKELY_ERRORS))
-
     def rung(self, top: int, run: Result | None = None) -> Rung:
         """The trials up to an order. A run takes the place of the trial of its order, unless it has fewer samples."""
         own = min(self._given_order or top, top)
@@ -103,11 +99,11 @@ class Ladder:
         if run and name in results and drawn(run) >= drawn(results[name]):
             results[name] = run
         results |= self.grid.variants | {"job": results[f"order {own}"]}
-        return Rung(top, results, self.demands(results))
+        return Rung(top, results, self._trials.demands(results, self.tolerance))
 
     def quieten(self, rung: Rung, factor: float) -> None:
         """Give the lower orders the samples that go with this factor on those of the highest."""
-        noise = self._trials.on_root(lambda: largest_error(rung.highest)) / math.sqrt(max(factor, 1e-6))
+        noise = self._trials.noise_of(rung.highest) / math.sqrt(max(factor, 1e-6))
         most = 4 * max(factor, 1) * drawn(rung.highest)
         for order, need in self._trials.on_root(lambda: self._needs(rung, noise)).items():
             if need > 1.5:

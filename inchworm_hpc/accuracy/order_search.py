@@ -17,7 +17,7 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results.budget import ErrorBudget
-from inchworm_hpc.results.result import Result, has_caution, largest_error
+from inchworm_hpc.results.result import Result, has_caution
 from inchworm_hpc.runner.checkpoints import RanAway
 from inchworm_hpc.wording import duration
 
@@ -98,7 +98,7 @@ class OrderSearch:
             self._given_up = GivenUp()  # it may yet fit on the final grid
             return
         ladder, trial = self._ladder, self._ladder.trial(LEAST_ORDERS)
-        noise = _ERRORS_IN_BOUNDS * self._trials.on_root(lambda: largest_error(trial)) / ladder.tolerance
+        noise = _ERRORS_IN_BOUNDS * self._trials.noise_of(trial) / ladder.tolerance
         seconds = self._trials.costs.seconds_per_sample(trial.job) * drawn(trial) * min(noise, 1e100) ** 2
         if seconds > _OVERSTATEMENT**2 * self._limit:
             self._given_up.seconds = seconds
@@ -119,7 +119,7 @@ class OrderSearch:
         try:
             self._ladder.trial(order)
         except (InputError, RanAway) as error:
-            fault = "its trials ran away" if isinstance(error, RanAway) else "it does not fit in memory"
+            fault = "its trials ran away" if isinstance(error, RanAway) else "it does not fit in RAM"
             given_up.order_limit = f"order {order} is of no use, since {fault}"
             return False
         return True
@@ -144,13 +144,14 @@ class OrderSearch:
         if any(demand.grid > 1 for demand in rung.demands):
             return any(_surely_above(demand, max(demand.grid, 1)) for demand in rung.demands)
         if rung.results["job"] is not rung.highest:
-            tails = self._ladder.demands(rung.results | {"job": rung.highest})
+            tails = self._trials.demands(rung.results | {"job": rung.highest}, self._ladder.tolerance)
             distance = rung.demands[0].likely("truncation") - tails[0].likely("truncation")
             if distance > 1 - _LAST_ROOM or max(tail.likely("truncation") for tail in tails) < _LEAST_ROOM:
                 return False
         return any(_surely_above(demand, 1 - _LEAST_ROOM - min(demand.grid, 0.5)) for demand in rung.demands)
 
     def _climb(self) -> bool:
+        """Go up one order, if that is wanted and can be afforded."""
         if not (self._may_climb and self._wants_higher_order()):
             return False
         rung = self._rung
@@ -165,7 +166,7 @@ class OrderSearch:
         """Whether errors that no sample removes leave no room, or the job's own samples are too few."""
         rung, run = self._rung, self._run
         if run and self._has_samples and run.job.solver.max_order == (self._given_order or rung.order):
-            noise = self._trials.on_root(lambda: largest_error(run)) / self._ladder.tolerance
+            noise = self._trials.noise_of(run) / self._ladder.tolerance
             if 4 * noise > rung.demands[0].room - _LAST_ROOM:
                 return True
         if run and (self._ladder.tolerance > self._trials.pending.tolerance or has_caution(run, "slow-relaxation")):
@@ -180,7 +181,7 @@ class OrderSearch:
         """The job with as little noise as the highest trial has with this factor on its samples."""
         request, order = self._request.solver, self._given_order or rung.order
         own = rung.results.get(f"order {order}", rung.highest)
-        noise, aim = self._trials.on_root(lambda: (largest_error(own), largest_error(rung.highest)))
+        noise, aim = self._trials.noise_of(own), self._trials.noise_of(rung.highest)
         factor *= 1 if own is rung.highest else (2 * noise / (aim or math.inf)) ** 2
         job = self._ladder.job(order, max(factor, 1) * drawn(own, request.runs), request.runs)
         job = with_solver(job, samples=request.samples, target_error=request.target_error) if self._has_samples else job
@@ -224,10 +225,8 @@ class OrderSearch:
             self._ladder.rung(rung.order, self._run)  # any trials that are still due
             if self._run:
                 trials.setting.say("its bounds are too large")
-            trials.setting.say(
-                f"chose {settings_in_words(job.solver)}: about {duration(trials.costs.seconds(job))} of CPU time, "
-                f"after {duration(trials.spent)} for the trials"
-            )
+            cost = f"about {duration(trials.costs.seconds(job))} of CPU time, after {duration(trials.spent)}"
+            trials.setting.say(f"chose {settings_in_words(job.solver)}: {cost} for the trials")
             self._run = trials.run(job)
         self._rung = self._ladder.rung(rung.order, self._run)
         self._judged_by = results = self._rung.results | {"job": self._run}
@@ -237,10 +236,8 @@ class OrderSearch:
     def _consolation(self, rung: Rung) -> tuple[float, float]:
         """The worst demand's bound after a run of modest cost, and that run's factor on the samples."""
         seconds = min(_CONSOLATION * self._limit, self._limit - self._trials.spent)
-        affordable = seconds / (
-            self._trials.costs.seconds_per_sample(rung.highest.job) * drawn(rung.highest) or math.inf
-        )
-        factor = max(min(affordable, _factor(rung, _LEAST_ROOM)), 1)
+        of_trial = self._trials.costs.seconds_per_sample(rung.highest.job) * drawn(rung.highest)
+        factor = max(min(seconds / (of_trial or math.inf), _factor(rung, _LEAST_ROOM)), 1)
         return max(1 - demand.room + demand.noise_of_orders / math.sqrt(factor) for demand in rung.demands), factor
 
     def _settle(self) -> tuple[Job, ErrorBudget]:

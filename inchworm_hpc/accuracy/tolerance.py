@@ -92,7 +92,9 @@ def _search(
             budget = trials.on_root(lambda: budget_of(request, pending, {"job": run}, GivenUp()))
         return trials.conclude(job, budget), 0
     except Abandoned as stop:
-        return trials.unfinished(), stop.reason
+        trials.save()
+        # A finished run that has no verdict yet must not pass for the answer.
+        return trials.unstarted if trials.latest.complete else trials.latest, stop.reason
 
 
 def _is_answer(earlier: ErrorBudget, pending: ErrorBudget) -> bool:

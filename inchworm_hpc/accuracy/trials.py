@@ -9,9 +9,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from inchworm_hpc.accuracy.demands import Demand, demands_on
 from inchworm_hpc.accuracy.plan import Costs
 from inchworm_hpc.accuracy.variants import with_solver
 from inchworm_hpc.errors import InputError
@@ -32,9 +34,11 @@ from inchworm_hpc.wording import duration
 
 log = logging.getLogger("inchworm_hpc")
 Value = TypeVar("Value")
-Writer = Callable[[Checkpoint], None]
+
 #: A trial is announced, and shows its progress, from this many seconds of the cost model.
 _WORTH_A_WORD = 1.5
+#: A search takes a change less this many standard errors as its likely size.
+_LIKELY_ERRORS = 2
 #: A finished trial is saved at once if nothing has been for this long.
 _UNSAVED_SECONDS = 10.0
 #: The runs of the trial for a target error. Their error bars scatter too, so the samples aim below it by a margin.
@@ -104,9 +108,14 @@ def with_target_samples(job: Job, world: Team, solve_trial: Callable[[Job], Resu
 
 
 def first_checkpoint(start: Result) -> Checkpoint:
-    """That of a job for which nothing has been computed, not even the trial for any target error."""
+    """The checkpoint of a job for which nothing has been computed, not even the trial for any target error."""
     trial = target_trial(start.job)
     return replace(unstarted(start), trial=unstarted(starting_point(trial)) if trial else None)
+
+
+def _with_seconds(result: Result, timings: dict[str, float]) -> Result:
+    """A run's timings count the seconds of its trials, but only its own samples."""
+    return replace(result, timings=timings | {"samples": result.timings["samples"]})
 
 
 class JobFile:
@@ -114,51 +123,45 @@ class JobFile:
 
     def __init__(self, run: Result, is_resumed: bool, setting: Setting) -> None:
         self.setting, self._world = setting, setting.world
-        #: The latest run, which is the file's own result.
-        self.latest = run
-        #: The places of that run and of the latest trial, once they are in the file.
-        self.stored = Stored(setting.path) if setting.path and is_resumed else None
-        self.stored_trial = self._world.on_root(self.stored.trial) if self.stored else None
-        #: The finished trials that the file has to keep.
-        self.finished: list[Result] = []
-        self._earlier_timings = run.timings | {"samples": 0.0}
-        self._saved = time.monotonic()
+        #: The latest run, which is the file's own result, and the finished trials that the file has to keep.
+        self.latest, self._finished = run, list[Result]()
+        #: The file, once it holds this job. Only rank 0 knows what it has written.
+        self._stored = Stored(setting.path) if setting.path and is_resumed else None
+        self._earlier_timings, self._saved = run.timings | {"samples": 0.0}, time.monotonic()
+        self._carry_on = partial(carry_on, world=setting.world, stopper=setting.stopper, groups=setting.groups)
 
     def _write(self, checkpoint: Checkpoint) -> None:
         """On rank 0, replace the file."""
         if path := self.setting.path:
-            write_checkpoint(path, replace(checkpoint, trials=tuple(self.finished)))
-            self.stored, self._saved = Stored(path), time.monotonic()
-            self.stored_trial = Stored(path, "/trial/") if checkpoint.trial else None
+            write_checkpoint(path, replace(checkpoint, trials=tuple(self._finished)))
+            self._stored, self._saved = Stored(path), time.monotonic()
 
-    def _write_beside_run(self, trial: Checkpoint | None, timings: dict[str, float]) -> None:
-        kept = self.stored.checkpoint() if self.stored else unstarted(self.latest)
-        run = replace(kept.result, timings=timings | {"samples": kept.result.timings["samples"]})
-        self._write(replace(kept, result=run, trial=trial))
+    def _write_beside_run(self, timings: dict[str, float], trial: Checkpoint | None = None) -> None:
+        """On rank 0, keep the file's run, and give it these seconds and any newer trial."""
+        kept = self._stored.checkpoint() if self._stored else first_checkpoint(self.latest)
+        self._write(replace(kept, result=_with_seconds(kept.result, timings), trial=trial or kept.trial))
 
-    def _share_places(self) -> None:
-        """Only rank 0 knows what it has written."""
-        self.stored, self.stored_trial = self._world.on_root(lambda: (self.stored, self.stored_trial))
+    def stored_trial(self) -> Stored | None:
+        return self._world.on_root(lambda: self._stored.trial() if self._stored else None)
 
-    def with_timings(self, run: Result) -> Result:
-        """The run with the seconds of all launches so far, which include those of the trials."""
+    def save(self) -> None:
+        """After a stop, write what the file lacks: the job itself, or trials that were finished since."""
         timings = timings_with_launch(self._earlier_timings, self._world)
-        return replace(run, timings=timings | {"samples": run.timings["samples"]})
+
+        def write() -> None:
+            if not self._stored or len(self._stored.trials()) < len(self._finished):
+                self._write_beside_run(timings)
+
+        self._world.on_root(write)
 
     def begin_with(self, run: Result) -> None:
         """Put this run, which is at t = 0, in the place of the file's run and its trial."""
-        self.latest, timed = run, self.with_timings(run)
-        self._world.on_root(lambda: self._write(unstarted(timed)))
+        self.latest, timings = run, timings_with_launch(self._earlier_timings, self._world)
+        self._world.on_root(lambda: self._write(unstarted(_with_seconds(run, timings))))
 
-    def save_if_empty(self) -> None:
-        """After a stop that came before anything was computed, leave a file from which to resume."""
-        timed = self.with_timings(self.latest)
-        self._world.on_root(lambda: None if self.stored else self._write(first_checkpoint(timed)))
-
-    def solve_trial(self, job: Job, shows_progress: bool = False) -> Result:
+    def solve_trial(self, job: Job, progress: Progress | None = None) -> Result:
         """Solve a trial, or the rest of it if the file has it. A stop raises Abandoned."""
-        self._share_places()
-        world, setting, stored = self._world, self.setting, self.stored_trial
+        world, setting, stored = self._world, self.setting, self.stored_trial()
         earlier = world.on_root(stored.result) if stored else None
         if earlier and earlier.job.solver != job.solver:
             earlier = stored = None
@@ -168,30 +171,23 @@ class JobFile:
         def write(trial: Checkpoint) -> None:
             is_due = time.monotonic() - self._saved >= min(job.checkpoint.every_seconds, _UNSAVED_SECONDS)
             if is_due or not trial.result.complete:
-                self._write_beside_run(trial, trial.result.timings)
+                self._write_beside_run(trial.result.timings, trial)
 
-        trial, reason = self._carry_on(start, stored, write, setting.progress if shows_progress else None, keep=False)
+        trial, reason = self._carry_on(start, stored=stored, write=write if setting.path else None, progress=progress)
         if not trial.complete:
             setting.say(f"the trial with {settings_in_words(job.solver)} has reached {reached(trial)}")
             raise abandoned(reason)
         return trial
 
-    def solve_run(self, start: Result, is_stored: bool) -> Result:
-        """Go on from `start`, whose propagators may be stored. A stop raises Abandoned, and leaves `latest`."""
-        self._share_places()
-        start = replace(start, timings=self._earlier_timings | {"samples": start.timings["samples"]})
-        stored, setting = self.stored if is_stored else None, self.setting
-        self.latest, reason = self._carry_on(start, stored, self._write, setting.progress, setting.keep)
-        if not self.latest.complete:
+    def solve_run(self, start: Result, continues: bool = True) -> Result:
+        """Go on from `start`, and from any stored propagators. A stop raises Abandoned, and leaves `latest`."""
+        setting, stored = self.setting, self._world.on_root(lambda: self._stored) if continues else None
+        start, write = _with_seconds(start, self._earlier_timings), self._write if setting.path else None
+        run, reason = self._carry_on(start, stored=stored, write=write, progress=setting.progress, keep=setting.keep)
+        self.latest = run
+        if not run.complete:
             raise abandoned(reason)
-        return self.latest
-
-    def _carry_on(
-        self, start: Result, stored: Stored | None, write: Writer, progress: Progress | None, keep: bool
-    ) -> tuple[Result, int]:
-        setting = self.setting
-        options: dict[str, Any] = {"write": write if setting.path else None, "groups": setting.groups, "keep": keep}
-        return carry_on(start, setting.world, setting.stopper, stored=stored, progress=progress, **options)
+        return run
 
 
 class Trials(JobFile):
@@ -202,9 +198,9 @@ class Trials(JobFile):
 
     def __init__(self, first: Job, pending: ErrorBudget, earlier: Result | None, setting: Setting) -> None:
         """Until a run has begun, the file holds `first` at t = 0. A run carries `pending` until its verdict."""
-        self._unstarted = replace(setting.world.on_root(lambda: starting_point(first)), budget=pending)
-        super().__init__(earlier or self._unstarted, earlier is not None, setting)
-        self.finished = list(self._world.on_root(self.stored.trials)) if self.stored else []
+        self.unstarted = replace(setting.world.on_root(lambda: starting_point(first)), budget=pending)
+        super().__init__(earlier or self.unstarted, earlier is not None, setting)
+        self._finished = list(self._world.on_root(self._stored.trials)) if self._stored else []
         self.pending, self.limit = pending, pending.cpu_limit
         self._charged: list[Solver] = []
         #: The seconds for all that has been asked for, also in earlier launches.
@@ -214,6 +210,12 @@ class Trials(JobFile):
         """The value of a slow action of rank 0, which a stop cuts short."""
         found = self.setting.stopper.interruptibly(lambda: [action()] if self._world.rank == 0 else [], self._world)
         return self._world.on_root(lambda: found[0])
+
+    def noise_of(self, result: Result) -> float:
+        return self.on_root(lambda: largest_error(result))
+
+    def demands(self, results: dict[str, Result], tolerance: float) -> list[Demand]:
+        return self.on_root(lambda: demands_on(results, tolerance, _LIKELY_ERRORS))
 
     @staticmethod
     def _seeded(job: Job) -> Job:
@@ -231,7 +233,7 @@ class Trials(JobFile):
         if job.solver not in self._charged:
             self._charged.append(job.solver)
             self.spent += self.costs.seconds(job)
-        return next((result for result in self.finished if result.job.solver == job.solver), None)
+        return next((result for result in self._finished if result.job.solver == job.solver), None)
 
     def trial(self, job: Job) -> Result:
         """The curves of a variant. Raises RanAway, or an InputError if it does not fit in RAM."""
@@ -241,10 +243,10 @@ class Trials(JobFile):
             if is_long := (seconds := self.costs.seconds(job)) >= _WORTH_A_WORD:
                 self.setting.say(f"trying {settings_in_words(job.solver)}: about {duration(seconds)} of CPU time")
             try:
-                result = self.solve_trial(job, shows_progress=is_long)
+                result = self.solve_trial(job, self.setting.progress if is_long else None)
             except RanAway:  # it is kept at t = 0, so that it is not made again
                 result = self._world.on_root(lambda: starting_point(job))
-            self.finished.append(result)
+            self._finished.append(result)
         if not result.complete:
             raise RanAway(f"a trial with {settings_in_words(job.solver)} ran away")
         return result
@@ -257,7 +259,7 @@ class Trials(JobFile):
         """The curves of a job that may be the answer. Green's functions of an earlier launch are not judged."""
         if not (result := self._charge(job)):
             result = replace(self._whole_run(job), propagators=None, green=None, budget=None)
-            self.finished.append(result)
+            self._finished.append(result)
         return result
 
     def _whole_run(self, job: Job) -> Result:
@@ -265,30 +267,23 @@ class Trials(JobFile):
         old, new, setting = self.latest.job.solver, job.solver, self.setting
         if self.latest.complete and old == new:
             return self.latest
-        self._share_places()
         is_same = old.model_copy(update={"t_max": new.t_max, "runs": new.runs}) == new
-        continues = bool(self.stored) and is_same and old.t_max <= new.t_max and old.runs <= new.runs
+        is_stored = self._world.on_root(lambda: self._stored is not None)
+        continues = is_stored and is_same and old.t_max <= new.t_max and old.runs <= new.runs
         require_room(job, self._world, setting.groups)
         warm = setting.warm if setting.warm and setting.warm.job.solver.dt == new.dt else None
         start = first_result(job, self.latest if continues else None, self._world, setting.stopper, warm)
         setting.stopper.interruptibly(bool, self._world)  # a stop may have cut its warnings short
-        return self.solve_run(replace(start, budget=self.pending), is_stored=continues)
+        return self.solve_run(replace(start, budget=self.pending), continues)
 
     def conclude(self, job: Job, budget: ErrorBudget) -> Result:
         """The run of this job with its verdict. The file then drops the trials."""
-        result, self.finished = self.with_timings(replace(self._whole_run(job), budget=budget)), []
-        self._world.on_root(
-            lambda: self._write(replace(self.stored.checkpoint(), result=result, trial=None)) if self.stored else None
-        )
-        return result
-
-    def unfinished(self) -> Result:
-        """Save the trials after a stop, and give its result. A run without a verdict must not pass for the answer."""
-        timings = self.with_timings(self.latest).timings
+        result = replace(self._whole_run(job), budget=budget)
+        result, self._finished = _with_seconds(result, timings_with_launch(self._earlier_timings, self._world)), []
 
         def write() -> None:
-            if not self.stored or len(self.stored.trials()) < len(self.finished):
-                self._write_beside_run(self.stored_trial.checkpoint() if self.stored_trial else None, timings)
+            if self._stored:
+                self._write(replace(self._stored.checkpoint(), result=result, trial=None))
 
         self._world.on_root(write)
-        return self._unstarted if self.latest.complete else self.latest
+        return result

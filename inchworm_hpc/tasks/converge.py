@@ -1,7 +1,7 @@
 """Solving the variants of a job that show whether it is converged."""
 
-import dataclasses
 import logging
+from dataclasses import replace
 from typing import Any
 
 from inchworm_hpc.accuracy.trials import with_target_samples
@@ -16,7 +16,7 @@ from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import require_room
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
-from inchworm_hpc.tasks.green import refuse_without_green, with_green
+from inchworm_hpc.tasks.green import green_of, refuse_without_green
 from inchworm_hpc.tasks.saving import located
 
 log = logging.getLogger("inchworm_hpc")
@@ -27,39 +27,23 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
     require_room(job, world)
     variants = {}
     for n, (name, change) in enumerate(world.on_root(lambda: order_changes(job) | grid_changes(job)).items(), 1):
-        if name == f"order {job.solver.max_order}":
-            variants[name] = job
-            continue
+        is_own, seed = name == f"order {job.solver.max_order}", (job.solver.seed + n) % 2**63
         try:
-            variants[name] = with_solver(job, seed=(job.solver.seed + n) % 2**63, **change)
+            variants[name] = job if is_own else with_solver(job, seed=seed, **change)
             require_room(variants[name], world)
         except InputError as error:
             raise InputError(f"a verdict needs the variant '{name}', which is refused: {error}") from None
     return variants
 
 
-def _solve_all(
-    job: Job, world: Team, green: bool, progress: Progress | None
-) -> tuple[dict[str, Result], dict[str, str]]:
-    """The results of the job and its variants, and the reason for each variant that failed."""
-
-    def solve(name: str, variant: Job) -> Result:
-        if world.rank == 0:
-            log.info("solving: %s", name)
-        result = located(solve_afresh(variant, world, keep=green or variant is job, progress=progress), None, world)
-        if green:
-            result = with_green(result, None, world, progress=progress)
-        return result if variant is job else dataclasses.replace(result, propagators=None)
-
-    results, failures = {"job": solve("job", job)}, {}
-    for name, variant in _variants(job, world).items():
-        try:
-            results[name] = results["job"] if variant is job else solve(name, variant)
-        except (InputError, Interrupted):
-            raise
-        except InchwormError as error:  # all ranks learn together that populations ran away
-            failures[name] = str(error)
-    return results, failures
+def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | None) -> Result:
+    """Only the job's own result keeps its propagators."""
+    if world.rank == 0:
+        log.info("solving: %s", name)
+    result = located(solve_afresh(job, world, keep=green or name == "job", progress=progress), None, world)
+    if green:
+        result = replace(result, green=green_of(result, world, progress))
+    return result if name == "job" else replace(result, propagators=None)
 
 
 def converge(
@@ -84,7 +68,14 @@ def converge(
         compile_once(kernels_for(job), world)
         job = with_chosen_memory(job, world)
         job = with_target_samples(job, world, lambda trial: solve_afresh(trial, world))
-        results, failures = _solve_all(job, world, green, progress)
+        results, failures = {"job": _solved("job", job, world, green, progress)}, {}
+        for name, variant in _variants(job, world).items():
+            try:
+                results[name] = results["job"] if variant is job else _solved(name, variant, world, green, progress)
+            except (InputError, Interrupted):
+                raise
+            except InchwormError as error:  # all ranks learn together that populations ran away
+                failures[name] = str(error)
         report = judge(results, tolerance, failures)
         for message in report.warnings() if world.rank == 0 else ():
             log.warning(message)

@@ -4,12 +4,10 @@ A transient gives G(t, t − τ) from its stored propagators. Those of a steady 
 memory time, to the lag τ at which G has decayed.
 """
 
-import dataclasses
 import logging
 import os
 from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +18,7 @@ from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, propagator_bytes
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
-from inchworm_hpc.io.results.resultfile import Stored, write_checkpoint
+from inchworm_hpc.io.results.resultfile import Stored, load_result, write_checkpoint
 from inchworm_hpc.job.job import Job, follows_steady_state
 from inchworm_hpc.job.model import mode_names
 from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, distinct_runs, whole_steps
@@ -43,7 +41,6 @@ from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
 log = logging.getLogger("inchworm_hpc")
 Times = float | Sequence[float] | Literal["all"] | None
-
 #: The samples of one run. Unlike the populations, a Green's function does not average its noise over time.
 _LEAST_SAMPLES = 2**23
 #: The lags end where the second half of them holds less than this share of ∫ |G| dτ, at order 1 of the diagrams.
@@ -85,19 +82,20 @@ def _steps_of(times: Times, result: Result) -> np.ndarray:
     return steps
 
 
-def _reader_of(result: Result, world: Team) -> Callable[[int], State]:
+def _reader_of(result: Result, world: Team, stopper: Stopper) -> Callable[[int], State]:
     """Collective. What gives rank 0 the propagators of a run. Refuses a result for which it cannot find them."""
-    found = []  # on rank 0 alone
+    found: list[Any] = []  # on rank 0 alone
 
-    def look() -> None:
-        try:
-            found.append(propagators_of(result))
-        except Lost as loss:
-            raise InputError(f"Green's functions need the result's propagators, but {loss}") from None
+    def state_of(run: int) -> State:
+        stopper.check()
+        return found[0].state(run)
 
-    if result.steps_done.any():
-        world.on_root(look)
-    return lambda run: found[0].state(run)
+    try:
+        if result.steps_done.any():
+            world.on_root(lambda: found.append(propagators_of(result)))
+    except Lost as loss:
+        raise InputError(f"Green's functions need the result's propagators, but {loss}") from None
+    return state_of
 
 
 class _Sampling:
@@ -141,10 +139,10 @@ class _Sampling:
         )
 
 
-def _transient_green(sampling: _Sampling, path: Path | None, times: Times) -> GreenFunctions:
+def _transient_green(sampling: _Sampling, times: Times) -> GreenFunctions:
     result, team, job = sampling.result, sampling.team, sampling.result.job
     steps, structure, runs = _steps_of(times, result), structure_of(job), distinct_runs(job.solver)
-    read = Stored(path).state if path else _reader_of(result, team)
+    state_of = _reader_of(result, team, sampling.stopper)
     compile_once("differential", team, sampling.stopper)
     # The row of t = 0 after a steady state is no result, and the one before it has the same state.
     rows = structure.zero_row + steps - (bool(structure.zero_row) & (steps == 0))
@@ -155,11 +153,6 @@ def _transient_green(sampling: _Sampling, path: Path | None, times: Times) -> Gr
 
     # Each run's propagators go only to the rank of each node that writes them.
     store = Store(problem, runs, team.node.zeros, team.node.owned(range(runs)))
-
-    def state_of(run: int) -> State:
-        sampling.stopper.check()
-        return read(run)
-
     begun = team.node.owned(np.flatnonzero(result.steps_done[:runs]).tolist())
     team.deliver(begun, state_of, lambda run, state: store.unpack(run, int(result.steps_done[run]), state))
     team.node.barrier()
@@ -216,25 +209,14 @@ def _steady_green(sampling: _Sampling) -> GreenFunctions:
     return sampling.green(Source(tables, lambda run, _row, _lags: propagators[run]), np.array([lags]), result.times)
 
 
-def with_green(
-    result: Result,
-    path: Path | None,
-    world: Team,
-    times: Times = None,
-    samples: int | None = None,
-    progress: Progress | None = None,
-) -> Result:
-    """Collective. The result with its Green's functions. Its propagators are in `path`, or else where it says."""
+def green_of(
+    result: Result, world: Team, progress: Progress | None, times: Times = None, samples: int | None = None
+) -> GreenFunctions:
+    """Collective. Sample the result's Green's functions, and leave the result as it is."""
     sampling = _Sampling(result, samples, world.split(0), progress)
-    green = _steady_green(sampling) if result.job.solver.is_steady else _transient_green(sampling, path, times)
+    green = _steady_green(sampling) if result.job.solver.is_steady else _transient_green(sampling, times)
     sampling.team.close()  # which frees the shared arrays
-    return dataclasses.replace(result, green=green)
-
-
-def _store(green: GreenFunctions, path: Path) -> None:
-    checkpoint = Stored(path).checkpoint()
-    result = dataclasses.replace(checkpoint.result, green=green)
-    write_checkpoint(path, dataclasses.replace(checkpoint, result=result))
+    return green
 
 
 def green_functions(
@@ -259,16 +241,13 @@ def green_functions(
         raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:.0e}")
     file = None if isinstance(path, Result) else behind_link(path)
     with holding(file, comm, may_exist=True) as world:
-        result = path if isinstance(path, Result) else world.on_root(Stored(behind_link(path)).result)
+        result = path if isinstance(path, Result) else world.on_root(lambda: load_result(behind_link(path)))
         _refuse_unfit(result, times)
         if file and result.green and not overwrite:
             raise InputError(f"{file} has Green's functions already: ask to --overwrite them")
-        green = with_green(result, file, world, times, samples, progress).green
-        assert green
+        green = attach_green(result, green_of(result, world, progress, times, samples))
         if file:
-            world.on_root(partial(_store, green, file))
-        else:
-            green = attach_green(result, green)
+            world.on_root(lambda: write_checkpoint(file, replace(Stored(file).checkpoint(), result=result)))
         for message in green.warnings() if world.rank == 0 else ():
             log.warning(message)
         return green

@@ -1,11 +1,11 @@
 """Pooling the runs of several results."""
 
-import dataclasses
 import itertools
 import logging
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +37,7 @@ def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
         return np.concatenate([getattr(green, name)[..., :lags] for green in greens])
 
     interaction = None if first.interaction is None else pooled("interaction")
-    return dataclasses.replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
+    return replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
 
 
 def _pooled_cautions(paths: Paths, parts: list[Result], green: GreenFunctions | None) -> tuple[Caution, ...]:
@@ -67,7 +67,7 @@ def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
     statistical = Estimate(seen=noise, bound=math.inf if is_doubtful else 2 * noise)
     # A current's relative error holds the part's noise, which noisier parts can raise.
     growth = max(noise / (largest_error(part) or math.inf), 1)
-    return dataclasses.replace(
+    return replace(
         budget,
         tolerance=tolerance,
         errors=budget.errors | {"statistical": statistical},
@@ -104,7 +104,7 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
         green=green,
         cautions=_pooled_cautions(paths, parts, green),
     )
-    merged = dataclasses.replace(merged, budget=_pooled_budget(parts, merged))
+    merged = replace(merged, budget=_pooled_budget(parts, merged))
     states = (
         load_state(Path(path), run)
         for path, part in zip(paths, parts, strict=True)
@@ -116,4 +116,4 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
         write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)) if whole else [])
     for message in merged.warnings():
         log.warning(message)
-    return dataclasses.replace(merged, propagators=file.absolute())
+    return replace(merged, propagators=file.absolute())

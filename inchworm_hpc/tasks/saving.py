@@ -1,10 +1,10 @@
 """Finding a result's propagators, wherever they are kept, and saving the result with them."""
 
 import contextlib
-import dataclasses
 import logging
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +40,8 @@ def holding(path: Path | None, comm: Any, may_exist: bool) -> Iterator[Team]:
 def located(result: Result, path: Path | None, world: Team) -> Result:
     """The result as a user gets it, knowing where its propagators are: in this file, if there is one."""
     if world.rank:
-        return dataclasses.replace(result, propagators=ON_RANK_ZERO)
-    return dataclasses.replace(result, propagators=path.absolute()) if path else result
+        return replace(result, propagators=ON_RANK_ZERO)
+    return replace(result, propagators=path.absolute()) if path else result
 
 
 def _version_of(path: Path) -> tuple[int, int] | None:
@@ -75,7 +75,7 @@ class _OwnFile:
 
     def checkpoint(self, result: Result) -> Checkpoint:
         states = map(self.state, range(distinct_runs(result.job.solver)))
-        return dataclasses.replace(self._checkpoint, result=result, states=states)
+        return replace(self._checkpoint, result=result, states=states)
 
 
 def propagators_of(result: Result) -> Shelf | _OwnFile:

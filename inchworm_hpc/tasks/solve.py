@@ -64,27 +64,38 @@ def _with_earlier_budget(start: Result, earlier: Result) -> Result:
     return replace(start, cautions=(*start.cautions, caution))
 
 
-def _solve_as_given(job: Job, resume: bool, setting: Setting) -> tuple[Result, int, tuple[Caution, ...]]:
-    """The result, the reason of any stop, and the warnings that were shown before the work began."""
+def _warn(result: Result, stopped_by: int, setting: Setting, shown: tuple[Caution, ...] = ()) -> None:
+    """Show the result's warnings, but for those that were shown before the work began."""
+    for caution in all_cautions(result):
+        cause = f"stopped by {describe(stopped_by)}, so " if caution.code == "unfinished" else ""
+        if caution not in shown:
+            setting.say(cause + caution.text, logging.WARNING)
+
+
+def _solve_as_given(job: Job, resume: bool, setting: Setting) -> Result:
+    """Solve a job that has its own time step and order. Only its memory time and its samples may be chosen."""
     world, path = setting.world, setting.path
     job, earlier = world.on_root(lambda: _resumed(job, path) if resume and path and path.exists() else (job, None))
     if earlier and earlier.complete and earlier.job.solver == job.solver:
-        return earlier, 0, ()
+        _warn(earlier, 0, setting)
+        return earlier
     require_room(job, world, setting.groups)
     start = first_result(job, earlier, world, setting.stopper, setting.warm)
     start = _with_earlier_budget(start, earlier) if earlier else start
     for caution in start.cautions:
         setting.say(caution.text, logging.WARNING)
-    file = JobFile(start, earlier is not None, setting)
+    file, stopped_by = JobFile(start, earlier is not None, setting), 0
     try:
         compile_once(kernels_for(job), world, setting.stopper)
-        if target_trial(job) and (not earlier or file.stored_trial):
+        if target_trial(job) and (not earlier or file.stored_trial()):
             start = replace(start, job=with_target_samples(start.job, world, file.solve_trial))
             file.begin_with(start)
-        return file.solve_run(start, is_stored=True), 0, start.cautions
+        file.solve_run(start)
     except Abandoned as stop:
-        file.save_if_empty()
-        return file.latest, stop.reason, start.cautions
+        stopped_by = stop.reason
+        file.save()
+    _warn(file.latest, stopped_by, setting, shown=start.cautions)
+    return file.latest
 
 
 def solve_on(
@@ -92,14 +103,10 @@ def solve_on(
 ) -> Result:
     """Collective. As `solve`, for a caller that already holds the file and catches the signals."""
     if tolerance is None:
-        result, reason, shown = _solve_as_given(job, resume, setting)
+        result = _solve_as_given(job, resume, setting)
     else:
-        (result, reason), shown = solve_within(job, tolerance, cpu_limit, resume, setting), ()
-    for caution in all_cautions(result):
-        if caution.code == "unfinished":
-            setting.say(f"stopped by {describe(reason)}, so {caution}", logging.WARNING)
-        elif caution not in shown:
-            setting.say(caution.text, logging.WARNING)
+        result, stopped_by = solve_within(job, tolerance, cpu_limit, resume, setting)
+        _warn(result, stopped_by, setting)
     return located(result, setting.path, setting.world)
 
 
