@@ -55,10 +55,9 @@ def samples_drawn(job: Job) -> float:
     return max(job.solver.samples, least)
 
 
-def _stepping_seconds(job: Job) -> float:
-    """All but the sampling, in all runs and in the solution at order 1 that guides the walkers."""
-    passes = distinct_runs(job.solver) + bool(_strata(job))
-    return passes * method_of(job).stepping_seconds(structure_of(job))
+def _stepping_seconds(job: Job, has_guide: bool) -> float:
+    """All but the sampling: in all runs, and in any solution at order 1 that guides the walkers."""
+    return (distinct_runs(job.solver) + has_guide) * method_of(job).stepping_seconds(structure_of(job))
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Costs:
 
     def seconds(self, job: Job) -> float:
         solver, order, strata = job.solver, job.solver.max_order or 1, _strata(job)
-        stepping = sum(map(_stepping_seconds, _parts(job)))
+        stepping = sum(_stepping_seconds(part, has_guide=strata > 0) for part in _parts(job))
         if not strata:
             return _SET_UP + stepping
         pilot_samples = pilot_blocks(strata, solver.samples * pairs_of(job)) * LANES * strata
@@ -114,7 +113,7 @@ class Forecast:
 
 
 def _miniature(job: Job) -> Job:
-    """A short job that tells this one's speed. A steady state keeps its memory, to which its cost is not linear."""
+    """A short job that tells this one's speed. A steady state keeps its memory, in which its cost is not linear."""
     solver = job.solver
     steps, samples = capabilities_of(_parts(job)[0].solver).miniature
     steps = min(steps, solver.steps)
@@ -136,8 +135,11 @@ def _calibrated(job: Job) -> tuple[float, float, float]:
         # The seconds of a job include those of its initial steady state, and its samples do not.
         seconds = {name: max(total - before.get(name, 0), 0.1 * total) for name, total in timings.items()}
         samples = bool(timings["samples"]) * solver.runs * pairs_of(part) * samples_drawn(part)
+        if samples_drawn(part) > solver.samples:  # whole blocks then decide the count, as they did in the miniature
+            samples *= timings["samples"] / (small.solver.runs * pairs_of(small) * samples_drawn(small))
+        has_guide = _strata(part) > 0 and not solver.is_steady  # that of a steady state takes next to no time
         sampling = seconds["sampling"] * samples / max(timings["samples"], 1)
-        stepping = seconds["stepping"] * _stepping_seconds(part) / _stepping_seconds(small)
+        stepping = seconds["stepping"] * _stepping_seconds(part, has_guide) / _stepping_seconds(small, has_guide)
         meetings = solver.steps * (_ROW_SECONDS / 10 if solver.is_steady else _ROW_SECONDS)  # a lag has only one
         all_samples += samples
         shared += sampling + stepping + seconds["pilot"]

@@ -13,7 +13,8 @@ from support import ROOT, STATIC, deviation, job_of, reference_job
 import inchworm_hpc as iw
 from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
-from inchworm_hpc.tasks import converge as workflow
+from inchworm_hpc.results.convergence import report_cautions
+from inchworm_hpc.tasks import converge as task
 
 
 def fault(name, **solver):
@@ -29,12 +30,14 @@ def advised(report, key):
 @pytest.fixture
 def quick_converge(monkeypatch):
     """`converge` with every variant solved at order 1, which has no noise: for all but the truncation error."""
-    sweep = workflow.solve_afresh
+    solve_afresh = task.solve_afresh
 
     def at_order_one(job, *arguments, **options):
-        return dataclasses.replace(sweep(job.with_settings({"solver.max_order": 1}), *arguments, **options), job=job)
+        return dataclasses.replace(
+            solve_afresh(job.with_settings({"solver.max_order": 1}), *arguments, **options), job=job
+        )
 
-    monkeypatch.setattr(workflow, "solve_afresh", at_order_one)
+    monkeypatch.setattr(task, "solve_afresh", at_order_one)
     return iw.converge
 
 
@@ -178,11 +181,13 @@ def test_a_small_current_that_is_a_quarter_off_fails(cotunnelling):
     assert cotunnelling.relative_errors["current_L"].bound > (1.26e-4 - 9.3e-5) / 9.3e-5
 
 
+@pytest.mark.slow
 def test_a_short_memory_spoils_a_small_current(quick_converge):
     report = quick_converge(fault("small_current", memory_cutoff=1.2), 10)
     assert not report.converged and advised(report, "memory_cutoff") > 1.2
 
 
+@pytest.mark.slow
 def test_without_a_bias_the_same_late_current_is_only_the_tail_of_a_transient(cotunnelling):
     results = {
         name: dataclasses.replace(result, job=result.job.with_settings({"leads.L.mu": -0.5}))
@@ -199,6 +204,7 @@ def with_noise_for_late_currents(result):
     return curves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "passes"),
     [
@@ -232,16 +238,17 @@ def test_currents_that_die_out_or_never_flow_do_not_stand_in_the_way(quick_conve
 
 
 def test_a_variant_that_runs_away_leaves_a_verdict(quick_converge, monkeypatch):
-    sweep = workflow.solve_afresh
+    solve_afresh = task.solve_afresh
 
     def unstable_at_order_four(job, *arguments, **options):
         unstable = job.with_settings({"solver.t_max": 300, "solver.dt": 3})
-        return sweep(unstable if job.solver.max_order == 4 else job, *arguments, **options)
+        return solve_afresh(unstable if job.solver.max_order == 4 else job, *arguments, **options)
 
-    monkeypatch.setattr(workflow, "solve_afresh", unstable_at_order_four)
+    monkeypatch.setattr(task, "solve_afresh", unstable_at_order_four)
     report = quick_converge(job_of(STATIC, max_order=1))
     assert not report.converged and report.errors["truncation"].bound == np.inf
     assert "'order 4' failed: the populations ran away" in report.warnings()[0]
+    assert report_cautions(report)[0].code == "variant-failed" and type(report.warnings()[0]) is str
 
 
 def test_an_error_that_all_variants_share_shows_in_the_trace(quick_converge):
@@ -253,6 +260,7 @@ def test_an_error_that_all_variants_share_shows_in_the_trace(quick_converge):
     }
     report = judge(swollen, 0.01, {})
     assert not report.converged and any("'half step', the trace" in message for message in report.warnings())
+    assert {caution.code for caution in report_cautions(report)} == {"out-of-range"}
 
 
 def test_a_lost_sign_fails_at_any_tolerance():
@@ -263,3 +271,10 @@ def test_a_lost_sign_fails_at_any_tolerance():
 def test_a_variant_beyond_the_limits_is_named():
     with pytest.raises(iw.InputError, match="'half step'"):
         iw.converge(job_of(STATIC, t_max=6000, dt=0.1, memory_cutoff=2, max_order=1))
+
+
+def test_converge_shows_the_progress_of_each_solve():
+    fractions = []
+    job = job_of(STATIC, t_max=0.1, max_order=1, samples=1)
+    report = iw.converge(job, progress=lambda done, _: fractions.append(done))
+    assert fractions.count(0) == fractions.count(1) == len(report.results) - 1

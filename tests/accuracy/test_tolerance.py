@@ -16,6 +16,7 @@ from inchworm_hpc.accuracy import trials
 from inchworm_hpc.accuracy.grid_search import first_grids, step_below
 from inchworm_hpc.accuracy.variants import Comparison
 from inchworm_hpc.checks.jumps import is_measurable
+from inchworm_hpc.results.result import has_caution
 
 OPEN = {"dt": None, "max_order": None, "samples": None, "t_max": 0.8}
 
@@ -41,11 +42,13 @@ def test_the_bound_holds_the_true_error(solved):
     assert deviation(solved, truth) <= solved.budget.bound <= 0.003
 
 
+@pytest.mark.slow
 def test_a_met_tolerance_is_announced(solved, stored, caplog):
     iw.solve(open_job(), stored, tolerance=0.003, resume=True)
     assert "the tolerance of 0.003 is met" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_result_is_that_of_the_chosen_keys(solved):
     assert set(solved.budget.chosen) == {"dt", "max_order", "samples"}
     assert np.array_equal(iw.solve(open_job(**solved.budget.chosen)).curves, solved.curves)
@@ -89,6 +92,15 @@ def test_an_extension_keeps_the_keys_and_is_bounded_anew(solved, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_finished_run_with_green_functions_is_given_a_verdict(solved, tmp_path):
+    iw.solve(open_job(**solved.budget.chosen), path := tmp_path / "r.h5")
+    green = iw.green_functions(path, samples=8)
+    result = iw.solve(open_job(), path, tolerance=0.01, resume=True)
+    assert result.budget.met and np.array_equal(result.curves, solved.curves)
+    assert np.array_equal(iw.load_result(path).green.values, green.values)
+
+
+@pytest.mark.slow
 def test_stops_in_trials_and_in_the_run_change_no_bit(solved, tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "_WORTH_A_WORD", 0)
     path, rows, places = tmp_path / "r.h5", [], set()
@@ -100,7 +112,7 @@ def test_stops_in_trials_and_in_the_run_change_no_bit(solved, tmp_path, monkeypa
 
     result = iw.solve(open_job(), path, tolerance=0.003, walltime=1e-3)
     while not result.complete:
-        assert "unfinished" in iw.load_result(path).warnings()[-1]
+        assert "unfinished" in iw.load_result(path).warnings()[-1] and has_caution(result, "tolerance-unjudged")
         places.add("run" if result.steps_done.any() else "trial")
         result = iw.solve(open_job(), path, tolerance=0.003, resume=True, progress=stop_now_and_then)
     assert places == {"trial", "run"}
@@ -130,6 +142,7 @@ def test_what_is_out_of_reach_is_said_and_stays(solver, options, words, tmp_path
     result = iw.load_result(tmp_path / "r.h5")
     assert result.complete and not result.budget.met
     assert any("NOT met" in warning and words in warning for warning in result.warnings())
+    assert has_caution(result, "tolerance-missed") and type(result.budget.warnings()[0]) is str
 
 
 @pytest.mark.slow
@@ -162,25 +175,21 @@ def test_bad_input_is_refused_before_any_file(options, words, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def truncation_of(solved, changes):
+def truncation_of(changes):
     """The bound for a job at the highest order, if successive orders change one column by so much."""
-    results = {}
+    any_result, results = iw.solve(job_of(STATIC, t_max=0.1, max_order=1)), {}
     for order, value in enumerate(np.cumsum([0, *changes]), 1):
-        job = solved.job.with_settings({"solver.max_order": order})
-        results[f"order {order}"] = dataclasses.replace(solved, job=job, curves=np.full_like(solved.curves, value))
-    return (
-        Comparison(results | {"job": results[f"order {order}"]})
-        .errors((slice(None), slice(None), slice(1)))["truncation"]
-        .bound
-    )
+        job, curves = any_result.job.with_settings({"solver.max_order": order}), np.full_like(any_result.curves, value)
+        results[f"order {order}"] = results["job"] = dataclasses.replace(any_result, job=job, curves=curves)
+    return Comparison(results).errors(np.s_[:, :, :1])["truncation"].bound
 
 
-def test_two_orders_that_agree_by_accident_prove_nothing(solved):
-    assert truncation_of(solved, [0.1, 0.05, 0]) >= 0.025
-    assert truncation_of(solved, [0, 0.05, 0.001]) == np.inf
-    assert truncation_of(solved, [0.001, 0.002, 0.02, 0]) == np.inf
-    assert truncation_of(solved, [0.1, 0.02, 0.02]) == np.inf
-    assert 0.002 <= truncation_of(solved, [0.1, 0.002, 0.002, 0.0001]) < 0.003
+def test_two_orders_that_agree_by_accident_prove_nothing():
+    assert truncation_of([0.1, 0.05, 0]) >= 0.025
+    assert truncation_of([0, 0.05, 0.001]) == np.inf
+    assert truncation_of([0.001, 0.002, 0.02, 0]) == np.inf
+    assert truncation_of([0.1, 0.02, 0.02]) == np.inf
+    assert 0.002 <= truncation_of([0.1, 0.002, 0.002, 0.0001]) < 0.003
 
 
 @given(st.integers(1, 999), st.integers(-6, 6), st.floats(1e-3, 1), st.integers(1, 9))
@@ -248,11 +257,3 @@ def test_only_a_bath_that_forgets_gets_a_cutoff():
     forgetful = open_job(leads=[iw.LorentzianLead(gamma=0.2, width=4, beta=0.5)], t_max=50)
     assert first_grids(forgetful)[-1].solver.memory_cutoff < 10
     assert first_grids(open_job(t_max=50))[-1].solver.memory_cutoff is None
-
-
-def test_converge_shows_the_progress_of_each_solve():
-    fractions = []
-    report = iw.converge(
-        job_of(STATIC, t_max=0.1, max_order=1, samples=1), progress=lambda done, _: fractions.append(done)
-    )
-    assert fractions.count(0) == fractions.count(1) == len(report.results) - 1

@@ -63,6 +63,7 @@ def test_a_saved_result_is_the_file_that_solve_writes(settings):
     assert_same_files("again.h5", "direct.h5")
 
 
+@pytest.mark.slow
 def test_a_saved_result_is_extended_and_merged():
     iw.solve(JOB).save("a.h5")
     iw.solve(JOB.with_settings({"solver.seed": 2})).save("b.h5")
@@ -78,10 +79,11 @@ def test_a_saved_result_is_extended_and_merged():
 
 
 @pytest.mark.parametrize("settings", [{}, {"solver.target_error": 1e-3}])
-def test_a_stopped_result_is_saved_and_resumed(settings):
+def test_a_stopped_result_is_saved_and_resumed(settings, caplog):
     job = JOB.with_settings(settings)
     stopped = iw.solve(job, walltime=1e-9)
     assert not stopped.complete and "unfinished" in repr(stopped)
+    assert caplog.text.count("unfinished") == caplog.text.count("stopped by the wall time") == 1
     stopped.save("r.h5")
     assert np.array_equal(iw.solve(job, "r.h5", resume=True).curves, iw.solve(job).curves)
 

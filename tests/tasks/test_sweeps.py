@@ -109,6 +109,7 @@ def test_export_has_the_keys_first_and_derivatives_on_request(cli, grid, stored)
     assert grid.to_xarray()["up"].sel({"parameters.V": 0.5, "model.U": 1, "t": 0.4}) == grid.mean("up")[2, 1, -1]
 
 
+@pytest.mark.slow
 def test_points_may_differ_in_their_times_and_states(cli, job):
     vary = "--vary", "solver.dt=0.1,0.2", "--vary", "model.initial=up,-cdag(down)"
     assert cli("sweep", job, *vary)[0] == 0
