@@ -9,6 +9,10 @@ KINDS = {
     "green-step-unresolved": "time step",
     "out-of-range": "time step",
     "trace-grows": "time step",
+    "spectrum-negative": "any",
+    "spectrum-not-thermal": "any",
+    "spectrum-too-high": "truncation",
+    "spectrum-rings": "memory",
     "memory-drops-bath": "memory",
     "steady-memory-short": "memory",
     "spectra-memory-short": "memory",
@@ -20,6 +24,12 @@ KINDS = {
     "sign-lost": "statistical",
     "spline-overshoot": "input",
     "missed-quench": "input",
+    "derivative-two-values": "input",
+    "derivative-coarse": "input",
+    "derivative-mixed-accuracy": "history",
+    "green-outdated": "history",
+    "sweep-unfinished": "history",
+    "point-failed": "history",
     "unfinished": "history",
     "tolerance-unjudged": "history",
     "tolerance-missed": "any",  # the budget says which
@@ -68,6 +78,12 @@ _SENTENCES_OF_RELEASE_2 = {
     "not-settled": "the iteration for the steady state has not settled",
     "propagators-scatter": "the propagators of the steady state scatter",
     "trace-grows": "the trace of the steady state would grow",
+    "out-of-range": ".* outside its range: check",
+    "noise-drowns": "noise drowns",
+    "sign-lost": "a run's average sign is lost",
+    "unfinished": "the result is unfinished",
+    "tolerance-missed": r"the tolerance of \S+ is NOT met",
+    "tolerance-unjudged": r"the tolerance of \S+ is not shown",
     "extended-unbounded": "no error is bounded beyond",
     "merged-unfinished": "the part .* was unfinished",
     "merged-unequal-samples": "the parts differ in solver.samples",
@@ -82,3 +98,9 @@ def as_caution(text: str) -> Caution:
         return text
     codes = (code for code, beginning in _SENTENCES_OF_RELEASE_2.items() if re.match(beginning, text))
     return Caution(next(codes, "unknown"), text)
+
+
+def likeness(message: str) -> str:
+    """What messages of one kind share: their code. The text of an exception has none, and is taken without numbers."""
+    code = message.code if isinstance(message, Caution) else "unknown"
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "#", message) if code == "unknown" else code

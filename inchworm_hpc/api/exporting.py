@@ -15,11 +15,11 @@ from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.results.resultfile import load_result
 from inchworm_hpc.io.results.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.io.results.triqs import write_triqs
-from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum
-from inchworm_hpc.results.green import GreenFunctions, describe, outdated_warnings, self_energies
+from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, describe
+from inchworm_hpc.results.green import GreenFunctions, outdated_warnings, self_energies
 from inchworm_hpc.views.tables import tables
 from inchworm_hpc.views.tables.frames import Table
-from inchworm_hpc.views.tables.sweep_tables import sweep_table
+from inchworm_hpc.views.tables.tables import sweep_table
 
 log = logging.getLogger("inchworm_hpc")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -97,18 +97,18 @@ class ChosenOfResult:
             raise InputError(f"--omega takes finite limits and a whole number of points, from 1 to {_MAX_FREQUENCIES}")
         return np.linspace(low, high, int(points))
 
-    def _spectra(self, initial: int) -> dict[str, Spectrum]:
+    def _spectra(self, initial: int) -> list[Spectrum]:
         choice, green, omega = self._choice, self._green(), self._omega()
         time = float(green.times[-1]) if choice.time is None else choice.time  # or the warning would be logged again
         spectra = [green.spectrum(omega, mode=m, initial=initial, time=time, window=choice.window) for m in green.modes]
-        return {spectrum.mode: replace(spectrum, cautions=self._outdated) for spectrum in spectra}
+        return [replace(spectrum, cautions=self._outdated) for spectrum in spectra]
 
-    def _functions(self) -> dict[str, FrequencyFunction]:
-        """The self-energies or the distributions, by the names of their columns."""
+    def _functions(self) -> list[FrequencyFunction]:
+        """The self-energies or the distributions."""
         green, omega = self._green(), self._omega()
         if self._choice.view == "self-energy":
-            return {f"Sigma_{name}": function for name, function in self_energies(green, omega).items()}
-        return {f"f_{mode}": green.distribution(omega, mode=mode) for mode in green.modes}
+            return self_energies(green, omega)
+        return [green.distribution(omega, mode=mode) for mode in green.modes]
 
     def _table(self, initial: int) -> Table:
         choice = self._choice
@@ -118,8 +118,8 @@ class ChosenOfResult:
             return tables.green_table(self._green(), initial, choice.time)
         if choice.view == "spectrum":
             spectra = self._spectra(initial)
-            log.info("spectrum at %s", describe(next(iter(spectra.values()))))
-            return tables.spectrum_table(spectra)
+            log.info("spectrum at %s", describe(spectra[0]))
+            return tables.frequency_table(spectra)
         return tables.frequency_table(self._functions())
 
     def tables(self) -> list[tuple[str, Table]]:
@@ -130,19 +130,19 @@ class ChosenOfResult:
         return [(self._result.initial_states[initial], self._table(initial)) for initial in self._initials()]
 
     def figure(self) -> Any:
-        from inchworm_hpc.views.plots.green import plot_functions, plot_green, plot_spectra
+        from inchworm_hpc.views.plots.green import plot_functions, plot_green
         from inchworm_hpc.views.plots.result import plot_result
-        from inchworm_hpc.views.plots.sheet import Options
+        from inchworm_hpc.views.plots.sheet import Sheet
 
-        choice, options = self._choice, Options(for_file=True)
+        choice, sheet = self._choice, Sheet(for_file=True)
         if choice.view is None:
-            return plot_result(self._result, options, choice.column, choice.initial).figure
+            return plot_result(self._result, sheet, choice.column, choice.initial).figure
         if choice.view == "green":
-            return plot_green(self._green(), options, initial=self._initials()[0], time=choice.time).figure
+            return plot_green(self._green(), sheet, None, None, self._initials()[0], choice.time).figure
         if choice.view == "spectrum":
-            spectra = [spectrum for initial in self._initials() for spectrum in self._spectra(initial).values()]
-            return plot_spectra(spectra, options).figure
-        return plot_functions(list(self._functions().values()), options).figure
+            spectra = [spectrum for initial in self._initials() for spectrum in self._spectra(initial)]
+            return plot_functions(spectra, sheet).figure
+        return plot_functions(self._functions(), sheet).figure
 
     def write_triqs(self, path: Path, overwrite: bool) -> None:
         if path.exists() and path.samefile(self._path):
@@ -174,14 +174,12 @@ class ChosenOfSweep:
         return [("", table)]
 
     def figure(self) -> Any:
-        from inchworm_hpc.views.plots.sheet import Options
+        from inchworm_hpc.views.plots.sheet import Sheet
         from inchworm_hpc.views.plots.sweep import View, plot_sweep
 
         choice = self._choice
         view = View(choice.column, choice.derivative, choice.time, choice.kind, choice.initial or 0)
-        sheet = plot_sweep(self._sweep, Options(for_file=True), view)
-        sheet.finish()
-        return sheet.figure
+        return plot_sweep(self._sweep, Sheet(for_file=True), view).figure
 
 
 def load_chosen(path: Path, choice: Choice) -> ChosenOfResult | ChosenOfSweep:

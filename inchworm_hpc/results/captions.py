@@ -7,10 +7,13 @@ from inchworm_hpc.job.drives import Curve
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.job.leads import Lead
 from inchworm_hpc.job.model import is_anderson
-from inchworm_hpc.job.solver import Solver
+from inchworm_hpc.job.solver import Solver, capabilities_of
+from inchworm_hpc.wording import counted
 
-#: By a heading such as "model", entries such as "U = 8".
-Caption = dict[str, list[str]]
+#: Texts such as "μ = 0.5", each with the formula by which it follows from the job's parameters, or else "".
+Entries = dict[str, str]
+#: Entries by their heading, such as "model".
+Caption = dict[str, Entries]
 
 _SYMBOLS = {"epsilon": "ε", "gamma": "Γ", "beta": "β", "mu": "μ", "nu": "ν", "alpha": "α", "temperature": "T"}
 #: These keys of a lead are left out, or are worded apart.
@@ -18,12 +21,6 @@ _UNLISTED = ("name", "band", "statistics", "heat", "omega")
 #: More leads than this are described together.
 _MOST_LEADS = 4
 _LONGEST_TEXT, _LONGEST_LIST = 320, 4
-
-
-class Derived(str):
-    """An entry whose value follows from the job's parameters, by this `formula`."""
-
-    formula: str
 
 
 def shortened(text: str, length: int = _LONGEST_TEXT) -> str:
@@ -43,22 +40,31 @@ def _text_of(value: Any) -> str:
     return "a matrix"
 
 
-def _entry(key: str, value: Any) -> str:
-    return f"{_SYMBOLS.get(key, key)} = {_text_of(value)}"
+def _entry(job: Job, section: str, key: str, *values: Any) -> Entries:
+    """The entry for a key of a section such as "model.": its value, or its range, or that it differs between leads."""
+    symbol = key if section == "parameters." else (_SYMBOLS | {"hamiltonian": "H"}).get(key, key)
+    if all(value == values[0] for value in values[1:]):
+        text = f"{symbol} = {_text_of(values[0])}"
+    elif all(isinstance(value, float) for value in values):
+        text = f"{symbol} = {_text_of(min(values))} to {_text_of(max(values))}"
+    else:
+        text = f"{symbol} differs"
+    ends = (".beta", ".temperature") if symbol in ("β", "T") else f".{key}"  # each of these gives the other
+    formulas = [formula for path, formula in job.formulas.items() if path.startswith(section) and path.endswith(ends)]
+    return {text: f"{symbol} = {formulas}" if formulas else ""}
 
 
-def _model_entries(job: Job) -> list[str]:
+def _model_values(job: Job) -> dict[str, Any]:
     model = job.model
     if is_anderson(model):
-        keys = ["U", "epsilon", *(["field"] if model.field != 0 else [])]
-        return [_entry(key, getattr(model, key)) for key in keys]
+        return {"U": model.U, "epsilon": model.epsilon} | ({"field": model.field} if model.field != 0 else {})
     if not isinstance(model.hamiltonian, tuple):
-        return [_entry("H", job.formulas.get("model.hamiltonian", model.hamiltonian))]
+        return {"hamiltonian": job.formulas.get("model.hamiltonian", model.hamiltonian)}
     terms = (
         _text_of(term.operator) if term.drive == 1 else f"({_text_of(term.drive)}) × ({_text_of(term.operator)})"
         for term in model.hamiltonian
     )
-    return [_entry("H", " + ".join(terms))]
+    return {"hamiltonian": " + ".join(terms)}
 
 
 def _lead_values(lead: Lead) -> dict[str, Any]:
@@ -71,89 +77,75 @@ def _lead_values(lead: Lead) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None and value != defaults.get(key)}
 
 
-def _band_of(lead: Lead) -> str:
-    return lead.band + " of bosons" * (lead.statistics == "bose" and lead.band != "ohmic")
-
-
-def _entries_of_all(leads: Sequence[Lead]) -> list[str]:
-    """What they share, and the range of what they do not."""
-    entries = [" or ".join(dict.fromkeys(map(_band_of, leads)))]
+def _lead_entries(job: Job, section: str, leads: Sequence[Lead]) -> Entries:
+    """What the leads share, and the range of what they do not."""
+    bands = (lead.band + " of bosons" * (lead.statistics == "bose" and lead.band != "ohmic") for lead in leads)
+    entries = {" or ".join(dict.fromkeys(bands)): ""}
     for key in dict.fromkeys(key for lead in leads for key in _lead_values(lead)):
-        values = [value for lead in leads if (value := getattr(lead, key, None)) is not None]
-        if all(value == values[0] for value in values):
-            entries.append(_entry(key, values[0]))
-        elif all(isinstance(value, float) for value in values):
-            entries.append(f"{_entry(key, min(values))} to {_text_of(max(values))}")
-        else:
-            entries.append(f"{_SYMBOLS.get(key, key)} differs")
+        values = [getattr(lead, key, None) for lead in leads]
+        entries |= _entry(job, section, key, *(value for value in values if value is not None))
     return entries
 
 
-def _solver_entries(solver: Solver) -> list[str]:
-    entries = [] if solver.method == "differential" else [solver.method]
-    entries += [f"order {solver.max_order}" if solver.max_order else "all orders", f"Δt = {solver.dt:g}"]
-    if solver.memory_cutoff:
-        entries.append(f"memory {solver.memory_cutoff:g}")
-    if solver.method == "differential" and solver.max_order == 1:
-        return [*entries, "no sampling"]
-    return [*entries, f"{solver.runs} run{'s' * (solver.runs > 1)} of {solver.samples} samples"]
+def order_text(solver: Solver) -> str:
+    return f"order {solver.max_order}" if solver.max_order else "all orders"
 
 
-def _marked(entries: list[str], job: Job, section: str) -> list[str]:
-    """With those as `Derived` that a formula under this section gives."""
-    formulas: dict[str, list[Any]] = {}
-    for path, formula in job.formulas.items():
-        key = path.rpartition(".")[2]
-        symbols = {"beta": "βT", "temperature": "βT", "hamiltonian": "H"}.get(key) or [_SYMBOLS.get(key, key)]
-        for symbol in symbols if path.startswith(section) else ():
-            formulas.setdefault(symbol, []).append(formula)
-
-    def mark(entry: str) -> str:
-        if (symbol := entry.partition(" ")[0]) not in formulas:
-            return entry
-        derived = Derived(entry)
-        derived.formula = f"{symbol} = {formulas[symbol]}"
-        return derived
-
-    return [mark(entry) for entry in entries]
+def _solver_texts(solver: Solver) -> list[str]:
+    texts = [] if solver.method == Solver.model_fields["method"].default else [solver.method]
+    texts += [order_text(solver), f"Δt = {solver.dt:g}"]
+    texts += [f"memory {solver.memory_cutoff:g}"] if solver.memory_cutoff else []
+    has_noise = capabilities_of(solver).has_noise(solver.max_order)
+    return [*texts, f"{counted(solver.runs, 'run')} of {solver.samples} samples" if has_noise else "no sampling"]
 
 
-def caption_of(job: Job | None) -> Caption:
+def with_texts(caption: Caption, heading: str, *texts: str) -> Caption:
+    """A copy with these further entries, which follow from no formula."""
+    return caption | {heading: caption.get(heading, {}) | dict.fromkeys(texts, "")} if texts else caption
+
+
+def with_tolerance(caption: Caption, met_tolerance: float | None) -> Caption:
+    """A tolerance that is missed is a warning, and so is in no caption."""
+    return with_texts(caption, "solver", f"within a tolerance of {met_tolerance:g}") if met_tolerance else caption
+
+
+def caption_of(job: Job | None, initial: str | None = None) -> Caption:
+    """`initial` is the label of the initial state, if a figure shows only one."""
     if job is None:
         return {}
-    parameters = [f"{name} = {_text_of(value)}" for name, value in job.parameters.items()]
-    caption = {"parameters": _marked(parameters, job, "parameters.")} if parameters else {}
-    caption["model"] = _marked(_model_entries(job), job, "model.")
+    caption: Caption = {}
+    for heading, values in (("parameters", job.parameters), ("model", _model_values(job))):
+        for key, value in values.items():
+            caption.setdefault(heading, {}).update(_entry(job, f"{heading}.", key, value))
+    if initial and not job.solver.is_steady:
+        caption = with_texts(caption, "model", f"from {shortened(initial)}")
     if len(job.leads) > _MOST_LEADS:
-        caption[f"{len(job.leads)} leads"] = _marked(_entries_of_all(job.leads), job, "leads.")
+        caption[f"{len(job.leads)} leads"] = _lead_entries(job, "leads.", job.leads)
     else:
         for index, lead in enumerate(job.leads):
-            caption[f"lead {lead.name}"] = _marked(_entries_of_all([lead]), job, f"leads.{index}.")
-    return caption | {"solver": _solver_entries(job.solver)}
+            caption[f"lead {lead.name}"] = _lead_entries(job, f"leads.{index}.", [lead])
+    return with_texts(caption, "solver", *_solver_texts(job.solver))
 
 
 def common_caption(captions: Iterable[Caption]) -> Caption:
     """What holds for all, such as the points of a sweep."""
     common, *others = captions
     for other in others:
-        common = {name: [entry for entry in own if entry in other.get(name, ())] for name, own in common.items()}
+        common = {
+            name: {text: own[text] for text in own if text in other.get(name, ())} for name, own in common.items()
+        }
     return {name: entries for name, entries in common.items() if entries}
 
 
-def distinction(own: Caption, captions: Sequence[Caption]) -> list[str]:
-    """The entries that set one of the captions apart, without those that follow from the parameters in all alike."""
-    common = common_caption(captions)
-
-    def follows(heading: str, entry: str) -> bool:
-        formulas = ([getattr(each, "formula", None) for each in other.get(heading, ())] for other in captions)
-        return isinstance(entry, Derived) and all(entry.formula in found for found in formulas)
-
-    return [
-        f"{heading.removeprefix('lead ')} {entry}" if heading.startswith("lead ") else entry
-        for heading, entries in own.items()
-        for entry in entries
-        if entry not in common.get(heading, ()) and not follows(heading, entry)
-    ]
+def distinction(own: Caption, common: Caption, captions: Sequence[Caption]) -> list[str]:
+    """The texts that set one of the captions apart, without those that follow from the parameters in all alike."""
+    found = []
+    for heading, entries in own.items():
+        for text, formula in entries.items():
+            follows = formula and all(formula in other.get(heading, {}).values() for other in captions)
+            if not follows and text not in common.get(heading, ()):
+                found.append(f"{heading.removeprefix('lead ')} {text}" if heading.startswith("lead ") else text)
+    return found
 
 
 def key_symbol(key: str) -> str:
@@ -163,7 +155,3 @@ def key_symbol(key: str) -> str:
         return name
     owner = [f"lead {part}" if part.isdecimal() else part for part in middle]
     return " ".join([*owner, _SYMBOLS.get(name, name)]) if section in ("model", "leads") else key
-
-
-def caption_lines(caption: Caption) -> list[str]:
-    return [f"{heading}: {', '.join(entries)}" for heading, entries in caption.items()]

@@ -10,8 +10,8 @@ from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import Estimate
-from inchworm_hpc.results.green import GreenFunctions, is_steady
-from inchworm_hpc.results.result import Result, all_cautions
+from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.result import Result
 from inchworm_hpc.views.text import convergence_views
 
 
@@ -42,7 +42,7 @@ def comparable_spectra(results: Mapping[str, Result]) -> tuple[np.ndarray, dict[
     job = greens["job"]
     omega = job.spectrum().omega
     for name, green in greens.items():
-        own = green if is_steady(job) else _on_lags_of(job, green)  # a window has to be the same
+        own = green if job.is_steady else _on_lags_of(job, green)  # a window has to be the same
         spectra = [
             [own.spectrum(omega, mode=mode, initial=initial).runs for mode in job.modes]
             for initial in range(len(job.initial_states))
@@ -89,7 +89,7 @@ class Convergence:
         """Draw the variants and their distances from the job. Returns `ax`, or the first panel of a new figure."""
         from inchworm_hpc.views.plots import convergence, sheet
 
-        return convergence.draw_convergence(self, sheet.Options(ax, caption, warnings))
+        return convergence.draw_convergence(self, sheet.Sheet(ax, caption, warnings))
 
     def to_pandas(self) -> Any:
         """A DataFrame with `seen` and `bound` for each quantity and kind of error."""
@@ -109,10 +109,10 @@ class Convergence:
 def report_cautions(report: Convergence) -> list[Caution]:
     """The report's warnings as data. One that a variant gives keeps its code."""
     job = report.results["job"]
-    found = all_cautions(job)
+    found = job.all_cautions()
     for name, result in report.results.items():
         of_its_job = result.cautions + (result.green.cautions if result.green else ())
-        of_curves = [] if result is job else [caution for caution in all_cautions(result) if caution not in of_its_job]
+        of_curves = [] if result is job else [caution for caution in result.all_cautions() if caution not in of_its_job]
         found += [Caution(caution.code, f"in the variant '{name}', {caution}") for caution in of_curves]
     failures = (f"the variant '{name}' failed: {reason}" for name, reason in report.failures.items())
     return found + [Caution("variant-failed", text) for text in failures]

@@ -5,12 +5,18 @@ points share their random numbers, so much of their noise cancels, and the scatt
 The slope of a polynomial through five points tells how much the grid's spacing costs.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from inchworm_hpc.results import statistics
-from inchworm_hpc.views.text.display import short_repr
+from inchworm_hpc.cautions import Caution
+from inchworm_hpc.errors import InputError
+from inchworm_hpc.job.scan import Scan
+from inchworm_hpc.results import Outcome, statistics
+
+if TYPE_CHECKING:
+    from inchworm_hpc.results.sweep import Sweep, Time
 
 #: The grid is too coarse if it costs this share of the largest slope, beyond so many standard errors of that cost.
 _COARSE, _NOISE_ERRORS = 0.05, 3
@@ -18,31 +24,17 @@ _COARSE, _NOISE_ERRORS = 0.05, 3
 _CONSTANT = 1e-6
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Derivative:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Derivative(Outcome, statistics.Averaged):
     """Its arrays have the axes of `Sweep.mean`, and `runs` has one more in front."""
 
     name: str
-    runs: np.ndarray = field(repr=False)
-    grid_error: np.ndarray = field(repr=False)  #: an estimate of what the spacing costs, which `error` leaves out
-    cautions: tuple[str, ...] = field(default=(), repr=False)
+    runs: np.ndarray
+    grid_error: np.ndarray  #: an estimate of what the spacing costs, which `error` leaves out
+    cautions: tuple[Caution, ...] = ()
 
-    @property
-    def mean(self) -> np.ndarray:
-        return statistics.mean(self.runs)
-
-    @property
-    def error(self) -> np.ndarray:
-        """The standard error of the mean."""
-        return statistics.standard_error(self.runs)
-
-    def warnings(self) -> list[str]:
+    def all_cautions(self) -> list[Caution]:
         return list(self.cautions)
-
-    def __repr__(self) -> str:
-        values = self.mean[np.isfinite(self.mean)]
-        extent = [f"from {values.min():.3g} to {values.max():.3g}"] if values.size else []
-        return short_repr("Derivative", [self.name, f"shape {self.mean.shape}", *extent], self.cautions)
 
 
 def _slopes(x: np.ndarray, y: np.ndarray, width: int) -> np.ndarray:
@@ -87,3 +79,44 @@ def coarseness(slopes: np.ndarray, changes: np.ndarray, span: float, unit: float
         return np.nan
     cost, noise = np.abs(statistics.mean(changes)), np.nan_to_num(statistics.standard_error(changes))
     return _largest(cost) / peak if _largest(cost - _NOISE_ERRORS * noise) > _COARSE * peak else 0.0
+
+
+def derivative_key(scan: Scan, name: str | bool | None) -> str:
+    """The key to differentiate by. True or None stands for the only one that there is."""
+    usable = [key for key, values in scan.values.items() if scan.is_numeric(key) and len(values) > 1]
+    keys = [scan.key_called(name)] if isinstance(name, str) else usable
+    if len(keys) > 1:
+        raise InputError(f"say by which key to differentiate: {' or '.join(keys)}")
+    if not keys or keys[0] not in usable:
+        raise InputError("a derivative needs a key with two or more values, which are finite numbers")
+    return keys[0]
+
+
+def derivative_name(column: str, key: str) -> str:
+    return f"d({column})/d({key})"
+
+
+def derivative_of(sweep: "Sweep", column: str, by: str | bool | None, initial: int | str, time: "Time") -> Derivative:
+    """As `Sweep.derivative`, but its warnings are not logged."""
+    key, column = derivative_key(sweep.scan, by), sweep.column_called(column)
+    x, axis = sweep.scan.coordinates(key).astype(float), list(sweep.scan.values).index(key)
+    runs = sweep.runs(column, initial, time=time)
+    over_time = runs.reshape(len(runs), *sweep.shape, -1)
+    slopes, changes = (values.reshape(runs.shape) for values in slopes_along(x, over_time, axis))
+    unit = max(point.units.get(column, 0) for point in sweep.solved)
+    name, grid_error, cautions = derivative_name(column, key), np.abs(statistics.mean(changes)), []
+    if np.isnan(share := coarseness(slopes, changes, float(np.ptp(x)), unit)):
+        text = f"derivatives by {key} rest on two values, so their error from the spacing is unknown"
+        cautions.append(Caution("derivative-two-values", text))
+    elif share:
+        worst = x[np.unravel_index(np.nanargmax(grid_error), grid_error.shape)[axis]]
+        flaw = f"the values of {key} are too far apart for {name}, which may be off by {share:.0%} of its largest value"
+        remedy = f"add values, first near {worst:g}"
+        cautions.append(Caution("derivative-coarse", f"{flaw}, beyond its error bars: {remedy}"))
+    if sweep.tolerance and len({point.accuracy for point in sweep.solved}) > 1:
+        text = (
+            f"the tolerance chose different steps or orders for different points, so derivatives by {key} may jump by "
+            "the tolerance over the spacing, beyond their error bars: give solver.dt and solver.max_order"
+        )
+        cautions.append(Caution("derivative-mixed-accuracy", text))
+    return Derivative(name=name, runs=slopes, grid_error=grid_error, cautions=tuple(cautions))

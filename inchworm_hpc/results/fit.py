@@ -1,10 +1,11 @@
 """Fits of A + B exp(−γt) + C sin(ω₀t + φ), with jackknife errors over the independent runs.
 
-Least squares return a γ for any curve, so a fit fails unless the curve determines it. Each test of that is a ratio
+Only γ enters non-linearly, so it is scanned, and the rest follow from linear least squares.
+Those return a γ for any curve, so a fit fails unless the curve determines it. Each test of that is a ratio
 of like quantities, and none depends on the unit of time or of the column.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
@@ -13,15 +14,114 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.errors import InchwormError, InputError, position_of, suggestion
 from inchworm_hpc.job.job import Job, drives
 from inchworm_hpc.physics.drives import is_constant, values_at
-from inchworm_hpc.results import statistics
-from inchworm_hpc.results.captions import caption_of
-from inchworm_hpc.results.decay import DecayForm, Solution, least_squares, wrapped
+from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.views.tables.frames import Attributes, Table, attributes_of, data_frame, dataset
-from inchworm_hpc.views.text.display import html_card, value_text
+
+#: The scan of γ runs from this many e-foldings over the whole window to that many in one time step.
+_SLOWEST, _FASTEST = 1e-3, 2.0
+
+
+def least_squares(columns: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of the columns, and what they leave of the values."""
+    matrix = np.reshape(columns, (len(columns), len(values))).T
+    coefficients = np.linalg.lstsq(matrix, values)[0]
+    return coefficients, values - matrix @ coefficients
+
+
+def _minimum(misfit: Callable[[float], float], grid: np.ndarray) -> float:
+    """The best point of the grid, refined between its neighbours."""
+    best = int(np.argmin([misfit(value) for value in grid]))
+    lower, upper = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    options = {"xatol": 1e-10 * (upper - lower)}
+    return float(scipy.optimize.minimize_scalar(misfit, bounds=(lower, upper), options=options).x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    parameters: dict[str, float]  #: free and held
+    amplitude: float  #: B exp(−γt) at the start of the window
+    misfit: float  #: the mean square deviation
+
+
+@dataclass(frozen=True, eq=False)
+class DecayForm:
+    """The form on the times of a window. With omega = 0 it has no C and φ."""
+
+    times: np.ndarray
+    omega: float
+    held: Mapping[str, float]
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The scan of γ."""
+        span, step = self.times[-1] - self.times[0], self.times[1] - self.times[0]
+        return np.geomspace(_SLOWEST / span, _FASTEST / step, 80)
+
+    def solve(self, values: np.ndarray) -> Solution:
+        if "gamma" in self.held:
+            return self.solve_at(self.held["gamma"], values)
+        gamma = _minimum(lambda rate: self.solve_at(rate, values).misfit, self.rates)
+        return self.solve_at(gamma, values)
+
+    def solve_at(self, gamma: float, values: np.ndarray) -> Solution:
+        """The best of the other parameters at this γ."""
+        held, terms = dict(self.held), self.free_terms(gamma)
+        columns = list(terms.values())
+        rest = values - held.get("A", 0) - held.get("B", 0) * np.exp(-gamma * self.times)
+        if "C" in held:
+            if "phi" not in held:
+                held["phi"] = self._best_phase(columns, rest)
+            rest = rest - held["C"] * np.sin(self.omega * self.times + held["phi"])
+        coefficients, residuals = least_squares(columns, rest)
+
+        found = dict(zip(terms, coefficients.tolist(), strict=True))
+        if "sine" in found:
+            sine, cosine = found.pop("sine"), found.pop("cosine")
+            found |= {"C": np.hypot(sine, cosine), "phi": np.arctan2(cosine, sine)}
+        if "B" in held:
+            amplitude = held["B"] * np.exp(-gamma * self.times[0])
+        else:
+            amplitude = found.pop("amplitude")
+            with np.errstate(over="ignore", invalid="ignore"):
+                found["B"] = amplitude * np.exp(gamma * self.times[0])
+        parameters = found | held | {"gamma": gamma}
+        return Solution(parameters=parameters, amplitude=amplitude, misfit=float(np.mean(residuals**2)))
+
+    def free_terms(self, gamma: float) -> dict[str, np.ndarray]:
+        """The functions of time whose coefficients are free, by the name of the coefficient."""
+        terms = {}
+        if "A" not in self.held:
+            terms["A"] = np.ones_like(self.times)
+        if "B" not in self.held:
+            terms["amplitude"] = np.exp(-gamma * (self.times - self.times[0]))
+        if self.omega and "C" not in self.held:
+            angles = self.omega * self.times
+            if "phi" in self.held:
+                terms["C"] = np.sin(angles + self.held["phi"])
+            else:
+                terms["sine"], terms["cosine"] = np.sin(angles), np.cos(angles)
+        return terms
+
+    def _best_phase(self, columns: list[np.ndarray], values: np.ndarray) -> float:
+        """With C held, φ is non-linear too. It is scanned on what the free columns cannot describe."""
+        angles = self.omega * self.times
+        rest, sine, cosine = (least_squares(columns, curve)[1] for curve in (values, np.sin(angles), np.cos(angles)))
+
+        def misfit(phi: float) -> float:
+            residuals = rest - self.held["C"] * (np.cos(phi) * sine + np.sin(phi) * cosine)
+            return residuals @ residuals
+
+        coarse = min(np.linspace(-np.pi, np.pi, 24, endpoint=False), key=misfit)
+        return wrapped(_minimum(misfit, coarse + np.array([-1, 0, 1]) * np.pi / 12))
+
+
+def wrapped(angle: float) -> float:
+    """The same angle, between −π and π."""
+    return float(np.angle(np.exp(1j * angle)))
 
 
 class FittedCurve(NamedTuple):
@@ -31,7 +131,7 @@ class FittedCurve(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
+class Fit(Outcome):
     """`values` and `errors` have the keys A, B and gamma, and with a drive also C and phi.
 
     A parameter that was held has the error 0. With B held at 0 there is no gamma to fit, and with C at 0 no phi.
@@ -50,37 +150,26 @@ class Fit:
         oscillation = p.get("C", 0) * np.sin(self.omega * t + p.get("phi", 0))
         return p["A"] + decay + oscillation
 
+    def all_cautions(self) -> list[Caution]:
+        return self._data.result.all_cautions()
+
     def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True, **style: Any) -> Any:
         """Draw the column and the fit. Returns `ax`, or the axes of a new figure."""
         from inchworm_hpc.views.plots import result, sheet
 
-        return result.plot_fit(self, self._data, sheet.Options(ax, caption, warnings), **style)
+        return result.plot_fit(self, sheet.Sheet(ax, caption, warnings), **style)
 
     def to_pandas(self) -> Any:
         """The table of `inchworm fit` as a DataFrame."""
-        return data_frame({"parameter": np.array(list(self.values)), **self._table()}, self._attributes())
+        from inchworm_hpc.views.tables import tables
+
+        return tables.fit_arrays(self).to_pandas()
 
     def to_xarray(self) -> Any:
         """A Dataset with `value` and `error`, over `parameter`."""
-        return dataset(self._table(), {"parameter": list(self.values)}, self._attributes())
+        from inchworm_hpc.views.tables import tables
 
-    def _table(self) -> Table:
-        return {"value": np.array(list(self.values.values())), "error": np.array(list(self.errors.values()))}
-
-    def _attributes(self) -> Attributes:
-        result, column, _ = self._data
-        return attributes_of(result.job, result.warnings(), column=column, omega=self.omega, residual=self.residual)
-
-    def _repr_html_(self) -> str:
-        result, column, _ = self._data
-        facts = [
-            f"{column} = {form_of(self)}",
-            f"{self.window[0]:g} ≤ t ≤ {self.window[1]:g}",
-            f"rms residual {self.residual:.1e}",
-        ]
-        rows = [[name, value_text(value, self.errors[name])] for name, value in self.values.items()]
-        table, caption = [["parameter", "value"], *rows], caption_of(result.job)
-        return html_card("Fit", facts, caption=caption, tables=[table], warnings=result.warnings())
+        return tables.fit_arrays(self).to_xarray()
 
 
 def form_of(fit: Fit) -> str:
@@ -145,17 +234,14 @@ def _inside(result: Result, window: tuple[float, float] | None) -> np.ndarray:
     return (times >= start - slack) & (times <= end + slack)
 
 
-def _jackknife_error(shifts: list[float]) -> float:
-    """From how a quantity shifts as each run is left out in turn; nan with one run."""
-    if not shifts:
+def _parameter_error(name: str, best: Solution, replicas: list[Solution]) -> float:
+    """The jackknife error, from the replicas, which are the fits with each run left out in turn; nan with one run."""
+    if not replicas:
         return np.nan
+    shifts = [replica.parameters[name] - best.parameters[name] for replica in replicas]
+    shifts = [wrapped(shift) for shift in shifts] if name == "phi" else shifts
     with np.errstate(over="ignore", invalid="ignore"):
         return float(np.sqrt((len(shifts) - 1) * np.var(np.subtract(shifts, shifts[0]))))
-
-
-def _parameter_error(name: str, best: Solution, replicas: list[Solution]) -> float:
-    shifts = [replica.parameters[name] - best.parameters[name] for replica in replicas]
-    return _jackknife_error([wrapped(shift) for shift in shifts] if name == "phi" else shifts)
 
 
 def _check_curve_has_a_rate(form: DecayForm, runs: np.ndarray, best: Solution, scale: float) -> None:
@@ -243,7 +329,7 @@ def fit(
     `fix` holds any of A, B, gamma, C and phi at a value. With phi held, C may come out negative.
     An InchwormError says that the fit failed if the curve does not determine the rest.
     """
-    if result.steady:
+    if result.is_steady:
         raise InputError("a steady state has no curve to fit: that needs a finite solver.t_max")
     omega = drive_frequency(result.job) if omega is None else omega
     if not 0 <= omega < np.inf:

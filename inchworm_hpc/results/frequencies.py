@@ -1,22 +1,28 @@
-"""Functions of frequency. Those of a steady state come from ∫₀^∞ dτ e^{iωτ} X(τ) in each run, as [run, ..., ω]."""
+"""Functions of frequency, and the one-sided Fourier transform ∫₀^∞ dτ e^{iωτ} X(τ) that gives them in each run."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 
-from inchworm_hpc.results import statistics
+from inchworm_hpc.cautions import Caution
+from inchworm_hpc.job.job import Job
+from inchworm_hpc.physics.integration import gauss_panels
+from inchworm_hpc.results import Outcome, statistics
 
 if TYPE_CHECKING:
     from inchworm_hpc.results.green import GreenFunctions
 
-#: The distribution is left open where the spectrum is below this share of its peak, or within so many errors of 0.
-_FAINT, _NOISE_ERRORS = 1e-3, 4
+#: The Gauss points in each time step, and how many frequencies are held in RAM together.
+_POINTS, _FREQUENCIES_AT_ONCE = 4, 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class OverFrequency:
-    """What spectra and other functions of ω share. Their modules are loaded at the first call."""
+class OverFrequency(Outcome):
+    """What spectra and other functions of ω share."""
 
     omega: np.ndarray
     runs: np.ndarray  #: [run, ω]; for a ratio, values that scatter as the jackknife says
@@ -29,31 +35,31 @@ class OverFrequency:
         """That of its column in a table."""
         return f"{self.symbol}_{self.mode}"
 
-    def warnings(self) -> list[str]:
+    @property
+    def job(self) -> Job | None:
+        return self.green.job if self.green else None
+
+    def all_cautions(self) -> list[Caution]:
         """Those of its Green's functions and of their result."""
-        return self.green.all_warnings() if self.green else []
+        return self.green.cautions_at(self.green.times[-1]) if self.green else []
+
+    def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True, **style: Any) -> Any:
+        """Draw it with its error. Returns `ax`, or the first panel of a new figure. `style` goes to matplotlib."""
+        from inchworm_hpc.views.plots import green, sheet
+
+        return green.plot_functions([self], sheet.Sheet(ax, caption, warnings), **style)
 
     def to_pandas(self) -> Any:
         """A DataFrame with the columns of `inchworm export`, and the job and the warnings in its `attrs`."""
         from inchworm_hpc.views.tables import tables
 
-        return tables.function_frame(self)
+        return tables.function_arrays(self).to_pandas()
 
     def to_xarray(self) -> Any:
         """The same as a Dataset over `omega`."""
         from inchworm_hpc.views.tables import tables
 
-        return tables.function_dataset(self)
-
-    def __repr__(self) -> str:
-        from inchworm_hpc.views.text import summaries
-
-        return summaries.function_repr(self)
-
-    def _repr_html_(self) -> str:
-        from inchworm_hpc.views.text import summaries
-
-        return summaries.function_html(self)
+        return tables.function_arrays(self).to_xarray()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -68,49 +74,38 @@ class Spectrum(OverFrequency):
     resolution: float  #: the full width at half maximum of a sharp level
     symbol: str = "A"
     initial: str = ""  #: the label of the initial state
-    cautions: tuple[str, ...] = ()  #: its own warnings
+    cautions: tuple[Caution, ...] = ()  #: its own warnings
 
-    def warnings(self) -> list[str]:
-        return [*super().warnings(), *self.cautions]
-
-    def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True, **style: Any) -> Any:
-        """Draw it with its error. Returns `ax`, or the axes of a new figure. `style` goes to matplotlib."""
-        from inchworm_hpc.views.plots import green, sheet
-
-        return green.plot_spectra([self], sheet.Options(ax, caption, warnings), **style)
+    def all_cautions(self) -> list[Caution]:
+        return [*super().all_cautions(), *self.cautions]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class FrequencyFunction(OverFrequency):
+class FrequencyFunction(OverFrequency, statistics.Averaged):
     """If it is complex, the real and imaginary parts of `error` are the standard errors of those of `mean`."""
 
-    def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True, **style: Any) -> Any:
-        """Draw it with its error. Returns `ax`, or the first panel of a new figure. `style` goes to matplotlib."""
-        from inchworm_hpc.views.plots import green, sheet
 
-        return green.plot_functions([self], sheet.Options(ax, caption, warnings), **style)
-
-    @property
-    def mean(self) -> np.ndarray:
-        return statistics.mean(self.runs)
-
-    @property
-    def error(self) -> np.ndarray:
-        return statistics.standard_error(self.runs)
+def describe(spectrum: Spectrum) -> str:
+    if spectrum.time == np.inf and spectrum.window == "none":
+        return f"the steady state, from all lags up to {spectrum.length:g}, with no window"
+    return (
+        f"t = {spectrum.time:g}, window '{spectrum.window}' of length {spectrum.length:g}, "
+        f"resolution {spectrum.resolution:.3g} (FWHM)"
+    )
 
 
-def self_energy_runs(green: np.ndarray, interaction: np.ndarray) -> np.ndarray:
-    """Σ = F G⁻¹, from the retarded G and F = ⟨⟨[c, H_int]; c†⟩⟩. All are [run, mode, mode, ω]."""
-
-    def ratio(g: np.ndarray, f: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(g.T, f.T).T  # the transposes have ω first, and obey Gᵀ Σᵀ = Fᵀ
-
-    return statistics.jackknife(ratio, green, interaction)
-
-
-def distribution_runs(lesser: np.ndarray, retarded: np.ndarray, peak: float) -> np.ndarray:
-    """f = G<(ω) / (2πi A(ω)) of one mode, whose A has this peak. It is nan where there are no states to fill."""
-    filled, spectrum = lesser.imag / np.pi, -retarded.imag / np.pi
-    noise = np.nan_to_num(statistics.standard_error(spectrum))
-    has_states = statistics.mean(spectrum) > np.maximum(_FAINT * peak, _NOISE_ERRORS * noise)
-    return statistics.jackknife(np.divide, filled, np.where(has_states, spectrum, np.nan))
+def transform(
+    lags: np.ndarray, values: np.ndarray, omega: np.ndarray, taper: Callable[[np.ndarray], np.ndarray] = np.ones_like
+) -> np.ndarray:
+    """∫₀ᵀ dτ taper(τ/T) e^{iωτ} f(τ) as [..., ω], where f is the spline through values[..., lag]."""
+    tau, weights = gauss_panels(lags[:-1], lags[1:], _POINTS)
+    weighted = scipy.interpolate.CubicSpline(lags, values, axis=-1)(tau) * weights * taper(tau / lags[-1])
+    # Each τ is the start of a block plus an offset, so that few exponentials are needed.
+    width = _POINTS * min(math.isqrt(len(lags)) + 1, len(lags) - 1)
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(tau) % width)]
+    blocks, starts = np.pad(weighted, padding).reshape(-1, width), lags[: -1 : width // _POINTS]
+    found = []
+    for part in np.split(omega, range(_FREQUENCIES_AT_ONCE, len(omega), _FREQUENCIES_AT_ONCE)):
+        within = (blocks @ np.exp(1j * np.outer(tau[:width], part))).reshape(*values.shape[:-1], len(starts), -1)
+        found.append((within * np.exp(1j * np.outer(starts, part))).sum(-2))
+    return np.concatenate(found, -1)

@@ -1,4 +1,7 @@
-"""The curves of a job, with their error bars."""
+"""The result of a job: each observable over time in every independent run, and the reasons to distrust it.
+
+A column is one observable, such as a population or a current, as in the exported table.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -14,8 +17,9 @@ from inchworm_hpc.checks.units import column_scales, observable_ranges
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, column_names, impurity_of
 from inchworm_hpc.job.model import STATES, STEADY, initial_labels, is_anderson, occupation_terms
+from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.equilibrium import equilibrium_of
-from inchworm_hpc.results import statistics
+from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.budget import ErrorBudget, budget_cautions
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.steady import SteadyState, steady_state_of, steady_warnings
@@ -27,9 +31,10 @@ if TYPE_CHECKING:
 Columns = str | Sequence[str] | None
 #: All ranks get a result, but only the first gets its propagators.
 ON_RANK_ZERO = "on rank 0"
-#: Deviations below this are time-step error, not worth a warning. The second serves if no error is known.
+#: A column may leave its range by this much of time-step error. The second serves with one run, which has no error bar.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
-_TRACE_ERRORS = 4
+#: A conserved quantity, such as Tr ρ, may be off by so many standard errors.
+_CONSERVED_ERRORS = 4
 #: Noise has drowned a column beyond this standard error, or this scatter of single runs, each in the column's unit.
 _DROWNING_ERROR, _DROWNING_SCATTER = 0.1, 0.3
 
@@ -38,23 +43,23 @@ def error_text(error: float) -> str:
     return "unknown (one run)" if np.isnan(error) else f"{error:.1e}"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Outcome):
     """What `solve` and `load_result` return. `initial` arguments take a position or a label."""
 
     job: Job
-    curves: np.ndarray = field(repr=False)  #: [run, time, initial, column]; nan where a run has not arrived
-    steps_done: np.ndarray = field(repr=False)  #: [run]
-    streams: np.ndarray = field(repr=False)  #: [run, (seed, number)]
-    diagnostics: dict[str, np.ndarray] = field(repr=False)  #: each as [run, time, ...]
+    curves: np.ndarray  #: [run, time, initial, column]; nan where a run has not arrived
+    steps_done: np.ndarray  #: [run]: how many time steps each has taken
+    streams: np.ndarray  #: [run, (seed, number)]: which random numbers each has used
+    diagnostics: dict[str, np.ndarray]  #: each as [run, time, ...]
     timings: dict[str, float]
     green: GreenFunctions | None = None
-    budget: ErrorBudget | None = field(default=None, repr=False)  #: of a result that was solved to a tolerance
+    budget: ErrorBudget | None = None  #: of a result that was solved to a tolerance
     version: str = __version__
-    cautions: tuple[Caution, ...] = field(default=(), repr=False)  #: the warnings that the curves do not show
-    preparation: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  #: of a steady state, for a warm start
+    cautions: tuple[Caution, ...] = ()  #: the warnings that the curves do not show
+    preparation: dict[str, np.ndarray] = field(default_factory=dict)  #: of a steady state, for a warm start
     #: Where they are: the absolute path of the result's file, a Shelf, ON_RANK_ZERO, or None if they were not kept.
-    propagators: "Path | Shelf | str | None" = field(default=None, repr=False)
+    propagators: "Path | Shelf | str | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cautions", tuple(map(as_caution, self.cautions)))
@@ -62,9 +67,13 @@ class Result:
             attach_green(self, self.green)
 
     @property
+    def is_steady(self) -> bool:
+        return self.job.solver.is_steady
+
+    @property
     def times(self) -> np.ndarray:
         """The grid times that at least one run has reached. A steady state has the one time inf."""
-        if self.job.solver.is_steady:
+        if self.is_steady:
             return np.array([np.inf])
         return np.array([float(f"{n * self.job.solver.dt:.14g}") for n in range(self.curves.shape[1])])
 
@@ -74,32 +83,39 @@ class Result:
 
     @property
     def initial_states(self) -> list[str]:
-        return [STEADY] if self.job.solver.is_steady else initial_labels(self.job.model)
+        return [STEADY] if self.is_steady else initial_labels(self.job.model)
 
     @property
     def complete(self) -> bool:
         """Whether every run has reached t_max."""
-        if self.job.solver.is_steady:
+        if self.is_steady:
             return bool(np.all(self.diagnostics["progress"] == 1))
         return bool(np.all(self.steps_done == self.job.solver.steps))
 
     @property
     def steady(self) -> SteadyState | None:
         """How the steady state was found. None for a finite t_max."""
-        return steady_state_of(self) if self.job.solver.is_steady else None
+        return steady_state_of(self) if self.is_steady else None
+
+    def column_called(self, column: str) -> str:
+        """The name of a column, of an occupation that is a sum of columns, or "trace". A column may go by position."""
+        if column == "trace":
+            return column
+        if column.startswith("current") and not capabilities_of(self.job.solver).gives_currents:
+            raise InputError(f"the {self.job.solver.method} method gives no currents")
+        known = self.columns if column.isdecimal() else (*self.columns, *occupation_terms(self.job.model))
+        return known[position_of(column, known, "column")]
 
     def runs(self, column: str, initial: int | str = 0) -> np.ndarray:
         """[run, time]: a column in every run, or an occupation such as "n". "trace" is that of ρ, undivided."""
         start = position_of(initial, self.initial_states, "initial state")
-        curves, columns, sums = self.curves[:, :, start], self.columns, occupation_terms(self.job.model)
-        if column == "trace":
+        name, columns, curves = self.column_called(column), self.columns, self.curves[:, :, start]
+        if name == "trace":
             return traces(self)[:, :, start]
-        if column.startswith("current") and self.job.solver.method != "differential":
-            raise InputError(f"the {self.job.solver.method} method gives no currents")
-        if column in sums and column not in columns:
-            return curves[..., [columns.index(name) for name in sums[column]]].sum(-1)
-        known = columns if column.isdecimal() else (*columns, *sums)  # a message lists them all
-        return curves[..., position_of(column, known, "column")]
+        if name in columns:
+            return curves[..., columns.index(name)]
+        terms = occupation_terms(self.job.model)[name]
+        return curves[..., [columns.index(term) for term in terms]].sum(-1)
 
     def mean(self, column: str, initial: int | str = 0) -> np.ndarray:
         """[time]: the mean over runs."""
@@ -109,11 +125,19 @@ class Result:
         """[time]: the standard error of the mean, or nan if there is only one run."""
         return statistics.standard_error(self.runs(column, initial))
 
-    def warnings(self) -> list[str]:
-        """Reasons to distrust the curves, or the Green's functions."""
-        return [caution.text for caution in all_cautions(self)]
-
-    # These load their modules at the first call, since matplotlib is slow to load and files lie above this layer.
+    def all_cautions(self) -> list[Caution]:
+        """The warnings that it stores, those that its numbers show, and those of its Green's functions."""
+        found = [*_unfinished_warnings(self), *self.cautions]
+        if not (self.budget and self.budget.met):  # a budget counts what is out of range among its errors
+            found += [caution for _, caution in range_violations(self)]
+        found += _noise_warnings(self)
+        found += steady_warnings(self) if self.is_steady else []
+        found += budget_cautions(self.budget) if self.budget else []
+        found += self.green.all_cautions() if self.green else []
+        if (time := time_of_lost_sign(self)) is not None:
+            text = f"a run's average sign is lost in its noise at t = {time:g}: from there on, neither the values nor"
+            found.append(Caution("sign-lost", f"{text} their errors can be trusted"))
+        return found
 
     def plot(
         self,
@@ -132,7 +156,7 @@ class Result:
         from inchworm_hpc.views.plots import result, sheet
 
         columns, ax = sheet.axes_last(columns, ax)
-        return result.plot_result(self, sheet.Options(ax, caption, warnings), columns, initial, **style)
+        return result.plot_result(self, sheet.Sheet(ax, caption, warnings), columns, initial, **style)
 
     def to_pandas(self, columns: Columns = None, *, initial: int | str | None = None) -> Any:
         """The table of `inchworm export` as a DataFrame, with the job and the warnings in its `attrs`."""
@@ -153,42 +177,15 @@ class Result:
 
         saving.save(self, checks.path("path", path), checks.flag("overwrite", overwrite), comm)
 
-    def __repr__(self) -> str:
-        from inchworm_hpc.views.text import summaries
-
-        return summaries.result_repr(self)
-
-    def _repr_html_(self) -> str:
-        from inchworm_hpc.views.text import summaries
-
-        return summaries.result_html(self)
-
-
-def all_cautions(result: Result) -> list[Caution]:
-    """The result's warnings as data: those that it stores, and those that its numbers show."""
-    is_within_budget = result.budget and result.budget.met  # which counts what is out of range
-    violations = [] if is_within_budget else [caution for _, caution in range_violations(result)]
-    found = [*unfinished_warnings(result), *result.cautions, *violations, *_noise_warnings(result)]
-    if result.job.solver.is_steady:
-        found += steady_warnings(result)
-    if result.budget:
-        found += budget_cautions(result.budget)
-    if result.green:
-        found += map(as_caution, result.green.warnings())
-    if (time := time_of_lost_sign(result)) is not None:
-        text = f"a run's average sign is lost in its noise at t = {time:g}: "
-        found.append(Caution("sign-lost", text + "from there on, neither the values nor their errors can be trusted"))
-    return found
-
 
 def has_caution(result: Result, *codes: str) -> bool:
-    return any(caution.code in codes for caution in all_cautions(result))
+    return any(caution.code in codes for caution in result.all_cautions())
 
 
 def attach_green(result: Result, green: GreenFunctions) -> GreenFunctions:
-    """Make them the result's. They get a copy of it, for its job and its warnings, that holds no large arrays alive."""
+    """Make these the result's Green's functions. They refer back to a copy of it that has no large arrays."""
     green = replace(green, result=replace(result, green=None, propagators=None))
-    if result.job.solver.is_steady:
+    if result.is_steady:
         green = replace(green, equilibrium=equilibrium_of(impurity_of(result.job)))
     else:  # a result that was extended has outrun its Green's functions
         green = replace(green, result_time=float(result.steps_done.min() * result.job.solver.dt))
@@ -196,66 +193,54 @@ def attach_green(result: Result, green: GreenFunctions) -> GreenFunctions:
     return green
 
 
-def chosen_columns(result: Result, columns: Columns) -> list[str]:
-    """Their names, each once. Refuses what the result does not have."""
-    if columns is None:
-        return list(result.columns)
-    names = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-    if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f"columns must be a name or a list of names, not {columns!r:.60}")
-    for name in names:
-        result.runs(name)
-    known = [*result.columns, *occupation_terms(result.job.model), "trace"]
-    return list(dict.fromkeys(known[position_of(name, known, "column")] for name in names))
-
-
-def unfinished_warnings(result: Result) -> list[Caution]:
+def _unfinished_warnings(result: Result) -> list[Caution]:
     if result.complete:
         return []
-    goal = "" if result.job.solver.is_steady else f" of {result.job.solver.t_max:g}"
+    goal = "" if result.is_steady else f" of {result.job.solver.t_max:g}"
     return [Caution("unfinished", f"the result is unfinished: its slowest run is at {reached(result)}{goal}")]
 
 
 def reached(result: Result) -> str:
     """How far the slowest run has come, in words."""
-    if result.job.solver.is_steady:
+    if result.is_steady:
         return f"{result.diagnostics['progress'].min():.0%} of the steps to the steady state"
     return f"t = {result.steps_done.min() * result.job.solver.dt:g}"
 
 
 def traces(result: Result) -> np.ndarray:
-    """[run, time, initial]. The differential method has divided its columns by it, and the others have not."""
-    is_divided = result.job.solver.method == "differential"
-    return result.diagnostics["trace"] if is_divided else result.curves[..., : len(STATES)].sum(-1)
+    """Tr ρ as [run, time, initial]. Unless the method has divided by it, it is the sum of the populations."""
+    if capabilities_of(result.job.solver).divides_by_trace:
+        return result.diagnostics["trace"]
+    return result.curves[..., : len(STATES)].sum(-1)
 
 
 def range_violations(result: Result) -> Iterator[tuple[float, Caution]]:
-    """For each trace or observable that leaves its range: by how much beyond its noise, and a message."""
+    """For Tr ρ and each observable that leaves the range of its eigenvalues: by how much beyond its noise, and why."""
     ranges = {"trace": (1.0, 1.0)} | observable_ranges(result.job)
     if is_anderson(result.job.model):
         del ranges["magnetization"]  # it would only repeat what the populations say
-    for n, label in enumerate(result.initial_states):
+    for initial, label in enumerate(result.initial_states):
         for column, (least, largest) in ranges.items():
-            mean, error = result.mean(column, n), result.error(column, n)
-            kind = "observable" if column in result.job.observables else "population"
-            name, allowed = "the trace" if column == "trace" else f"the {kind} '{column}'", error
-            if column == "trace" or least == largest:
-                # It is tested at every time, and few runs can agree by luck: one error bar would always warn.
-                allowed = _TRACE_ERRORS * np.fmax.accumulate(error)
+            mean, error = result.mean(column, initial), result.error(column, initial)
+            # What is conserved is tested at every time, and few runs can agree by luck: one error bar would warn.
+            noise = _CONSERVED_ERRORS * np.fmax.accumulate(error) if least == largest else error
             unit = max(-least, largest) or 1.0
-            beyond = np.maximum(least - mean, mean - largest) / unit
-            excess = beyond - np.where(np.isnan(error), _SLACK_OF_ONE_RUN, allowed / unit + _SLACK)
-            if excess[worst := excess.argmax()] > 0:
-                message = (
+            allowed = np.where(np.isnan(error), _SLACK_OF_ONE_RUN, noise / unit + _SLACK)
+            excess = np.maximum(least - mean, mean - largest) / unit - allowed
+            worst = excess.argmax()
+            if excess[worst] > 0:
+                kind = "observable" if column in result.job.observables else "population"
+                name = "the trace" if column == "trace" else f"the {kind} '{column}'"
+                text = (
                     f"{name} from {label} is {mean[worst]:.5f} ± {error_text(error[worst])} at "
                     f"t = {result.times[worst]:g}, outside its range: check the time step and the samples"
                 )
-                yield float(excess[worst]), Caution("out-of-range", message)
+                yield float(excess[worst]), Caution("out-of-range", text)
 
 
 def _noise_warnings(result: Result) -> list[Caution]:
-    """Each run has a bias of the size of its variance, which more runs do not lower. `bare` has its sign instead."""
-    if result.job.solver.method == "bare":
+    """Inching feeds a run's noise back into it, so each has a bias that more runs do not lower."""
+    if not capabilities_of(result.job.solver).inches:
         return []
     errors = statistics.standard_error(result.curves) / column_scales(result.job)
     scatters = errors * np.sqrt(np.count_nonzero(~np.isnan(result.curves), axis=0))
@@ -263,7 +248,7 @@ def _noise_warnings(result: Result) -> list[Caution]:
     if not drowned.size:
         return []
     row, _, column = drowned[0]
-    place = "in the steady state" if result.job.solver.is_steady else f"first at t = {result.times[row]:g}"
+    place = "in the steady state" if result.is_steady else f"first at t = {result.times[row]:g}"
     text = (
         f"noise drowns '{result.columns[column]}' {place}, and the runs scatter by up to {np.nanmax(scatters):.2g} "
         "of a column's unit. Each then has a bias that the error bars leave out: raise solver.samples, not solver.runs"
@@ -273,7 +258,7 @@ def _noise_warnings(result: Result) -> list[Caution]:
 
 def time_of_lost_sign(result: Result) -> float | None:
     """The first time at which the bare method divides by an average sign that is lost in its noise."""
-    if result.job.solver.method != "bare":
+    if capabilities_of(result.job.solver).inches:
         return None
     signs = result.diagnostics["average_sign"]
     lost = statistics.mean(signs) < 3 * np.sqrt(len(signs)) * statistics.standard_error(signs)
@@ -281,12 +266,12 @@ def time_of_lost_sign(result: Result) -> float | None:
 
 
 def largest_error(result: Result) -> float:
-    """Over all columns, each in its own unit, and all times and initial states; nan with one run."""
+    """The largest standard error of any column, in the column's unit, at any time. It is nan with one run."""
     errors = statistics.standard_error(result.curves) / column_scales(result.job)
     return float(np.nan if np.isnan(errors).all() else np.nanmax(errors))
 
 
 def acceptance_rates(result: Result) -> np.ndarray:
-    """For each Metropolis move, over all runs and times."""
+    """The share of each kind of Metropolis move that was accepted, over all runs and times."""
     proposed, accepted = result.diagnostics["move_counts"].sum((0, 1)).T
     return accepted / np.maximum(proposed, 1)

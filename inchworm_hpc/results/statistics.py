@@ -5,20 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 
-def _deviations(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values relative to one of the runs, so that equal runs give exactly no scatter."""
-    present = ~np.isnan(runs)
-    origin = np.take_along_axis(runs, present.argmax(0)[None], 0)[0]
-    return origin, runs - origin
-
-
 def mean(runs: np.ndarray) -> np.ndarray:
-    origin, deviations = _deviations(runs)
-    return origin + np.nansum(deviations, 0) / np.maximum((~np.isnan(runs)).sum(0), 1)
+    """It is taken relative to the first run that has a value, so that equal runs give exactly that value."""
+    is_present = ~np.isnan(runs)
+    first = np.take_along_axis(runs, is_present.argmax(0)[None], 0)[0]
+    return first + np.nansum(runs - first, 0) / np.maximum(is_present.sum(0), 1)
 
 
 def standard_error(runs: np.ndarray) -> np.ndarray:
-    """nan where there are fewer than two runs. For complex values, each part has its own error."""
+    """√(Σ (x − mean)² / N(N − 1)), or nan for N < 2 runs. Each part of a complex value has its own error."""
     if np.iscomplexobj(runs):
         error = standard_error(runs.real).astype(complex)
         error.imag = standard_error(runs.imag)
@@ -29,14 +24,34 @@ def standard_error(runs: np.ndarray) -> np.ndarray:
 
 
 def jackknife(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-    """Stand-ins for runs. Their mean is the function of the arrays' means, and their error that of the jackknife."""
-    count, means = len(arrays[0]), [mean(runs) for runs in arrays]
-    whole = function(*means)
+    """Pseudo-values of a non-linear function of means, such as a ratio, which then serve as its runs.
+
+    With f_i its value when run i of N is left out, they are f + (N − 1)(⟨f_i⟩ − f_i). So their mean is f itself, and
+    their standard error is that of the jackknife.
+    """
+    count = len(arrays[0])
+    means = [mean(runs) for runs in arrays]
+    value = function(*means)
     if count == 1:
-        return whole[None]
-    without = [own + (own - runs) / (count - 1) for own, runs in zip(means, arrays, strict=True)]
-    shifts = np.array([function(*others) - whole for others in zip(*without, strict=True)])
-    return whole + (count - 1) * (shifts.mean(0) - shifts)
+        return value[None]
+    means_without_a_run = [own + (own - runs) / (count - 1) for own, runs in zip(means, arrays, strict=True)]
+    shifts = np.array([function(*others) - value for others in zip(*means_without_a_run, strict=True)])
+    return value + (count - 1) * (shifts.mean(0) - shifts)
+
+
+class Averaged:
+    """Gives `mean` and `error` to a class that has `runs`."""
+
+    runs: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return mean(self.runs)
+
+    @property
+    def error(self) -> np.ndarray:
+        """The standard error of the mean."""
+        return standard_error(self.runs)
 
 
 def stack_runs(runs: list[np.ndarray]) -> np.ndarray:

@@ -12,9 +12,9 @@ from inchworm_hpc.results import statistics
 if TYPE_CHECKING:
     from inchworm_hpc.results.result import Result
 
-#: The iteration has not settled if its last change of K is above this.
+#: The iteration has not settled if its last step changed K, the propagator across the two branches, by more than this.
 _UNSETTLED = 1e-3
-#: κ may leave its noise by this share of the job's rate.
+#: The trace may grow at this share of the rate of exchange with the leads, beyond so many standard errors.
 _GROWTH, _NOISE_ERRORS = 1e-3, 4
 #: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
 #: the errors then grow much faster than 1/√samples, and κ moves away from 0.
@@ -50,30 +50,18 @@ def scatter_of(result: "Result") -> float:
 def steady_warnings(result: "Result") -> list[Caution]:
     if not result.complete:
         return []
-    found, state, job = [], steady_state_of(result), result.job
+    found = []
     if (change := result.diagnostics["last_change"].max()) > _UNSETTLED:
-        found.append(
-            Caution(
-                "not-settled",
-                f"the iteration for the steady state has not settled, with a last change of {change:.1e}: "
-                "raise solver.samples. Something may relax too slowly to be found",
-            )
-        )
+        flaw = f"the iteration for the steady state has not settled, with a last change of {change:.1e}"
+        remedy = "raise solver.samples. Something may relax too slowly to be found"
+        found.append(Caution("not-settled", f"{flaw}: {remedy}"))
     if (scatter := scatter_of(result)) > LINEAR_SCATTER:
-        found.append(
-            Caution(
-                "propagators-scatter",
-                f"the propagators of the steady state scatter by {scatter:.0%} between runs, which can bias their mean "
-                "beyond its error: raise solver.samples. More runs do not help",
-            )
-        )
-    noise = 10 * _GROWTH * exchange_rate(job) if np.isnan(state.growth_rate_error) else state.growth_rate_error
-    if abs(state.growth_rate) > _NOISE_ERRORS * noise + _GROWTH * exchange_rate(job):
-        found.append(
-            Caution(
-                "trace-grows",
-                f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise: "
-                "lower solver.dt, or raise solver.memory_cutoff",
-            )
-        )
+        flaw = f"the propagators of the steady state scatter by {scatter:.0%} between runs"
+        remedy = "raise solver.samples. More runs do not help"
+        found.append(Caution("propagators-scatter", f"{flaw}, which can bias their mean beyond its error: {remedy}"))
+    state, slack = steady_state_of(result), _GROWTH * exchange_rate(result.job)
+    noise = 10 * slack if np.isnan(state.growth_rate_error) else state.growth_rate_error
+    if abs(state.growth_rate) > _NOISE_ERRORS * noise + slack:
+        flaw = f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise"
+        found.append(Caution("trace-grows", f"{flaw}: lower solver.dt, or raise solver.memory_cutoff"))
     return found

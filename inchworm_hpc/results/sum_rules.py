@@ -1,7 +1,4 @@
-"""What the Green's function of one mode has to obey in a steady state, and how well it does.
-
-Its inputs are G< and G^R in each run, as [run, lag].
-"""
+"""What the Green's function of one mode has to obey in a steady state, and how well it does."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.physics.equilibrium import Equilibrium
 from inchworm_hpc.results import statistics
+from inchworm_hpc.results.frequencies import transform
 
 #: Beyond their noise, these get a warning: |G^R| at its last lags; a negative A, over its peak; and `violation`.
 _UNDECAYED, _NEGATIVE, _VIOLATION = 1e-3, 0.01, 0.01
+#: So does a πΓA that is above 1 by this much.
+_EXCESS_HEIGHT = 0.03
 _NOISE_ERRORS = 4
+#: The distribution is left open where the spectrum is below this share of its peak.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,62 +30,90 @@ class SumRules:
     violation: tuple[float, float] | None  #: ∫ |G</2πi − f A| dω, and the same integral over its standard error
 
 
-def densities(values: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def _densities(values: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """All frequencies that the step resolves, and Im ∫ dτ e^{iωτ} values / π there, by the trapezoidal rule."""
     size = scipy.fft.next_fast_len(4 * values.shape[-1])
     sums = size * scipy.fft.ifft(values, size) - values[:, :1] / 2
     return 2 * np.pi * scipy.fft.fftfreq(size, dt), dt * sums.imag / np.pi
 
 
-def spectral_peak(retarded: np.ndarray, dt: float) -> float:
-    """The largest value of the mean A(ω)."""
-    return float(-densities(statistics.mean(retarded)[None], dt)[1].min())
-
-
 def _with_error(runs: np.ndarray) -> tuple[float, float]:
     return float(statistics.mean(runs)), float(statistics.standard_error(runs))
 
 
-def sum_rules(lesser: np.ndarray, retarded: np.ndarray, dt: float, equilibrium: Equilibrium | None) -> SumRules:
-    omega, filled = densities(lesser, dt)
-    spectrum, spacing = -densities(retarded, dt)[1], omega[1]
-    thermal_occupation = violation = None
-    if equilibrium:
-        period = 2 * np.pi / dt  # of the sums, whose frequencies are taken around μ
-        nearest = (omega - equilibrium.mu + period / 2) % period - period / 2 + equilibrium.mu
-        thermal = equilibrium.fermi(nearest) * spectrum
-        thermal_occupation = _with_error(spacing * thermal.sum(1))
-        gap, noise = statistics.mean(filled - thermal), statistics.standard_error(filled - thermal)
-        violation = float(spacing * np.abs(gap).sum()), float(spacing * noise.sum())
-    return SumRules(
-        weight=_with_error(spacing * spectrum.sum(1)),
-        occupation=_with_error(lesser[:, 0].imag),
-        thermal_occupation=thermal_occupation,
-        violation=violation,
-    )
-
-
-def noise_of(runs: np.ndarray) -> float:
+def _noise_of(runs: np.ndarray) -> float:
     """What noise may add to the mean anywhere along a curve."""
     return _NOISE_ERRORS * float(np.abs(np.nan_to_num(statistics.standard_error(runs))).max())
 
 
-def spectral_flaws(
-    lesser: np.ndarray, retarded: np.ndarray, dt: float, equilibrium: Equilibrium | None
-) -> Iterator[str]:
-    """The ends of sentences about this mode's spectrum."""
-    last = retarded[:, -(retarded.shape[1] // 10 + 1) :]
-    if (size := np.abs(statistics.mean(last)).max()) > _UNDECAYED + noise_of(last):
-        yield (
-            f"has a peak that is too sharp to resolve, since |G| is still {size:.2g} at the longest lag, "
-            f"{dt * (retarded.shape[1] - 1):g}: it rings, unless you choose the window hann"
+@dataclass(eq=False)
+class SteadyMode:
+    """The Green's functions of one mode in a steady state."""
+
+    name: str
+    lesser: np.ndarray  #: G< as [run, lag]
+    retarded: np.ndarray  #: G^R as [run, lag]
+    dt: float
+    equilibrium: Equilibrium | None
+
+    def __post_init__(self) -> None:
+        self.omega, density = _densities(self.retarded, self.dt)
+        self.spectrum = -density  #: A as [run, ω]
+
+    def distribution(self, lags: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        """f = G<(ω) / (2πi A(ω)) as [run, ω]. It is nan where there are no states to fill, within the noise."""
+        filled = transform(lags, self.lesser, omega).imag / np.pi
+        spectrum = -transform(lags, self.retarded, omega).imag / np.pi
+        peak = statistics.mean(self.spectrum).max()
+        noise = _NOISE_ERRORS * np.nan_to_num(statistics.standard_error(spectrum))
+        has_states = statistics.mean(spectrum) > np.maximum(_FAINT * peak, noise)
+        return statistics.jackknife(np.divide, filled, np.where(has_states, spectrum, np.nan))
+
+    def sum_rules(self) -> SumRules:
+        spacing, thermal_occupation, violation = self.omega[1], None, None
+        if equilibrium := self.equilibrium:
+            period = 2 * np.pi / self.dt  # of the sums, whose frequencies are taken around μ
+            nearest = (self.omega - equilibrium.mu + period / 2) % period - period / 2 + equilibrium.mu
+            thermal = equilibrium.fermi(nearest) * self.spectrum
+            thermal_occupation = _with_error(spacing * thermal.sum(1))
+            gap = _densities(self.lesser, self.dt)[1] - thermal
+            size, noise = np.abs(statistics.mean(gap)), statistics.standard_error(gap)
+            violation = float(spacing * size.sum()), float(spacing * noise.sum())
+        return SumRules(
+            weight=_with_error(spacing * self.spectrum.sum(1)),
+            occupation=_with_error(self.lesser[:, 0].imag),
+            thermal_occupation=thermal_occupation,
+            violation=violation,
         )
-        return  # ringing would set off the others
-    remedy = "raise solver.max_order or solver.memory_cutoff, or lower solver.dt"
-    spectrum = -densities(retarded, dt)[1]
-    least, peak = statistics.mean(spectrum).min(), statistics.mean(spectrum).max()
-    if -least > _NEGATIVE * peak + noise_of(spectrum):
-        yield f"is negative by {-least / peak:.1%} of its peak, beyond its noise: {remedy}"
-    violation, noise = sum_rules(lesser, retarded, dt, equilibrium).violation or (0.0, 0.0)
-    if violation > _VIOLATION + 2 * np.nan_to_num(noise):
-        yield f"misses the fluctuation-dissipation relation by a weight of {violation:.2g}, beyond its noise: {remedy}"
+
+    def flaws(self) -> Iterator[Caution]:
+        """Whether the spectrum rings, is negative, or misses the fluctuation-dissipation relation."""
+        lags = self.retarded.shape[1]
+        tail = self.retarded[:, -(lags // 10 + 1) :]
+        if (size := np.abs(statistics.mean(tail)).max()) > _UNDECAYED + _noise_of(tail):
+            flaw = f"has a peak that is too sharp to resolve, since |G| is still {size:.2g} at the longest lag"
+            remedy = "it rings, unless you choose the window hann"
+            yield self._caution("spectrum-rings", f"{flaw}, {self.dt * (lags - 1):g}: {remedy}")
+            return  # ringing would set off the others
+        remedy = "beyond its noise: raise solver.max_order or solver.memory_cutoff, or lower solver.dt"
+        least, peak = statistics.mean(self.spectrum).min(), statistics.mean(self.spectrum).max()
+        if -least > _NEGATIVE * peak + _noise_of(self.spectrum):
+            yield self._caution("spectrum-negative", f"is negative by {-least / peak:.1%} of its peak, {remedy}")
+        violation, noise = self.sum_rules().violation or (0.0, 0.0)
+        if violation > _VIOLATION + 2 * np.nan_to_num(noise):
+            flaw = f"misses the fluctuation-dissipation relation by a weight of {violation:.2g}"
+            yield self._caution("spectrum-not-thermal", f"{flaw}, {remedy}")
+
+    def causality_flaws(self, width: np.ndarray) -> Iterator[Caution]:
+        """Whether the spectrum is too high for the width Γ = −Im Δ that the leads give it at `self.omega`.
+
+        G = 1 / (ω − ε − Δ − Σ), and an interaction only adds to the width. So πΓ(ω) A(ω) ≤ 1, which a cold Kondo peak
+        reaches. Too low an order can overshoot it, and still obey all sum rules.
+        """
+        heights = np.pi * width * self.spectrum
+        if (height := statistics.mean(heights).max()) > 1 + _EXCESS_HEIGHT + _noise_of(heights):
+            flaw = f"reaches πΓA = {height:.2f}, and no exact one passes 1: it has not converged in the order"
+            yield self._caution("spectrum-too-high", f"{flaw}. See `inchworm converge --green`")
+
+    def _caution(self, code: str, flaw: str) -> Caution:
+        return Caution(code, f"the spectrum of {self.name!r} {flaw}")

@@ -1,61 +1,140 @@
-"""The results of a job over a grid of settings."""
+"""The results of a job over a grid of settings. Each combination of settings is a point."""
 
 import functools
+import hashlib
 import itertools
-import logging
 import os
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from inchworm_hpc.cautions import Caution, as_caution, likeness
+from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.errors import InchwormError, InputError, position_of
-from inchworm_hpc.job.scan import Scan, describe, is_number, value_text
-from inchworm_hpc.results import statistics
-from inchworm_hpc.results.captions import Caption, common_caption
-from inchworm_hpc.results.derivative import Derivative, coarseness, slopes_along
-from inchworm_hpc.results.point import Point
+from inchworm_hpc.job.job import Job, current_columns
+from inchworm_hpc.job.model import STATES, occupation_terms
+from inchworm_hpc.job.parameters import used_parameters
+from inchworm_hpc.job.scan import Scan, describe, is_number
+from inchworm_hpc.results import Outcome, logged, statistics
+from inchworm_hpc.results.captions import Caption, caption_of, common_caption, shortened, with_texts, with_tolerance
+from inchworm_hpc.results.derivative import Derivative, derivative_of
 from inchworm_hpc.results.result import Columns, Result
-from inchworm_hpc.views.text.display import html_card, listed, short_repr
 from inchworm_hpc.wording import counted
 
-log = logging.getLogger("inchworm_hpc")
 #: A time, "last" for each point's own t_max, or None for all.
 Time = float | str | None
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Point:
+    """What tables and figures need of one point's result, or why it has none.
+
+    A Result takes much longer to read than this does, so it is unpacked only on request.
+    """
+
+    settings: dict[str, Any]
+    failure: str | None = None  #: the cause. A point that has one has none of the following
+    fingerprint: str = ""  #: of the job, before the solver chose anything
+    times: list[float] = field(default_factory=list)
+    initial_states: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+    currents: list[str] = field(default_factory=list)  #: those of the columns that are particle currents
+    units: dict[str, float] = field(default_factory=dict)  #: of the columns and the occupations, as `names` of `curves`
+    warnings: list[Caution] = field(default_factory=list)
+    caption: Caption = field(default_factory=dict)
+    accuracy: str = ""  #: its dt and its order
+    missed_within: float | None = None  #: the CPU limit, if it has missed its tolerance
+    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0, 0)))  #: [run, time, initial, name]
+    result: Callable[[], Result] | None = None
+
+    def __post_init__(self) -> None:
+        """Release 2 kept the warnings without their codes, and the caption without its formulas."""
+        object.__setattr__(self, "warnings", [as_caution(text) for text in self.warnings])
+        caption = {name: dict.fromkeys(own, "") if isinstance(own, list) else own for name, own in self.caption.items()}
+        object.__setattr__(self, "caption", caption)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns, and then the occupations that are sums of them."""
+        return list(self.units)
+
+
+def fingerprint_of(job: Job) -> str:
+    text = job.model_dump_json(exclude={"checkpoint"}) + repr(job.solver.left_out)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _varied_formulas(job: Job, settings: dict[str, Any]) -> list[str]:
+    """How the keys follow the varied parameters. Their values differ between points, and so are in no caption."""
+    links = {key: formula for key, formula in job.formulas.items() if key.startswith("parameters.")}
+    varied, entries = set(map(str.lower, settings)), []
+    for key, formula in job.formulas.items():
+        used = used_parameters(job.parameters, links | {"key": formula})
+        if isinstance(formula, str) and any(f"parameters.{name.lower()}" in varied for name in used):
+            section, _, name = key.partition(".")
+            if section == "leads":
+                index, _, name = name.partition(".")
+                name = f"{job.leads[int(index)].name}.{name}"
+            entries.append(f"{name} = {shortened(formula)}")
+    return entries
+
+
+def point_of(settings: dict[str, Any], job: Job, result: Result, packed: Callable[[], Result]) -> Point:
+    """`job` is the one that was asked for."""
+    units = dict(zip(result.columns, column_scales(result.job).tolist(), strict=True))
+    units |= {name: 1.0 for name in occupation_terms(job.model) if name not in units}
+    initials = range(len(result.initial_states))
+    curves = np.array([[result.runs(name, initial) for name in units] for initial in initials])
+    return Point(
+        settings=settings,
+        fingerprint=fingerprint_of(job),
+        times=result.times.tolist(),
+        initial_states=result.initial_states,
+        columns=list(result.columns),
+        currents=list(current_columns(job)),
+        units=units,
+        warnings=result.all_cautions(),
+        caption=with_texts(caption_of(result.job), "varying", *_varied_formulas(job, settings)),
+        accuracy=f"dt = {result.job.solver.dt:.12g}, order {result.job.solver.max_order}",
+        missed_within=result.budget.cpu_limit if result.budget and not result.budget.met else None,
+        curves=curves.transpose(2, 3, 0, 1).copy(),
+        result=packed,
+    )
 
 
 def _union(lists: Iterable[Iterable[Any]]) -> list[Any]:
     return list(dict.fromkeys(itertools.chain.from_iterable(lists)))
 
 
-def _by_kind(messages: Iterable[tuple[Point, str]], verb: str) -> list[str]:
-    """One line for all messages that differ only in their numbers."""
-    kinds: dict[str, list[tuple[Point, str]]] = {}
-    for point, message in messages:
-        kinds.setdefault(_NUMBER.sub("#", message), []).append((point, message))
-    lines = []
+def _one_for_each_kind(messages: Iterable[tuple[Point, Sequence[str]]]) -> Iterator[tuple[str, str]]:
+    """From the messages of each point: the first of each kind, after the words for the points that have it.
+
+    If a point has several with one code, such as one for each lead, its first, second and so on are different kinds.
+    """
+    kinds: dict[tuple[str, int], list[tuple[Point, str]]] = {}
+    for point, own in messages:
+        codes = [likeness(message) for message in own]
+        for n, (code, message) in enumerate(zip(codes, own, strict=True)):
+            kinds.setdefault((code, codes[:n].count(code)), []).append((point, message))
     for (first, message), *others in kinds.values():
-        count = len({id(point) for point, _ in others} - {id(first)})
-        more = f" (and likewise at {counted(count, 'other point')})" if count else ""
-        lines.append(f"{verb} {describe(first.settings)}{more}: {message}")
-    return lines
+        more = f" (and likewise at {counted(len(others), 'other point')})" if others else ""
+        yield f"at {describe(first.settings)}{more}", message
 
 
 class _ByKey(dict[str, np.ndarray]):
     """It also knows a key by its end."""
 
     def __missing__(self, name: str) -> np.ndarray:
-        keys = [key for key in self if key.endswith(f".{name}")]
-        if len(keys) != 1:
-            raise KeyError(f"{name}: the keys are {', '.join(self)}")
-        return self[keys[0]]
+        try:
+            return self[Scan({key: [] for key in self}).key_called(name)]
+        except InputError as error:
+            raise KeyError(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Outcome):
     """What `sweep` and `load_sweep` return.
 
     Its arrays have an axis for each key, and then one for `times`, unless all points are steady states or one `time`
@@ -108,6 +187,23 @@ class Sweep:
     def is_steady(self) -> bool:
         return all(point.times == [np.inf] for point in self.solved)
 
+    @property
+    def main_columns(self) -> list[str]:
+        """The columns, with the occupation `n` in place of the empty and singly occupied states."""
+        if self.columns[: len(STATES)] == STATES and "n" in self.solved[0].names:
+            return list(dict.fromkeys(["n", "double", *self.columns[len(STATES) :]]))
+        return list(self.columns)
+
+    @property
+    def caption(self) -> Caption:
+        """What holds for all points."""
+        if not self.solved:
+            return {}
+        is_met = all(point.missed_within is None for point in self.solved)
+        return with_tolerance(
+            common_caption(point.caption for point in self.solved), self.tolerance if is_met else None
+        )
+
     def column_called(self, column: str) -> str:
         """Refuses what no point has."""
         if not self.solved:
@@ -123,8 +219,8 @@ class Sweep:
             raise InputError(f"no point has the time {time:g}; the nearest is {self.times[nearest]:.12g}")
         return nearest
 
-    def _runs_over_time(self, column: str, initial: int | str, time: Time) -> np.ndarray:
-        """[run, key, ..., key, time], also for one time."""
+    def runs(self, column: str, initial: int | str = 0, *, time: Time = None) -> np.ndarray:
+        """A column in every run, which is the first axis. `time` may be "last", for each point's own t_max."""
         name, start = self.column_called(column), position_of(initial, self.initial_states, "initial state")
         is_last = isinstance(time, str) and time == "last"
         times = self.times if time is None else self.times[[-1 if is_last else self.time_index(time)]]
@@ -134,14 +230,8 @@ class Sweep:
                 own = point.curves[:, :, start, point.names.index(name)]
                 _, places, rows = ([], [0], [-1]) if is_last else np.intersect1d(times, point.times, True, True)
                 runs[: len(own), number, places] = own[:, rows]
-        return runs.reshape(len(runs), *self.shape, len(times))
-
-    def _without_single_time(self, values: np.ndarray, time: Time) -> np.ndarray:
-        return values[..., 0] if time is not None or self.is_steady else values
-
-    def runs(self, column: str, initial: int | str = 0, *, time: Time = None) -> np.ndarray:
-        """A column in every run, which is the first axis. `time` may be "last", for each point's own t_max."""
-        return self._without_single_time(self._runs_over_time(column, initial, time), time)
+        runs = runs.reshape(len(runs), *self.shape, len(times))
+        return runs if time is None and not self.is_steady else runs[..., 0]
 
     def mean(self, column: str, initial: int | str = 0, *, time: Time = None) -> np.ndarray:
         """The mean over runs."""
@@ -156,8 +246,7 @@ class Sweep:
     ) -> Derivative:
         """That of a column by a varied key, such as dI/dV. With one varied key, it need not be named."""
         found = derivative_of(self, column, key, initial, time)
-        for message in found.cautions:
-            log.warning(message)
+        logged(found.cautions)
         return found
 
     def at(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> "Sweep":
@@ -184,15 +273,16 @@ class Sweep:
         """Those of all points, with the last key changing fastest. None stands for one that is missing."""
         return [point.result() if point and point.result else None for point in self.points]
 
-    def warnings(self) -> list[str]:
+    def all_cautions(self) -> list[Caution]:
         """What is missing, and the points' warnings, with one line for each kind. Each result has all of its own."""
-        waiting = sum(point is None for point in self.points)
-        found = [f"the sweep is unfinished: it lacks {waiting} of {counted(len(self.points), 'point')}"] * (waiting > 0)
-        failures = ((point, point.failure) for point in self.points if point and point.failure)
-        found += _by_kind(failures, "the solver failed at")
-        return found + _by_kind(((point, message) for point in self.solved for message in point.warnings), "at")
-
-    # These load their modules at the first call, since matplotlib is slow to load and files lie above this layer.
+        found = []
+        if waiting := sum(point is None for point in self.points):
+            text = f"the sweep is unfinished: it lacks {waiting} of {counted(len(self.points), 'point')}"
+            found.append(Caution("sweep-unfinished", text))
+        failures = _one_for_each_kind((point, [point.failure]) for point in self.points if point and point.failure)
+        found += [Caution("point-failed", f"the solver failed {where}: {cause}") for where, cause in failures]
+        warnings = _one_for_each_kind((point, point.warnings) for point in self.solved)
+        return found + [Caution(as_caution(message).code, f"{where}: {message}") for where, message in warnings]
 
     def plot(
         self,
@@ -212,7 +302,7 @@ class Sweep:
 
         columns, ax = sheet.axes_last(columns, ax)
         view = sweep.View(columns, derivative, time, kind, initial)
-        return sweep.plot_sweep(self, sheet.Options(ax, caption, warnings), view, **style).finish()
+        return sweep.plot_sweep(self, sheet.Sheet(ax, caption, warnings), view, **style)
 
     def to_pandas(
         self,
@@ -223,105 +313,18 @@ class Sweep:
         initial: int | str | None = None,
     ) -> Any:
         """The table of `inchworm export` as a DataFrame, with the warnings in its `attrs`."""
-        from inchworm_hpc.views.tables import sweep_tables
+        from inchworm_hpc.views.tables import tables
 
-        return sweep_tables.sweep_frame(self, columns, derivative, time, initial)
+        return tables.sweep_frame(self, columns, derivative, time, initial)
 
     def to_xarray(self, columns: Columns = None, *, derivative: str | bool = False) -> Any:
         """A Dataset with each column and its `_err`, over the keys, and over `initial` and `t` if there are several."""
-        from inchworm_hpc.views.tables import sweep_tables
+        from inchworm_hpc.views.tables import tables
 
-        return sweep_tables.sweep_dataset(self, columns, derivative)
+        return tables.sweep_dataset(self, columns, derivative)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, comm: Any = None) -> None:
         """Write the file that `sweep` would have. With `comm`, all its ranks call this."""
         from inchworm_hpc.tasks import sweep
 
         sweep.save(self, path, overwrite, comm)
-
-    def _facts(self) -> list[str]:
-        facts = [_range_text(self.scan, key) for key in self.scan.values]
-        facts.append(f"{len(self.solved)} of {counted(len(self.points), 'point')} solved")
-        if self.solved:
-            facts += ["steady state" if self.is_steady else f"to t = {self.times[-1]:g}", listed(self.columns)]
-        return facts + tolerance_facts(self)
-
-    def __repr__(self) -> str:
-        return short_repr("Sweep", self._facts(), self.warnings())
-
-    def _repr_html_(self) -> str:
-        from inchworm_hpc.views.tables import sweep_tables
-
-        tables = [sweep_tables.rows_in_words(self)] if self.solved else []
-        return html_card(
-            "Sweep", self._facts(), caption=caption_of_sweep(self), tables=tables, warnings=self.warnings()
-        )
-
-
-def _range_text(scan: Scan, key: str) -> str:
-    values = scan.values[key]
-    if len(values) > 4 and scan.is_numeric(key):
-        return f"{key} = {min(values):g} to {max(values):g} ({len(values)} values)"
-    return f"{key} = {listed([value_text(value) for value in values])}"
-
-
-def describe_scan(scan: Scan) -> str:
-    return " × ".join(_range_text(scan, key) for key in scan.values)
-
-
-def tolerance_facts(sweep: Sweep) -> list[str]:
-    """Where the tolerance is met, and what it chose."""
-    if not (sweep.tolerance and sweep.solved):
-        return []
-    met = sum(point.missed_within is None for point in sweep.solved)
-    choices = listed([f"({accuracy})" for accuracy in sorted({point.accuracy for point in sweep.solved})])
-    return [
-        f"the tolerance of {sweep.tolerance:g} is met at {met} of {counted(len(sweep.solved), 'point')}, with {choices}"
-    ]
-
-
-def caption_of_sweep(sweep: Sweep) -> Caption:
-    caption = common_caption(point.caption for point in sweep.solved) if sweep.solved else {}
-    if caption and sweep.tolerance and all(point.missed_within is None for point in sweep.solved):
-        caption = caption | {"solver": [*caption.get("solver", ()), f"within a tolerance of {sweep.tolerance:g}"]}
-    return caption
-
-
-def derivative_key(sweep: Sweep, name: str | bool | None) -> str:
-    """The key to differentiate by. True or None stands for the only one that there is."""
-    scan = sweep.scan
-    usable = [key for key, values in scan.values.items() if scan.is_numeric(key) and len(values) > 1]
-    keys = [scan.key_called(name)] if isinstance(name, str) else usable
-    if len(keys) > 1:
-        raise InputError(f"say by which key to differentiate: {' or '.join(keys)}")
-    if not keys or keys[0] not in usable:
-        raise InputError("a derivative needs a key with two or more values, which are finite numbers")
-    return keys[0]
-
-
-def derivative_of(sweep: Sweep, column: str, name: str | bool | None, initial: int | str, time: Time) -> Derivative:
-    """As `Sweep.derivative`, but its warnings are not logged."""
-    key, column = derivative_key(sweep, name), sweep.column_called(column)
-    x, axis = sweep.scan.coordinates(key).astype(float), list(sweep.scan.values).index(key)
-    slopes, changes = slopes_along(x, sweep._runs_over_time(column, initial, time), axis)
-    unit = max(point.units.get(column, 0) for point in sweep.solved)
-    title, grid_error, cautions = f"d({column})/d({key})", np.abs(statistics.mean(changes)), []
-    if np.isnan(share := coarseness(slopes, changes, float(np.ptp(x)), unit)):
-        cautions.append(f"derivatives by {key} rest on two values, so their error from the spacing is unknown")
-    elif share:
-        worst = x[np.unravel_index(np.nanargmax(grid_error), grid_error.shape)[axis]]
-        cautions.append(
-            f"the values of {key} are too far apart for {title}, which may be off by {share:.0%} of its largest "
-            f"value, beyond its error bars: add values, first near {worst:g}"
-        )
-    if sweep.tolerance and len({point.accuracy for point in sweep.solved}) > 1:
-        cautions.append(
-            f"the tolerance chose different steps or orders for different points, so derivatives by {key} may jump by "
-            "the tolerance over the spacing, beyond their error bars: give solver.dt and solver.max_order"
-        )
-    return Derivative(
-        name=title,
-        runs=sweep._without_single_time(slopes, time),
-        grid_error=sweep._without_single_time(grid_error, time),
-        cautions=tuple(cautions),
-    )

@@ -22,7 +22,7 @@ from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals, describe
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.results.result import Result, all_cautions, reached
+from inchworm_hpc.results.result import Result, reached
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import require_room
 from inchworm_hpc.runner.start import first_result
@@ -66,7 +66,7 @@ def _with_earlier_budget(start: Result, earlier: Result) -> Result:
 
 def _warn(result: Result, stopped_by: int, setting: Setting, shown: tuple[Caution, ...] = ()) -> None:
     """Show the result's warnings, but for those that were shown before the work began."""
-    for caution in all_cautions(result):
+    for caution in result.all_cautions():
         cause = f"stopped by {describe(stopped_by)}, so " if caution.code == "unfinished" else ""
         if caution not in shown:
             setting.say(cause + caution.text, logging.WARNING)

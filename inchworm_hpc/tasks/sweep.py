@@ -30,13 +30,13 @@ from inchworm_hpc.parallel.errands import Errands, best_group_count
 from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, describe
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.results.point import Point, fingerprint_of, point_of
-from inchworm_hpc.results.sweep import Sweep, describe_scan, tolerance_facts
+from inchworm_hpc.results.sweep import Point, Sweep, fingerprint_of, point_of
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import method_of, problem_of, ram_need
 from inchworm_hpc.runner.tapes import self_energy_tapes
 from inchworm_hpc.tasks.saving import holding
 from inchworm_hpc.tasks.solve import launched, solve_on
+from inchworm_hpc.views.text.summaries import key_ranges, tolerance_facts
 from inchworm_hpc.wording import counted
 
 log = logging.getLogger("inchworm_hpc")
@@ -130,7 +130,7 @@ class _Points:
 
     def open(self, jobs: list[Job], path: Path | None, resume: bool) -> int:
         """Make a task of each point that the file does not have yet, and return their number."""
-        log.info("%s: %s", counted(len(jobs), "point"), describe_scan(self._scan))
+        log.info("%s: %s", counted(len(jobs), "point"), " × ".join(key_ranges(self._scan)))
         self._file = SweepFile(path) if path else None
         if path and resume and path.exists():
             self._resume(jobs, path)

@@ -157,6 +157,7 @@ def test_an_amplitude_that_overflows(driven):
         iw.fit(late, window=(45, 50), omega=0)
 
 
+@pytest.mark.slow
 def test_a_flat_current_at_order_one():
     job = reference_job("heom_biased", max_order=1, t_max=30, dt=0.05, runs=2)
     result = iw.solve(job)

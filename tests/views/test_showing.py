@@ -19,6 +19,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import inchworm_hpc as iw
+from inchworm_hpc.cautions import KINDS, Caution
 from inchworm_hpc.views.text.display import value_text, warning_texts
 
 ODD = "_<b>$\\oops{$"
@@ -76,7 +77,7 @@ def words_in(figure):
 
 
 def names_in(axes):
-    return [text.get_text() for text in axes.get_legend().get_texts()]
+    return [text.get_text().replace("\n", " ") for text in axes.get_legend().get_texts()]
 
 
 def test_the_occupation_is_that_of_its_operator_in_every_run(quench):
@@ -201,7 +202,7 @@ def test_each_colour_has_one_meaning_and_32_leads_have_their_legend():
         legend, panel = axes.get_legend().get_window_extent(), axes.get_window_extent()
         assert names_in(axes) == list(result.columns[5:]) and panel.width > 2 * figure.dpi
         assert panel.x1 <= legend.x0 and legend.x1 <= figure.bbox.x1 and 0 <= legend.y0 < legend.y1 <= figure.bbox.y1
-    assert own.get_supxlabel().count("Warning") < 4 and "31 more like it" in " ".join(own.get_supxlabel().split())
+    assert own.get_supxlabel().count("Warning") < 4 and "32 more like it" in " ".join(own.get_supxlabel().split())
 
 
 @pytest.mark.parametrize("is_ours", [True, False])
@@ -236,7 +237,9 @@ def test_bad_arguments_are_named_and_leave_no_figure(quench):
 
 def test_the_warnings_of_green_functions_wait_until_they_are_asked_for(steady, monkeypatch):
     calls = []
-    monkeypatch.setattr("inchworm_hpc.results.green.causality_warnings", lambda *_: calls.append(1) or ("found",))
+    monkeypatch.setattr(
+        "inchworm_hpc.results.green.green_warnings", lambda _: calls.append(1) or (Caution("", "found"),)
+    )
     copy = dataclasses.replace(steady)
     assert not calls
     assert "found" in copy.warnings() and "found" in copy.warnings() and len(calls) == 1
@@ -254,12 +257,9 @@ def test_a_value_is_written_within_a_tenth_of_its_error(mean, error):
 
 
 def test_many_like_warnings_do_not_crowd_out_another():
-    texts = warning_texts([f"the band of lead 'l{n}' has {n / 7:.3g}" for n in range(32)] + ["the dot's noise"])
+    alike = [Caution("step-unresolved", "worded " + "anew " * n) for n in range(32)]
+    texts = warning_texts([*alike, Caution("noise-drowns", "the dot's noise")])
     assert len(texts) == 2 and "31 more" in texts[0] and "the dot's noise" in texts[1]
-
-
-def legend_of(axes):
-    return [text.get_text().replace("\n", " ") for text in axes.get_legend().get_texts()]
 
 
 def test_a_legend_has_what_differs_beside_a_parameter_and_not_what_follows_from_it():
@@ -267,9 +267,9 @@ def test_a_legend_has_what_differs_beside_a_parameter_and_not_what_follows_from_
     job = iw.Job(parameters={"V": 1}, model=iw.Model(**ANDERSON), leads=[lead(mu="V/2")], solver=solver)
     axes = iw.solve(job).plot("n")
     iw.solve(job.with_settings({"parameters.V": 3, "model.U": 8, "solver.dt": 0.05})).plot("n", axes)
-    assert legend_of(axes) == ["n, V = 1, U = 3.5, Δt = 0.1", "n, V = 3, U = 8, Δt = 0.05"]
+    assert names_in(axes) == ["n, V = 1, U = 3.5, Δt = 0.1", "n, V = 3, U = 8, Δt = 0.05"]
     iw.solve(job.with_settings({"leads.0.mu": "V"})).plot("n", axes)
-    assert "bath μ = 0.5" in legend_of(axes)[0] and "bath μ = 1" in legend_of(axes)[2]
+    assert "bath μ = 0.5" in names_in(axes)[0] and "bath μ = 1" in names_in(axes)[2]
 
 
 @pytest.mark.parametrize("all_panels", [False, True])
@@ -278,6 +278,16 @@ def test_every_panel_of_an_overlaid_overview_says_whose_curves_it_has(all_panels
     panels = first.figure.axes
     solved(ANDERSON | {"U": 1}, max_order=2).plot(ax=panels if all_panels else first)
     for axes in panels:
-        owners = {name.rpartition("U = ")[2] for name in legend_of(axes)}
+        owners = {name.rpartition("U = ")[2] for name in names_in(axes)}
         assert owners == ({"3.5", "1"} if all_panels or axes is first else {"3.5"})
     assert [axes.xaxis.label.get_visible() for axes in panels] == [False] * (len(panels) - 1) + [True]
+
+
+def test_every_warning_has_a_code_and_is_given_out_as_plain_text(views, steady):
+    ringing = dataclasses.replace(steady.green, values=steady.green.values[..., :9], lags=steady.green.lags[:9])
+    outrun = dataclasses.replace(views[1], result_time=2.0).spectrum()
+    assert "spectrum-rings" in [caution.code for caution in ringing.all_cautions()]
+    assert outrun.all_cautions()[-1].code == "green-outdated"
+    for view in (*views, ringing, outrun):
+        assert all(caution.code in KINDS.keys() - {"unknown"} for caution in view.all_cautions())
+        assert view.warnings() == view.all_cautions() and all(type(text) is str for text in view.warnings())

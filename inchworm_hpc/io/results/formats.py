@@ -84,7 +84,7 @@ class FileFormat:
 
 
 RESULT = FileFormat("result", 3, "the result of one job, and not a sweep")
-SWEEP = FileFormat("sweep", 1, "a sweep, not one result: use `inchworm export`, `inchworm plot` or iw.load_sweep")
+SWEEP = FileFormat("sweep", 2, "a sweep, not one result: use `inchworm export`, `inchworm plot` or iw.load_sweep")
 
 
 def format_version(member: h5py.HLObject) -> int:

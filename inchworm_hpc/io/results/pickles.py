@@ -12,12 +12,16 @@ from typing import Any
 
 #: By a former package or module, the present modules that have those of its classes that are not public.
 _HOMES = {
-    "analysis": ("results.budget", "results.point", "results.fit"),
+    "analysis": ("results.budget", "results.sweep", "results.fit", "io.results.pickles"),
     "model": ("job.solver", "job.drives", "job.operators", "job.scan", "physics.equilibrium"),
     "io.resultfile": ("io.results.resultfile",),
     "io.shelf": ("io.results.shelf",),
     "io.sweepfile": ("io.results.sweepfile",),
 }
+
+
+class Derived(str):
+    """An entry of a caption in release 2, which had its formula as an attribute."""
 
 
 def _homes_of(module: str) -> list[str]:
@@ -34,11 +38,14 @@ def _section_state(kind: Any, state: dict[str, Any]) -> dict[str, Any]:
 def _dataclass_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     from inchworm_hpc.io.results import formats, release_1
     from inchworm_hpc.results.result import Result
+    from inchworm_hpc.results.sweep import Point
 
     if kind is Result and "cautions" not in state:
         return vars(release_1.result_of_release_1(Result(**state)))
     if kind is Result:
         return vars(dataclasses.replace(Result(**state), version=formats.VERSION_OF_RELEASE_2))
+    if kind is Point:
+        return vars(Point(**state))
     cached = [name for name, value in vars(kind).items() if isinstance(value, functools.cached_property)]
     return release_1.LATER_FIELDS.get(kind.__name__, {}) | {name: state[name] for name in state if name not in cached}
 

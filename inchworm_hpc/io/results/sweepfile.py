@@ -19,14 +19,14 @@ import h5py
 import numpy as np
 
 from inchworm_hpc._version import __version__
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.errors import InchwormError, InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results import resultfile
 from inchworm_hpc.io.results.formats import RESULT, SWEEP, get, put, put_text
 from inchworm_hpc.job.scan import Scan, identity
-from inchworm_hpc.results.point import Point
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.results.sweep import Sweep
+from inchworm_hpc.results.sweep import Point, Sweep
 
 _POINT, _SCRATCH = ".point", ".running"
 
@@ -53,6 +53,7 @@ def packed(result: Result) -> PackedResult:
 
 def _write_point(group: h5py.Group, point: Point) -> None:
     summary = {name: value for name, value in vars(point).items() if name not in ("curves", "result")}
+    summary["warning_codes"] = [caution.code for caution in point.warnings]
     put_text(group, "summary", json.dumps(summary))
     if isinstance(point.result, PackedResult):
         put(group, "curves", point.curves, "run, time, initial, name")
@@ -61,6 +62,8 @@ def _write_point(group: h5py.Group, point: Point) -> None:
 
 def _read_point(group: h5py.Group) -> Point:
     summary = json.loads(get(group["summary"]))
+    if codes := summary.pop("warning_codes", None):  # format 1 has none, and a Point then finds them by the sentences
+        summary["warnings"] = [Caution(code, text) for code, text in zip(codes, summary["warnings"], strict=True)]
     if summary["failure"]:
         return Point(**summary)
     return Point(**summary, curves=get(group["curves"]), result=PackedResult(get(group["result"]).tobytes()))

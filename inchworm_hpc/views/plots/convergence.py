@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from inchworm_hpc.results import statistics
-from inchworm_hpc.results.convergence import Convergence, comparable_runs, comparable_spectra
-from inchworm_hpc.views.plots.green import FREQUENCY
+from inchworm_hpc.results.captions import caption_of, with_texts
+from inchworm_hpc.results.convergence import Convergence, comparable_runs, comparable_spectra, report_cautions
 from inchworm_hpc.views.plots.lettering import label
-from inchworm_hpc.views.plots.result import TIME, caption_from
-from inchworm_hpc.views.plots.sheet import Options, Sheet
+from inchworm_hpc.views.plots.sheet import FREQUENCY, TIME, Sheet
 
 _NOISE = "the job's standard error"
 
@@ -75,7 +74,7 @@ def _draw_spectra(sheet: Sheet, top: Axes, bottom: Axes, report: Convergence, na
     _draw_tolerance(bottom, report.tolerance, FREQUENCY)
 
 
-def draw_convergence(report: Convergence, options: Options) -> Any:
+def draw_convergence(report: Convergence, sheet: Sheet) -> Any:
     """The column, and any spectrum, that the variants change most; and each variant's distance from the job.
 
     A single Axes takes the distances of the columns.
@@ -83,20 +82,17 @@ def draw_convergence(report: Convergence, options: Options) -> Any:
     job = report.results["job"]
     names = [*(name for name, result in report.results.items() if result is not job), "job"]
     verdict = f"{'converged' if report.converged else 'not converged'} to {report.tolerance:g}"
-    sheet = options.sheet(
-        caption_from(job.job, job.initial_states[0] if len(job.initial_states) == 1 else None) | {"verdict": [verdict]},
-        report.warnings(),
-    )
-    grid = sheet.panels([2.8]) if sheet.has_one_panel else sheet.panels([2.8, 2.8], 2 if job.green else 1)
+    caption = caption_of(job.job, job.initial_states[0] if len(job.initial_states) == 1 else None)
+    grid = sheet.panels([2.8]) if sheet.has_panels(1) else sheet.panels([2.8, 2.8], 2 if job.green else 1)
     sheet.choose_colours(names[:-1])
     _draw_columns(sheet, grid[0, 0] if len(grid) > 1 else None, grid[-1, 0], report, names)
     if grid.shape[1] > 1:
         _draw_spectra(sheet, grid[0, 1], grid[1, 1], report, names)
     for axes in grid[:, -1]:
         sheet.legend(axes)
-    return sheet.finish()
+    return sheet.finish(with_texts(caption, "verdict", verdict), report_cautions(report))
 
 
 def plot_convergence(report: Convergence) -> Figure:
     """For a file."""
-    return draw_convergence(report, Options(for_file=True)).figure
+    return draw_convergence(report, Sheet(for_file=True)).figure

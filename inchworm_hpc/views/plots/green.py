@@ -1,5 +1,6 @@
 """Figures of Green's functions, and of what follows from them at real frequencies."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,28 +9,18 @@ from matplotlib.colors import CenteredNorm
 
 from inchworm_hpc.errors import position_of
 from inchworm_hpc.job.model import SPINS
-from inchworm_hpc.results.captions import shortened
-from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum
-from inchworm_hpc.results.green import (
-    COMPONENTS,
-    Element,
-    GreenFunctions,
-    describe,
-    element_name,
-    is_steady,
-    pair_of,
-    reader_warnings,
-    time_index,
-)
-from inchworm_hpc.views.plots.lettering import PLAIN, label, legend_height
-from inchworm_hpc.views.plots.result import TIME, caption_from, line_style
-from inchworm_hpc.views.plots.sheet import Options, Sheet
+from inchworm_hpc.results import statistics
+from inchworm_hpc.results.captions import caption_of, shortened, with_texts
+from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
+from inchworm_hpc.results.green import COMPONENTS, Element, GreenFunctions, element_name, pair_of, time_index
+from inchworm_hpc.views.plots.lettering import PLAIN, label
+from inchworm_hpc.views.plots.sheet import FREQUENCY, PANEL_WIDTH, TIME, ErrorCurve, Sheet, line_style
 
-FREQUENCY, _LAG = "frequency ω", "lag t − t′"
+_LAG = "lag t − t′"
 #: Elements off the diagonal are drawn if all elements together are no more than this.
 _MOST_ELEMENTS = 8
 _PARTS = {"real part": np.real, "imaginary part": np.imag}
-_SYMBOLS = {"G": "G(ω)", "Sigma": "Σ(ω)", "f": "distribution f(ω)"}
+_SYMBOLS = {"A": "spectral function A(ω)", "G": "G(ω)", "Sigma": "Σ(ω)", "f": "distribution f(ω)"}
 
 #: The pairs of modes to draw, by their label.
 _Elements = dict[str, tuple[int, int]]
@@ -41,13 +32,11 @@ def _element_label(green: GreenFunctions | None, name: str) -> str:
     return f"spin {name}" if green.modes == SPINS else f"mode {name}"
 
 
-def _elements(green: GreenFunctions, mode: Element | None, diagonal: bool) -> _Elements:
-    pairs = green.pairs.tolist()
-    if mode is not None:
-        pairs = [pair_of(mode, green.modes)]
-    elif diagonal or len(pairs) > _MOST_ELEMENTS:
+def _elements(green: GreenFunctions, mode: Element | None, only_diagonal: bool) -> _Elements:
+    pairs: list[Any] = list(green.elements.values()) if mode is None else [pair_of(mode, green.modes)]
+    if mode is None and (only_diagonal or len(pairs) > _MOST_ELEMENTS):
         pairs = [(a, b) for a, b in pairs if a == b]
-    return {_element_label(green, element_name(green, a, b)): (a, b) for a, b in pairs}
+    return {_element_label(green, element_name(green, (a, b))): (a, b) for a, b in pairs}
 
 
 def _draw_maps(sheet: Sheet, green: GreenFunctions, components: list[str], elements: _Elements, initial: int) -> None:
@@ -68,85 +57,70 @@ def _draw_maps(sheet: Sheet, green: GreenFunctions, components: list[str], eleme
 
 def plot_green(
     green: GreenFunctions,
-    options: Options,
-    component: str | None = None,
-    mode: Element | None = None,
-    initial: int | str = 0,
-    time: float | None = None,
+    sheet: Sheet,
+    component: str | None,
+    mode: Element | None,
+    initial: int | str,
+    time: float | None,
     **style: Any,
 ) -> Any:
     """See `GreenFunctions.plot`."""
     initial, index = position_of(initial, green.initial_states, "initial state"), time_index(green, time)
-    sheet = options.sheet(caption_from(green.job, green.initial_states[initial]), reader_warnings(green, time))
-    components = ["retarded"] if sheet.has_one_panel else list(COMPONENTS)
+    texts = caption_of(green.job, green.initial_states[initial]), green.cautions_at(time)
+    has_one_panel = sheet.has_panels(1)
+    components = ["retarded"] if has_one_panel else list(COMPONENTS)
     if component is not None:
         components = [COMPONENTS[position_of(component, COMPONENTS, "component")]]
-    elements = _elements(green, mode, diagonal=sheet.has_one_panel)
-    has_all_times = (
-        len(green.times) > 2 and len(green.lags) > 2 and np.allclose(np.diff(green.times) / green.lags[1], 1)
-    )
-    if time is None and has_all_times:
-        _draw_maps(sheet, green, components, dict([*elements.items()][: 1 if sheet.has_one_panel else None]), initial)
-        return sheet.finish()
+    elements = _elements(green, mode, only_diagonal=has_one_panel)
+    is_long = len(green.times) > 2 and len(green.lags) > 2
+    if time is None and is_long and np.allclose(np.diff(green.times) / green.lags[1], 1):  # known at all times
+        _draw_maps(sheet, green, components, dict([*elements.items()][: 1 if has_one_panel else None]), initial)
+        return sheet.finish(*texts)
 
-    when = "" if is_steady(green) else f", t = {green.times[index]:g}"
-    rows, is_alone = 1 if sheet.has_one_panel else len(elements), len(components) == 1
-    grid = sheet.panels([2.1 if rows > 1 else 3.0] * rows, len(components), 4.6 if is_alone else 3.3, sharex=True)
-    shares_panel = len(elements) > rows
-    for n, (name, pair) in enumerate(elements.items()):
-        for component, axes in zip(components, grid[n % rows], strict=True):
-            mean, error = (values(component, pair, initial)[index] for values in (green.mean, green.error))
+    when = "" if green.is_steady else f", t = {green.times[index]:g}"
+    rows = [list(elements)] if has_one_panel else [[name] for name in elements]
+    width = PANEL_WIDTH if len(components) == 1 else 3.3
+    grid = sheet.panels([2.1 if len(rows) > 1 else 3.0] * len(rows), len(components), width, sharex=True)
+    for (row, column), axes in np.ndenumerate(grid):
+        names, component, bands = rows[row], components[column], []
+        for n, name in enumerate(names):
+            mean, error = (values(component, elements[name], initial)[index] for values in (green.mean, green.error))
             for part, take in _PARTS.items():
-                text = f"{name}, {part}" if shares_panel else part
-                own = {"ls": line_style(n, len(elements)) if shares_panel else "-"} | style
-                own |= {"label": f"{text}, {style['label']}"} if "label" in style else {}
-                sheet.band(axes, green.lags, take(mean), take(error), text, **own)
-            title = f"G {component}" + f", {name}" * (not shares_panel) + when
-            label(axes, _LAG, *(("G(t, t′)", title) if sheet.is_new else (title,)))
-            axes.xaxis.label.set_visible(axes in grid[-1] or not sheet.is_new)
+                text = f"{name}, {part}" if len(names) > 1 else part
+                bands.append(ErrorCurve(text, take(mean), take(error), line_style=line_style(n, len(names))))
+        sheet.bands(axes, green.lags, bands, style)
+        title = f"G {component}{when}" if len(names) > 1 else f"G {component}, {names[0]}{when}"
+        label(axes, _LAG, *(("G(t, t′)", title) if sheet.is_new else (title,)))
+        axes.xaxis.label.set_visible(row == len(rows) - 1 or not sheet.is_new)
     sheet.legend(grid[0, -1])
-    return sheet.finish()
+    return sheet.finish(*texts)
 
 
-def plot_spectra(spectra: Sequence[Spectrum], options: Options, **style: Any) -> Any:
-    """Of one result at one time, in one panel."""
-    first, green = spectra[0], spectra[0].green
-    is_one_start = all(spectrum.initial == first.initial for spectrum in spectra)
-    caption = caption_from(green.job if green else None, first.initial if is_one_start else None)
-    sheet = options.sheet(caption | {"spectrum": [describe(first)]}, first.warnings())
-    ((axes,),) = sheet.panels([max(3.2, legend_height(len(spectra)))])
-    sheet.choose_colours((spectrum.mode, spectrum.initial) for spectrum in spectra)
-    for n, spectrum in enumerate(spectra):
-        name = _element_label(green, spectrum.mode)
-        name += f", from {shortened(spectrum.initial, 40)}" * (spectrum.time < np.inf)
-        own = {"ls": "--" if n % 2 else "-"} | style
-        sheet.band(axes, spectrum.omega, spectrum.mean, spectrum.error, name, (spectrum.mode, spectrum.initial), **own)
-    label(axes, FREQUENCY, "spectral function A(ω)")
-    sheet.legend(axes)
-    return sheet.finish()
-
-
-def plot_functions(functions: Sequence[FrequencyFunction], options: Options, **style: Any) -> Any:
-    """Elements of one function of a steady state. If it is complex, each part has a panel, where there are two."""
-    first, green = functions[0], functions[0].green
-    sheet = options.sheet(caption_from(green.job if green else None, None), first.warnings())
+def plot_functions(functions: Sequence[OverFrequency], sheet: Sheet, **style: Any) -> Any:
+    """Elements of one function of ω, such as the spectra of one result. Each part of a complex one has a panel."""
+    first, green, symbol = functions[0], functions[0].green, _SYMBOLS[functions[0].symbol]
     parts = {"Re ": np.real, "Im ": np.imag} if np.iscomplexobj(first.runs) else {"": np.real}
-    rows, symbol = 1 if sheet.has_one_panel else len(parts), _SYMBOLS[first.symbol]
-    stack = sheet.panels([max(3.2 if rows == 1 else 2.1, legend_height(len(functions)))] * rows, sharex=True)[:, 0]
-    shares_panel = len(parts) > rows
-    sheet.choose_colours(_element_label(green, function.mode) for function in functions if not shares_panel)
-    for row, (part, take) in enumerate(parts.items()):
-        axes = stack[row % rows]
-        for n, function in enumerate(functions):
-            name = _element_label(green, function.mode) + f", {part}{symbol}" * shares_panel
-            own = {"ls": "--" if n % 2 else "-"} | style
-            own |= {"label": f"{name}, {style['label']}"} if "label" in style and shares_panel else {}
-            sheet.band(axes, function.omega, take(function.mean), take(function.error), name, **own)
-        label(axes, FREQUENCY, part * (not shares_panel) + symbol)
-        axes.xaxis.label.set_visible(axes is stack[-1] or not sheet.is_new)
+    rows = [list(parts)] if sheet.has_panels(1) else [[part] for part in parts]
+    starts = [each.initial if isinstance(each, Spectrum) and each.time < np.inf else "" for each in functions]
+    stack = sheet.stack([len(functions)] * len(rows), least_height=2.1, alone_height=3.2)
+    for axes, row in zip(stack, rows, strict=True):
+        bands = []
+        for part, (n, function) in itertools.product(row, enumerate(functions)):
+            name = _element_label(green, function.mode)
+            name += f", from {shortened(starts[n], 40)}" if starts[n] else ""
+            name += f", {part}{symbol}" if len(row) > 1 else ""
+            mean, error = statistics.mean(function.runs), statistics.standard_error(function.runs)
+            bands.append(
+                ErrorCurve(name, parts[part](mean), parts[part](error), (name, starts[n]), "--" if n % 2 else "-")
+            )
+        sheet.bands(axes, first.omega, bands, style)
+        label(axes, FREQUENCY, symbol if len(row) > 1 else row[0] + symbol)
     if first.symbol == "f":
         if green and green.equilibrium:
             stack[0].plot(first.omega, green.equilibrium.fermi(first.omega), ":", color="black", label="Fermi function")
         stack[0].set_ylim(-0.1, 1.1)
     sheet.legend(stack[0])
-    return sheet.finish()
+    caption = caption_of(first.job, starts[0] if len(set(starts)) == 1 else None)
+    if isinstance(first, Spectrum):
+        caption = with_texts(caption, "spectrum", describe(first))
+    return sheet.finish(caption, first.all_cautions())

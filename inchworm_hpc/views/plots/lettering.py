@@ -17,7 +17,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from inchworm_hpc.results.captions import Caption, caption_lines, common_caption, distinction, shortened
+from inchworm_hpc.results.captions import Caption, common_caption, distinction, shortened
 from inchworm_hpc.views.text.display import warning_texts
 
 #: Keywords for any text that may hold a user's words.
@@ -65,6 +65,10 @@ def _wrapped(paragraphs: Iterable[str], inches: float) -> list[str]:
     tied = (text.replace(" = ", "\0=\0") for text in paragraphs)
     lines = (line for text in tied for line in textwrap.wrap(text, width, subsequent_indent="    "))
     return [line.replace("\0", " ") for line in lines]
+
+
+def _caption_lines(caption: Caption) -> list[str]:
+    return [f"{heading}: {', '.join(entries)}" for heading, entries in caption.items()]
 
 
 def _name_axis(axis: Any, name: str) -> None:
@@ -131,7 +135,7 @@ def _legend_for_user(axes: Axes, title: str | None) -> None:
 def _annotate_figure(figure: Figure, notes: _Notes, caption: Caption, legend_width: float) -> None:
     """Above and below the panels, which keep their size."""
     figure.set_figwidth(figure.get_figwidth() + legend_width - notes.legend_width)
-    above = _wrapped(caption_lines(caption), figure.get_figwidth())
+    above = _wrapped(_caption_lines(caption), figure.get_figwidth())
     below = _wrapped(warning_texts(notes.warnings), figure.get_figwidth())
     text_height = _LINE_HEIGHT * (len(above) + len(below))
     figure.set_figheight(figure.get_figheight() + text_height - notes.text_height)
@@ -148,7 +152,7 @@ def _annotate_axes(axes: Axes, notes: _Notes, caption: Caption) -> None:
     figure: Any = axes.figure
     inches = axes.get_window_extent().width / figure.dpi * POINTS / _SMALL_POINTS
     if any(notes.captions):
-        lines = _wrapped(["; ".join(caption_lines(caption))], inches) + ["", ""] * bool(axes.get_title())
+        lines = _wrapped(["; ".join(_caption_lines(caption))], inches) + ["", ""] * bool(axes.get_title())
         axes.set_title("\n".join(lines), loc="left", fontsize=_SMALL_POINTS, **PLAIN)
     if notes.warnings:
         text = notes.warning_text() if notes.warning_text else None
@@ -193,7 +197,11 @@ def annotate(
     notes.curves += [(weakref.ref(curve), str(curve.get_label()), caption) for curve in curves]
     common, legends = common_caption(notes.captions), dict(legends)
     for reference, name, own in notes.curves:
-        if (curve := reference()) and isinstance(curve.axes, Axes) and (apart := distinction(own, notes.captions)):
+        if (
+            (curve := reference())
+            and isinstance(curve.axes, Axes)
+            and (apart := distinction(own, common, notes.captions))
+        ):
             curve.set_label(_name_with(name, apart))
             box = curve.axes.get_legend()
             legends.setdefault(curve.axes, box.get_title().get_text() if box else None)

@@ -1,8 +1,9 @@
 """Figures of a result's columns, and of a fit. Bands are one standard error wide on each side."""
 
+import itertools
 import math
 import textwrap
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,18 @@ from matplotlib.axes import Axes
 
 from inchworm_hpc.job.job import Job, current_columns, heat_columns
 from inchworm_hpc.job.model import STATES, is_anderson, occupation_terms, usual_observables
-from inchworm_hpc.results.captions import Caption, caption_of, shortened
-from inchworm_hpc.results.fit import Fit, FittedCurve, form_of
-from inchworm_hpc.results.result import Columns, Result, chosen_columns
+from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.results.captions import caption_of, shortened, with_tolerance
+from inchworm_hpc.results.fit import Fit, form_of
+from inchworm_hpc.results.result import Columns, Result
 from inchworm_hpc.views.plots.lettering import label, legend_height
-from inchworm_hpc.views.plots.sheet import PANEL_WIDTH, Options, Sheet
-from inchworm_hpc.views.tables.tables import chosen_initials
+from inchworm_hpc.views.plots.sheet import PANEL_WIDTH, TIME, ErrorCurve, Sheet, line_style
+from inchworm_hpc.views.tables.tables import chosen_columns, chosen_initials
 from inchworm_hpc.views.text.display import value_text
 
 #: The columns of each panel, by the label of its axis.
 Panels = dict[str, list[str]]
-TIME = "time t"
+
 #: What the bars of a steady state belong to.
 _BEARERS = {"population": "state", "occupation": "mode", "current into the dot": "lead", "heat from the lead": "lead"}
 #: The most initial states side by side.
@@ -63,21 +65,6 @@ def _meaning(job: Job, column: str) -> Hashable:
     return ("lead", lead.name) if lead else column
 
 
-def line_style(position: int, count: int) -> str:
-    """Equal curves then stay visible, and neighbours among many colours can be told apart."""
-    if count > 10:
-        return ("-", "--", "-.", ":")[position % 4]
-    return "--" if 2 * position >= count > 1 else "-"
-
-
-def caption_from(job: Job | None, initial: str | None) -> Caption:
-    """With the one initial state that a figure shows."""
-    caption = caption_of(job)
-    if job and initial and not job.solver.is_steady:
-        caption["model"] = [*caption["model"], f"from {shortened(initial)}"]
-    return caption
-
-
 def _draw_errors(sheet: Sheet, axes: Axes, result: Result, initial: int, columns: list[str]) -> None:
     errors = np.max([result.error(column, initial) for column in columns], 0)
     drift = np.abs(result.mean("trace", initial) - 1)
@@ -88,26 +75,39 @@ def _draw_errors(sheet: Sheet, axes: Axes, result: Result, initial: int, columns
     axes.ticklabel_format(axis="y", scilimits=(-2, 2))
 
 
+def _draw_curves(
+    sheet: Sheet, stack: np.ndarray, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]
+) -> None:
+    """The initial states share each panel. If the stack has one more panel, that takes the errors."""
+    is_by_initial = all(len(columns) == 1 for columns in panels.values())
+    for axes, (quantity, columns) in zip(stack, panels.items(), strict=False):
+        bands = []
+        for n, (column, initial) in enumerate(itertools.product(columns, initials)):
+            name, meaning = column, _meaning(result.job, column)
+            if len(initials) > 1:
+                start = result.initial_states[initial]
+                name, meaning = f"{column}, from {shortened(start, 40)}", (None if is_by_initial else meaning, start)
+            dashes = line_style(n, len(columns) * len(initials))
+            bands.append(ErrorCurve(name, result.mean(column, initial), result.error(column, initial), meaning, dashes))
+        sheet.bands(axes, result.times, bands, style)
+        label(axes, TIME, quantity)
+    if len(stack) > len(panels):
+        _draw_errors(sheet, stack[-1], result, initials[0], next(iter(panels.values())))
+        label(stack[-1], TIME, "error")
+
+
 def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]) -> None:
     """A stack of panels for each initial state, which ends with the errors if there is any noise."""
-    job, abreast = result.job, math.ceil(len(initials) / math.ceil(len(initials) / _MOST_ABREAST))
-    has_noise = job.solver.method != "differential" or job.solver.max_order != 1
+    solver, abreast = result.job.solver, math.ceil(len(initials) / math.ceil(len(initials) / _MOST_ABREAST))
+    has_noise = capabilities_of(solver).has_noise(solver.max_order)
     heights = [*(legend_height(len(columns)) for columns in panels.values()), *[1.4] * has_noise]
     heights = heights if len(heights) > 1 else [max(*heights, 3.0)]
     width = PANEL_WIDTH if abreast == 1 else 3.2
     grid = sheet.panels(heights * math.ceil(len(initials) / abreast), abreast, width, sharex=True, sharey="row")
     stacks = [stack for block in grid.reshape(-1, len(heights), abreast) for stack in block.T]
-    for columns in panels.values():
-        sheet.choose_colours(_meaning(job, name) for name in columns)
     for place, (initial, stack) in enumerate(zip(initials, stacks, strict=False)):
-        for axes, columns in zip(stack, panels.values(), strict=False):
-            for n, name in enumerate(columns):
-                curve = result.times, result.mean(name, initial), result.error(name, initial)
-                sheet.band(axes, *curve, name, _meaning(job, name), **{"ls": line_style(n, len(columns))} | style)
-        if has_noise:
-            _draw_errors(sheet, stack[-1], result, initial, next(iter(panels.values())))
+        _draw_curves(sheet, stack, result, panels, [initial], style)
         for axes, quantity in zip(stack, [*panels, "error"], strict=False):
-            label(axes, TIME, quantity)
             axes.xaxis.label.set_visible(axes is stack[-1])
             axes.yaxis.label.set_visible(place % abreast == 0)
             if place == abreast - 1 and panels.get(quantity) != [quantity]:
@@ -115,41 +115,18 @@ def _draw_overview(sheet: Sheet, result: Result, panels: Panels, initials: list[
         stack[-1].tick_params(labelbottom=True)
         if len(initials) > 1:
             label(stack[0], title=textwrap.fill(f"from {result.initial_states[initial]}", 36, max_lines=2))
-    for stack in stacks[len(initials) :]:
-        for axes in stack:
-            axes.remove()
+    for axes in np.ravel(stacks[len(initials) :]):
+        axes.remove()
 
 
-def _draw_curves(sheet: Sheet, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]) -> None:
-    """The initial states share each panel. One more of the user's panels takes the errors, as in an overview."""
-    least = 3.0 if len(panels) == 1 else 0
-    heights = [max(legend_height(len(columns) * len(initials)), least) for columns in panels.values()]
+def _draw_chosen(sheet: Sheet, result: Result, panels: Panels, initials: list[int], style: dict[str, Any]) -> None:
+    """One stack. A user may give it a panel for the errors, as an overview has."""
     has_errors = len(initials) == 1 and sheet.has_panels(len(panels) + 1)
-    stack = sheet.panels([*heights, *[0] * has_errors], sharex=True)[:, 0]
-    by_initial = len(initials) > 1 and all(len(columns) == 1 for columns in panels.values())
-
-    def meaning(name: str, initial: int) -> Hashable:
-        own = _meaning(result.job, name)
-        return own if len(initials) == 1 else (None if by_initial else own, result.initial_states[initial])
-
-    for axes, (quantity, columns) in zip(stack, panels.items(), strict=False):
-        curves = [(name, initial) for name in columns for initial in initials]
-        sheet.choose_colours(meaning(name, initial) for name, initial in curves)
-        for n, (name, initial) in enumerate(curves):
-            text = name + f", from {shortened(result.initial_states[initial], 40)}" * (len(initials) > 1)
-            curve = result.times, result.mean(name, initial), result.error(name, initial)
-            own = {"ls": line_style(n, len(curves))} | style
-            if "label" in style and len(curves) > 1:
-                own["label"] = f"{text}, {style['label']}"
-            sheet.band(axes, *curve, text, meaning(name, initial), **own)
-        label(axes, TIME, quantity)
-        if columns != [quantity] or len(curves) > 1 or "label" in style or not sheet.is_new:
+    stack = sheet.stack([len(columns) * len(initials) for columns in panels.values()] + [0] * has_errors)
+    _draw_curves(sheet, stack, result, panels, initials, style)
+    for axes, quantity in zip(stack, [*panels, "error"], strict=False):
+        if panels.get(quantity) != [quantity] or len(initials) > 1 or "label" in style or not sheet.is_new:
             sheet.legend(axes)
-    if has_errors:
-        _draw_errors(sheet, stack[-1], result, initials[0], next(iter(panels.values())))
-        label(stack[-1], TIME, "error")
-        sheet.legend(stack[-1])
-    sheet.name_x_once(stack)
 
 
 def _draw_steady(sheet: Sheet, result: Result, panels: Panels, style: dict[str, Any]) -> None:
@@ -163,32 +140,27 @@ def _draw_steady(sheet: Sheet, result: Result, panels: Panels, style: dict[str, 
         label(axes, f"{quantity}, in the steady state", _BEARERS.get(quantity, "name"))
 
 
-def plot_result(
-    result: Result, options: Options, columns: Columns = None, initial: int | str | None = None, **style: Any
-) -> Any:
+def plot_result(result: Result, sheet: Sheet, columns: Columns, initial: int | str | None, **style: Any) -> Any:
     """See `Result.plot`."""
     job, initials = result.job, chosen_initials(result.initial_states, initial)
     panels = _usual_panels(result, initials) if columns is None else _panels(job, chosen_columns(result, columns))
-    caption = caption_from(job, result.initial_states[initials[0]] if len(initials) == 1 else None)
-    if result.budget and result.budget.met:  # otherwise it is a warning
-        caption["solver"] = [*caption["solver"], f"within a tolerance of {result.budget.tolerance:g}"]
-    sheet = options.sheet(caption, result.warnings())
-    if sheet.has_one_panel:
-        kinds: Sequence[str] = list(panels)[:1] if columns is None else list(panels)
+    if sheet.has_panels(1):
+        kinds = list(panels)[:1] if columns is None else list(panels)
         panels = {", ".join(kinds): [name for kind in kinds for name in panels[kind]]}
-    if job.solver.is_steady:
+    if result.is_steady:
         _draw_steady(sheet, result, panels, style)
     elif columns is None and sheet.is_new:
         _draw_overview(sheet, result, panels, initials, style)
     else:
-        _draw_curves(sheet, result, panels, initials, style)
-    return sheet.finish()
+        _draw_chosen(sheet, result, panels, initials, style)
+    caption = caption_of(job, result.initial_states[initials[0]] if len(initials) == 1 else None)
+    met_tolerance = result.budget.tolerance if result.budget and result.budget.met else None
+    return sheet.finish(with_tolerance(caption, met_tolerance), result.all_cautions())
 
 
-def plot_fit(fit: Fit, data: FittedCurve, options: Options, **style: Any) -> Any:
+def plot_fit(fit: Fit, sheet: Sheet, **style: Any) -> Any:
     """The column, and the fit over its window."""
-    result, column, initial = data
-    sheet = options.sheet(caption_from(result.job, result.initial_states[initial]), result.warnings())
+    result, column, initial = fit._data
     ((axes,),) = sheet.panels()
     sheet.band(axes, result.times, result.mean(column, initial), result.error(column, initial), column, **style)
     symbols = {"gamma": "γ", "phi": "φ"}
@@ -199,4 +171,4 @@ def plot_fit(fit: Fit, data: FittedCurve, options: Options, **style: Any) -> Any
     axes.plot(times, fit.curve(times), "--", color="black", linewidth=1, label="\n".join([form_of(fit), *values]))
     label(axes, TIME, quantity_of(result.job, column))
     sheet.legend(axes)
-    return sheet.finish()
+    return sheet.finish(caption_of(result.job, result.initial_states[initial]), fit.all_cautions())

@@ -3,8 +3,7 @@
 import math
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -16,14 +15,15 @@ from matplotlib.lines import Line2D
 
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.results.captions import Caption
-from inchworm_hpc.views.plots.lettering import PLAIN, POINTS, adopt, annotate, label, legend_height
+from inchworm_hpc.views.plots.lettering import PLAIN, POINTS, adopt, annotate, legend_height
 from inchworm_hpc.views.text.display import value_text
 
-__all__ = ["PANEL_WIDTH", "PLAIN", "Options", "Sheet", "label", "legend_height"]
 #: In inches: a panel with its labels.
 PANEL_WIDTH = 4.6
+TIME, FREQUENCY = "time t", "frequency ω"
 
-#: For each figure, the colours that each meaning has had. A second result in the same panel gets a second one.
+#: For each figure, the colours that each meaning has had. A meaning is what a curve shows, such as a column or a lead.
+#: A second result in the same panel gets a second colour.
 _meanings: "weakref.WeakKeyDictionary[Any, dict[Hashable, list[str]]]" = weakref.WeakKeyDictionary()
 
 
@@ -47,27 +47,38 @@ def _fresh_colours(count: int, used: set[str]) -> list[str]:
     return [free[round(place * (len(free) - 1))] for place in places]
 
 
+def line_style(position: int, count: int) -> str:
+    """Equal curves then stay visible, and neighbours among many colours can be told apart."""
+    if count > 10:
+        return ("-", "--", "-.", ":")[position % 4]
+    return "--" if 2 * position >= count > 1 else "-"
+
+
+class ErrorCurve(NamedTuple):
+    """A curve with one standard error on each side. It has the colour of its meaning, by default its name."""
+
+    name: str
+    mean: np.ndarray
+    error: np.ndarray
+    meaning: Hashable = None
+    line_style: str = "-"
+
+
 class Sheet:
     """One drawing: on a new figure, or on a user's `ax`, which is one Axes or one for each panel.
 
-    Call `panels`, draw on them, and call `finish`. pyplot shows a new figure, unless it is `for_file`.
+    Call `panels` or `stack`, draw on them, and call `finish`. `caption` and `warnings` say whether that writes them.
+    pyplot shows a new figure, unless it is `for_file`.
     """
 
-    def __init__(
-        self, ax: Any = None, caption: Caption | None = None, warnings: Sequence[str] = (), *, for_file: bool = False
-    ) -> None:
+    def __init__(self, ax: Any = None, caption: bool = True, warnings: bool = True, *, for_file: bool = False) -> None:
         self._given = [] if ax is None else list(np.ravel(np.array(ax, object)))
         if ax is not None and not (self._given and all(isinstance(axes, Axes) for axes in self._given)):
             raise InputError(f"ax must be matplotlib axes, not {ax!r:.60}")
-        self._ax, self._caption, self._warnings, self._for_file = ax, caption or {}, list(warnings), for_file
+        self._ax, self._has_caption, self._has_warnings, self._for_file = ax, caption, warnings, for_file
         self._colours: dict[Hashable, str] = {}
         self._curves: list[Line2D] = []
         self._legends: dict[Axes, str | None] = {}
-
-    @property
-    def has_one_panel(self) -> bool:
-        """Whether the user gave a single Axes, which has to take all."""
-        return len(self._given) == 1
 
     @property
     def is_new(self) -> bool:
@@ -75,7 +86,7 @@ class Sheet:
         return not self._given
 
     def has_panels(self, count: int) -> bool:
-        """Whether the user gave just so many Axes."""
+        """Whether the user gave just so many Axes. A single one has to take all."""
         return len(self._given) == count
 
     def panels(
@@ -97,6 +108,14 @@ class Sheet:
         adopt(self.figure)
         self._grid = self.figure.subplots(len(heights), columns, squeeze=False, height_ratios=heights, **options)
         return self._grid
+
+    def stack(self, entries: Sequence[int], least_height: float = 0, alone_height: float = 3.0) -> np.ndarray:
+        """Panels above one another, with room for legends of so many entries. In ours only the last names its x."""
+        least = alone_height if len(entries) == 1 else least_height
+        stack = self.panels([max(legend_height(count), least) for count in entries], sharex=True)[:, 0]
+        for axes in stack[:-1] if self.is_new else ():
+            axes.xaxis.label.set_visible(False)
+        return stack
 
     def choose_colours(self, meanings: Iterable[Hashable]) -> None:
         """Give each the colour that it has in other panels of the figure, or else one that nothing there has."""
@@ -123,7 +142,7 @@ class Sheet:
     def band(
         self, axes: Axes, x: Any, mean: Any, error: Any, name: str, meaning: Hashable = None, /, **style: Any
     ) -> None:
-        """A curve with one standard error on each side. It has the colour of its meaning, by default its name."""
+        """Draw one `ErrorCurve`, which is given by its fields."""
         style = {key: value for pair in style.items() for key, value in normalize_kwargs(dict([pair]), Line2D).items()}
         if "color" not in style:
             style["color"] = self.colour(name if meaning is None else meaning)
@@ -135,14 +154,18 @@ class Sheet:
         else:
             axes.fill_between(x, mean - error, mean + error, color=curve.get_color(), alpha=0.3, linewidth=0)
 
+    def bands(self, axes: Axes, x: np.ndarray, curves: Sequence[ErrorCurve], style: dict[str, Any]) -> None:
+        """Several in one panel. A user's label then follows the name of each."""
+        self.choose_colours(curve.meaning or curve.name for curve in curves if not {"c", "color"} & style.keys())
+        for curve in curves:
+            own = {"ls": curve.line_style} | style
+            if "label" in style and len(curves) > 1:
+                own["label"] = f"{curve.name}, {style['label']}"
+            self.band(axes, x, curve.mean, curve.error, curve.name, curve.meaning, **own)
+
     def line(self, axes: Axes, x: Any, y: Any, name: str, **style: Any) -> None:
         """A curve without errors."""
         self._curves += axes.plot(x, y, label=name, **style)
-
-    def name_x_once(self, stack: np.ndarray) -> None:
-        """Below the last of our panels. A user's may lie anywhere, so each keeps its label."""
-        for axes in stack[:-1] if self.is_new else ():
-            axes.xaxis.label.set_visible(False)
 
     def bars(self, axes: Axes, names: Sequence[str], means: np.ndarray, errors: np.ndarray, **style: Any) -> None:
         """One for each name, below any that are there, with its value at the right edge."""
@@ -164,10 +187,11 @@ class Sheet:
         """Ask for one, of all that has a name. In a figure of ours it stands beside the panel."""
         self._legends[axes] = title
 
-    def finish(self) -> Any:
+    def finish(self, caption: Caption, warnings: Sequence[str]) -> Any:
         """Write the legends, the caption and the warnings. Returns the user's `ax`, or else the first panel."""
         first = self._grid[0, 0]
-        annotate(first, self._caption, self._warnings, self._curves, self._legends)
+        caption, warnings = caption if self._has_caption else {}, warnings if self._has_warnings else ()
+        annotate(first, caption, warnings, self._curves, self._legends)
         return first if self.is_new else self._ax
 
 
@@ -175,18 +199,3 @@ def axes_last(choice: Any, ax: Any) -> tuple[Any, Any]:
     """The first two arguments of a `plot`, which may also be called as plot(ax)."""
     is_axes = isinstance(choice, Axes) or (isinstance(choice, np.ndarray) and choice.dtype == object)
     return (None, choice) if is_axes and ax is None else (choice, ax)
-
-
-@dataclass(frozen=True)
-class Options:
-    """What every `plot` takes: where to draw, and whether to write the parameters and the warnings."""
-
-    ax: Any = None
-    caption: bool = True
-    warnings: bool = True
-    for_file: bool = False
-
-    def sheet(self, caption: Caption, warnings: Sequence[str]) -> Sheet:
-        return Sheet(
-            self.ax, caption if self.caption else {}, warnings if self.warnings else (), for_file=self.for_file
-        )

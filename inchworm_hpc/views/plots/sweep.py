@@ -1,6 +1,5 @@
 """Figures of a sweep: curves over time or over a key, and maps over two. Each column has a panel."""
 
-import logging
 import math
 from typing import Any, NamedTuple
 
@@ -10,17 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
+from inchworm_hpc.cautions import Caution
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.scan import value_text
-from inchworm_hpc.results.captions import key_symbol, shortened
+from inchworm_hpc.results import logged, statistics
+from inchworm_hpc.results.captions import key_symbol, shortened, with_texts
+from inchworm_hpc.results.derivative import derivative_key, derivative_name, derivative_of
 from inchworm_hpc.results.result import Columns
-from inchworm_hpc.results.sweep import Sweep, Time, caption_of_sweep, derivative_key, derivative_of
-from inchworm_hpc.views.plots.lettering import PLAIN, label, legend_height
-from inchworm_hpc.views.plots.result import TIME
-from inchworm_hpc.views.plots.sheet import Options, Sheet
-from inchworm_hpc.views.tables.sweep_tables import chosen_columns
+from inchworm_hpc.results.sweep import Sweep, Time
+from inchworm_hpc.views.plots.lettering import PLAIN, label
+from inchworm_hpc.views.plots.sheet import TIME, ErrorCurve, Sheet
+from inchworm_hpc.views.tables.tables import chosen_columns
 
-log = logging.getLogger("inchworm_hpc")
 _MOST_PANELS, _MOST_ABREAST, _MOST_CURVES, _MOST_IN_LEGEND = 12, 3, 48, 10
 #: With fewer values of either key, curves show more than a map.
 _LEAST_FOR_MAP = 3
@@ -70,27 +70,17 @@ class _Axis(NamedTuple):
             getattr(axes, f"set_{side}ticks")(self.places, texts, **PLAIN)
 
 
-class _Quantity(NamedTuple):
-    """Its arrays have those axes of the sweep that have several values."""
-
-    name: str
-    mean: np.ndarray
-    error: np.ndarray
-
-
 def _usual_columns(sweep: Sweep, view: View, has_one_panel: bool) -> list[str]:
     """The occupations, observables and currents that do not vanish. A derivative, or one panel, is for transport."""
-    columns, point = chosen_columns(sweep, None), sweep.solved[0]
-    currents = point.currents[: 1 if len(point.currents) == 2 and sweep.is_steady else None]
+    point, most = sweep.solved[0], 1 if has_one_panel else _MOST_PANELS
+    currents = point.currents
+    if sweep.is_steady and len(currents) <= 2:
+        currents = currents[:-1]  # they add up to 0
     if len(point.currents) > 1 and (view.derivative or has_one_panel):
-        return currents[: 1 if has_one_panel else _MOST_PANELS]
-    shown = [name for name in columns if name not in ("empty", "up", "down") and name not in point.currents]
-    shown = ["n", *shown] if "n" in point.names and "n" not in shown and "double" in shown else shown
-    shown += currents if len(point.currents) > 1 or not sweep.is_steady else []
-    shown = [
-        name for name in shown if np.nanmax(np.abs(sweep.mean(name))) > 1e-12 * point.units.get(name, 0)
-    ] or columns
-    return shown[: 1 if has_one_panel else _MOST_PANELS]
+        return currents[:most]
+    names = [name for name in sweep.main_columns if name not in point.currents] + currents
+    shown = [name for name in names if np.nanmax(np.abs(sweep.mean(name))) > 1e-12 * point.units.get(name, 0)]
+    return (shown or list(sweep.columns))[:most]
 
 
 def _axes_of(sweep: Sweep, is_over_time: bool) -> list[_Axis]:
@@ -129,7 +119,7 @@ def _cell_edges(axis: _Axis) -> np.ndarray:
     return np.exp(edges) if axis.is_logarithmic else edges
 
 
-def _draw_map(sheet: Sheet, panel: Axes, quantity: _Quantity, axes: list[_Axis], style: dict[str, Any]) -> None:
+def _draw_map(sheet: Sheet, panel: Axes, quantity: ErrorCurve, axes: list[_Axis], style: dict[str, Any]) -> None:
     """The first key runs to the right, unless time does. Missing points are grey."""
     values = quantity.mean[np.ix_(axes[0].order, axes[1].order)]
     (across, up), values = (axes[::-1], values) if axes[1].name == TIME else (axes, values.T)
@@ -156,7 +146,7 @@ def _shades(family: list[_Axis]) -> ScalarMappable | None:
 
 
 def _draw_curves(
-    sheet: Sheet, panel: Axes, quantities: list[_Quantity], axes: list[_Axis], along: int, style: dict[str, Any]
+    sheet: Sheet, panel: Axes, quantities: list[ErrorCurve], axes: list[_Axis], along: int, style: dict[str, Any]
 ) -> None:
     """One for each quantity and each combination of the other keys."""
     x, family = axes[along], axes[:along] + axes[along + 1 :]
@@ -182,7 +172,7 @@ def _draw_curves(
 
 
 def _draw_all_curves(
-    sheet: Sheet, quantities: list[_Quantity], axes: list[_Axis], slope_key: str | None, style: dict[str, Any]
+    sheet: Sheet, quantities: list[ErrorCurve], axes: list[_Axis], slope_key: str | None, style: dict[str, Any]
 ) -> None:
     """They run along time, or else the key of the derivative, or else the key with the most numbers."""
     ranks = [(axis.name == TIME, axis.name == slope_key, axis.is_numeric, len(axis.values)) for axis in axes]
@@ -191,12 +181,10 @@ def _draw_all_curves(
     shades, count = _shades(family), math.prod(len(axis.values) for axis in family)
     if count > _MOST_CURVES and not shades:
         raise InputError(f"that would be {count} curves in a panel: hold a key with --at KEY=VALUE, or with at()")
-    groups = [quantities] if sheet.has_one_panel else [[quantity] for quantity in quantities]
-    height = max(legend_height(0 if shades else count), 3.0 if len(groups) == 1 else 0)
-    stack = sheet.panels([height] * len(groups), sharex=True)[:, 0]
+    groups = [quantities] if sheet.has_panels(1) else [[quantity] for quantity in quantities]
+    stack = sheet.stack([0 if shades else count] * len(groups))
     for panel, group in zip(stack, groups, strict=True):
         _draw_curves(sheet, panel, group, axes, along, style)
-    sheet.name_x_once(stack)
     if shades:
         bar = sheet.figure.colorbar(shades, ax=list(stack), aspect=10 + 10 * len(stack))
         bar.set_label(key_symbol(family[0].name), **PLAIN)
@@ -204,8 +192,8 @@ def _draw_all_curves(
         sheet.legend(stack[0], ",\n".join(key_symbol(axis.name) for axis in family) or None)
 
 
-def _draw_maps(sheet: Sheet, quantities: list[_Quantity], axes: list[_Axis], style: dict[str, Any]) -> None:
-    if sheet.has_one_panel and len(quantities) > 1:
+def _draw_maps(sheet: Sheet, quantities: list[ErrorCurve], axes: list[_Axis], style: dict[str, Any]) -> None:
+    if sheet.has_panels(1) and len(quantities) > 1:
         raise InputError("one panel holds the map of one column")
     rows = math.ceil(len(quantities) / _MOST_ABREAST) if sheet.is_new else 1
     panels = sheet.panels([3.7] * rows, math.ceil(len(quantities) / rows), 5.0 if len(quantities) == 1 else 4.4).ravel()
@@ -215,37 +203,40 @@ def _draw_maps(sheet: Sheet, quantities: list[_Quantity], axes: list[_Axis], sty
         spare.remove()
 
 
-def plot_sweep(sweep: Sweep, options: Options, view: View, **style: Any) -> Sheet:
-    """See `Sweep.plot`. The caller finishes the sheet."""
+def _shown_texts(sweep: Sweep, initial: int | str, time: Time) -> list[str]:
+    """For the caption: the initial state and the time, where a figure has only one."""
+    if sweep.is_steady:
+        return ["the steady state"]
+    start = position_of(initial, sweep.initial_states, "initial state")
+    labels = {point.initial_states[start] for point in sweep.solved if start < len(point.initial_states)}
+    ends = {time if isinstance(time, int | float) else point.times[-1] for point in sweep.solved}
+    texts = [f"from {shortened(min(labels))}"] if len(labels) == 1 else []
+    return texts if time is None else [*texts, f"at t = {min(ends):g}" if len(ends) == 1 else "at each point's t_max"]
+
+
+def plot_sweep(sweep: Sweep, sheet: Sheet, view: View, **style: Any) -> Any:
+    """See `Sweep.plot`."""
     names = chosen_columns(sweep, view.columns)
     if view.columns is None:
-        names = _usual_columns(sweep, view, has_one_panel=np.size(options.ax) == 1 and options.ax is not None)
+        names = _usual_columns(sweep, view, sheet.has_panels(1))
     time = _chosen_time(sweep, view)
     axes = _axes_of(sweep, is_over_time=time is None)
     is_map, shape = _is_map(axes, view.kind), [len(axis.values) for axis in axes]
-    slope_key = derivative_key(sweep, view.derivative) if view.derivative else None
+    slope_key = derivative_key(sweep.scan, view.derivative) if view.derivative else None
 
-    quantities, cautions = [], list[str]()
+    quantities, cautions = [], list[Caution]()
     for name in names:
         if slope_key:
             slope = derivative_of(sweep, name, slope_key, view.initial, time)
-            name = f"d({name})/d({key_symbol(slope_key)})"
-            mean, error, cautions = slope.mean, slope.error, [*cautions, *slope.cautions]
+            name, runs = derivative_name(name, key_symbol(slope_key)), slope.runs
+            cautions += slope.cautions
         else:
-            mean, error = (values(name, view.initial, time=time) for values in (sweep.mean, sweep.error))
-        quantities.append(_Quantity(name, mean.reshape(shape), error.reshape(shape)))
-    for message in (cautions := list(dict.fromkeys(cautions))):
-        log.warning(message)
-
-    caption, start = caption_of_sweep(sweep), position_of(view.initial, sweep.initial_states, "initial state")
-    labels = {point.initial_states[start] for point in sweep.solved if start < len(point.initial_states)}
-    ends = {time if isinstance(time, int | float) else point.times[-1] for point in sweep.solved}
-    shown = [f"from {shortened(min(labels))}"] if len(labels) == 1 else []
-    shown += [] if time is None else [f"at t = {min(ends):g}" if len(ends) == 1 else "at each point's t_max"]
-    shown = ["the steady state"] if sweep.is_steady else shown
-    sheet = options.sheet(caption | ({"shown": shown} if shown else {}), sweep.warnings() + cautions)
+            runs = sweep.runs(name, view.initial, time=time)
+        mean, error = statistics.mean(runs), statistics.standard_error(runs)
+        quantities.append(ErrorCurve(name, mean.reshape(shape), error.reshape(shape)))
+    cautions = sweep.all_cautions() + logged(cautions)
     if is_map:
         _draw_maps(sheet, quantities, axes, style)
     else:
         _draw_all_curves(sheet, quantities, axes, slope_key, style)
-    return sheet
+    return sheet.finish(with_texts(sweep.caption, "shown", *_shown_texts(sweep, view.initial, time)), cautions)

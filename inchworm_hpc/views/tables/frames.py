@@ -2,14 +2,16 @@
 
 import csv
 import importlib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TextIO
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from inchworm_hpc._version import __version__
 from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.job.job import Job
+from inchworm_hpc.results import statistics
 
 #: Columns of equal length, by their names.
 Table = dict[str, np.ndarray]
@@ -27,14 +29,14 @@ def _optional(package: str) -> Any:
         raise MissingPackage(f"to_{package}() needs {package} ({error}): run `pip install {package}`") from None
 
 
-def with_errors(quantities: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> Table:
-    """From each name, mean and error: `name` and `name_err`. A complex one becomes `name_re` and `name_im`."""
+def with_errors(runs_by_name: Mapping[str, np.ndarray]) -> Table:
+    """Each mean as `name`, and its standard error as `name_err`. A complex one becomes `name_re` and `name_im`."""
     table: Table = {}
-    for name, mean, error in quantities:
-        if np.iscomplexobj(mean):
-            table |= with_errors([(f"{name}_re", mean.real, error.real), (f"{name}_im", mean.imag, error.imag)])
-        else:
-            table |= {name: mean, f"{name}_err": error}
+    for name, runs in runs_by_name.items():
+        mean, error = statistics.mean(runs), statistics.standard_error(runs)
+        parts = {f"{name}_re": np.real, f"{name}_im": np.imag} if np.iscomplexobj(runs) else {name: np.real}
+        for label, part in parts.items():
+            table |= {label: part(mean), f"{label}_err": part(error)}
     return table
 
 
@@ -45,8 +47,8 @@ def attributes_of(job: Job | None, warnings: Sequence[str], **more: str | float)
     return found | {name: int(value) if isinstance(value, bool) else value for name, value in more.items()}
 
 
-def stacked(tables: Sequence[tuple[str, Table]]) -> Table:
-    """The table of one initial state; or those of several, one below the other, with a first column `initial`."""
+def one_below_another(tables: Sequence[tuple[str, Table]]) -> Table:
+    """The table of one initial state; or those of several, with their labels in a first column `initial`."""
     if len(tables) == 1:
         return tables[0][1]
     labels = np.concatenate([[label] * len(next(iter(table.values()))) for label, table in tables])
@@ -67,17 +69,27 @@ def dataset(arrays: Table, axes: Mapping[str, Any], attributes: Attributes, sque
     return whole.squeeze([name for name in squeeze if whole.sizes[name] == 1])
 
 
-def _as_text(name: str) -> str:
+class Series(NamedTuple):
+    """Arrays over one axis, which is the first column of their table."""
+
+    table: Table
+    attributes: Attributes
+
+    def to_pandas(self) -> Any:
+        return data_frame(self.table, self.attributes)
+
+    def to_xarray(self) -> Any:
+        axis, *arrays = self.table.items()
+        return dataset(dict(arrays), dict([axis]), self.attributes)
+
+
+def _as_text(cell: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running a user's name as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def write_csv(stream: TextIO, tables: list[tuple[str, Table]]) -> None:
-    """Write one table; or several, one below the other, with their labels in a first column `initial`."""
-    writer, labelled = csv.writer(stream, lineterminator="\n"), len(tables) > 1
-    writer.writerow(["initial"] * labelled + [_as_text(name) for name in tables[0][1]])
-    for label, table in tables:
-        for row in zip(*(values.tolist() for values in table.values()), strict=True):
-            writer.writerow(
-                [_as_text(label)] * labelled + [_as_text(cell) if isinstance(cell, str) else cell for cell in row]
-            )
+def write_csv(stream: TextIO, tables: Sequence[tuple[str, Table]]) -> None:
+    """Write the table of each initial state, which comes with its label."""
+    table = one_below_another(tables)
+    rows = zip(*(values.tolist() for values in table.values()), strict=True)
+    csv.writer(stream, lineterminator="\n").writerows(map(_as_text, row) for row in itertools.chain([table], rows))

@@ -1,16 +1,16 @@
-"""What a notebook shows of a result."""
+"""The pieces of a summary: numbers with their errors, lists, warnings, and the HTML that a notebook shows."""
 
 import html
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+from inchworm_hpc.cautions import likeness
 from inchworm_hpc.results.captions import Caption, shortened
 from inchworm_hpc.wording import counted
 
 _MOST_ROWS, _MOST_WARNINGS, _MOST_NAMES = 20, 12, 8
 _FEW_WARNINGS = 4
-_PARTICULARS = re.compile(r"""(?<!\w)('.*?'|".*?")(?!\w)|-?\d[\d.,]*(e[-+]?\d+)?""")
+
 _LEFT = 'style="text-align: left"'
 
 
@@ -32,10 +32,10 @@ def listed(names: Sequence[str]) -> str:
 
 
 def warning_texts(warnings: Sequence[str]) -> list[str]:
-    """If there are many, one stands for all that differ only in names and numbers, and so leaves room for the rest."""
+    """If there are many, the first of each kind stands for the others, and so leaves room for the rest."""
     kinds: dict[str, list[str]] = {}
     for message in warnings:
-        kind = _PARTICULARS.sub("", message) if len(warnings) > _FEW_WARNINGS else message
+        kind = likeness(message) if len(warnings) > _FEW_WARNINGS else message
         kinds.setdefault(kind, []).append(message)
     texts = [f"Warning: {first}" + f" (and {len(like)} more like it)" * bool(like) for first, *like in kinds.values()]
     hidden = sum(map(len, list(kinds.values())[_MOST_WARNINGS:]))
@@ -67,7 +67,7 @@ def html_card(
     title: str,
     facts: Sequence[str] = (),
     *,
-    caption: Caption | Mapping[str, Sequence[str]] | None = None,
+    caption: Caption | None = None,
     tables: Sequence[Sequence[Sequence[str]]] = (),
     warnings: Sequence[str] = (),
 ) -> str:

@@ -11,7 +11,7 @@ from inchworm_hpc.job.model import starts_steady, usual_observables
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate, total
 from inchworm_hpc.results.convergence import Convergence
-from inchworm_hpc.results.green import GreenFunctions, is_steady
+from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.results.statistics import standard_error
 from inchworm_hpc.sampling.metropolis.moves import MOVES
@@ -80,7 +80,7 @@ def of_result(result: Result) -> str:
 
 
 def of_sweep(sweep: "Sweep") -> str:
-    from inchworm_hpc.views.tables.sweep_tables import rows_in_words  # `run` does not wait for it
+    from inchworm_hpc.views.text.summaries import rows_in_words  # `run` does not wait for it
 
     lines = [f"{len(sweep.solved)} of {counted(len(sweep.points), 'point')} solved"]
     if 0 < len(sweep.solved) <= _MOST_ROWS:
@@ -110,7 +110,7 @@ def _sum_rules(green: GreenFunctions) -> list[str]:
 
 def of_green(green: GreenFunctions) -> str:
     extent, rules = f"at {len(green.times)} time(s) up to t = {green.times[-1]:g}", []
-    if is_steady(green):
+    if green.is_steady:
         extent, rules = f"of the steady state, up to a lag of {green.lags[-1]:g}", _sum_rules(green)
     error = np.fmax.reduce(standard_error(green.values).view(float), axis=None)
     heading = f"Green's functions {extent}, {green.samples} samples, largest standard error {error_text(error)}"
