@@ -117,7 +117,7 @@ def round_samples(samples: float) -> int:
 
 
 def _chooses_memory(request: Job) -> bool:
-    """A transient that gives its step, order and samples is whole as it is, and keeps its full memory."""
+    """Whether the search chooses the memory time. A transient that gives all other keys keeps its full memory."""
     free = request.solver.left_out
     may_cut = capabilities_of(request.solver).takes_memory_cutoff and len(free) > 1
     return "memory_cutoff" in free and (may_cut or involves_steady_state(request))

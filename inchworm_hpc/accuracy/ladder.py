@@ -45,7 +45,7 @@ def _distance(first: Result, second: Result) -> float:
 
 
 class Rung(NamedTuple):
-    """What the trials up to one order have shown."""
+    """A rung of the ladder: what the trials up to one order have shown."""
 
     order: int
     results: dict[str, Result]  #: as a Comparison takes them
@@ -77,7 +77,7 @@ class Ladder:
         return is_affordable
 
     def trial(self, order: int) -> Result:
-        """The baseline of the grid serves for its order, while it has enough samples."""
+        """The trial of an order. The grid's baseline serves as that of its own order, while it has enough samples."""
         if order == 1:
             return self._trials.trial(self.job(1, runs=LEAST_RUNS))
         baseline = self.grid.variants.get("baseline")

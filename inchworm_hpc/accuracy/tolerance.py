@@ -75,7 +75,10 @@ def _as_requested(job: Job, request: Job) -> Job:
 def _search(
     request: Job, pending: ErrorBudget, earlier: Result | None, setting: Setting, kind: type[Trials] = Trials
 ) -> tuple[Result, int]:
-    """The `pending` budget has the tolerance, the CPU limit, and the chosen keys of any run that is extended."""
+    """Search for the run that meets a tolerance. The `request` is the job as the user gave it.
+
+    The `pending` budget has no errors yet: only the tolerance, the CPU limit, and the keys of any run that is extended.
+    """
     grids = setting.world.on_root(lambda: first_grids(request))
     trials = kind(_as_requested(grids[0], request), pending, earlier, setting)
     try:
@@ -129,7 +132,7 @@ class _Enough(Exception):
 
 
 class _Rehearsal(Trials):
-    """It ends at the first run, or at the first trial that is not cheap."""
+    """The trials for `inchworm plan`, which end at the first run, or at the first trial that is not cheap."""
 
     def trial(self, job: Job) -> Result:
         if not self.can_afford([job], seconds=_REHEARSAL_SECONDS):

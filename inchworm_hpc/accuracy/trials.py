@@ -252,7 +252,7 @@ class Trials(JobFile):
         return result
 
     def with_target_samples(self, job: Job) -> Job:
-        """A run that is extended keeps the samples that it has."""
+        """The job with the samples for any target error. A run that is being extended keeps those that it has."""
         return job if self.pending.chosen else with_target_samples(job, self._world, self.trial)
 
     def run(self, job: Job) -> Result:
@@ -263,7 +263,7 @@ class Trials(JobFile):
         return result
 
     def _whole_run(self, job: Job) -> Result:
-        """The same with its propagators. It continues the file's run if it has only more runs or a later t_max."""
+        """The run with its propagators. It continues the file's run if it has only more runs or a later t_max."""
         old, new, setting = self.latest.job.solver, job.solver, self.setting
         if self.latest.complete and old == new:
             return self.latest

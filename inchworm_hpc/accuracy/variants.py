@@ -82,7 +82,7 @@ class Comparison:
     """Compares the curves of a job with those of its variants, or else `runs` with the axes of `comparable_runs`.
 
     `results` has the "job", and any of "order n", "half step", "double memory" and "long memory". It may have a
-    "baseline": the job at a cheaper order, in whose place the step and the memory were varied.
+    "baseline": the job at a cheaper order, from which the variants of the step and the memory were then made.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ from inchworm_hpc.views.text import convergence_views
 
 
 def _on_lags_of(job: GreenFunctions, green: GreenFunctions) -> GreenFunctions:
-    """A steady state's functions end where they have decayed, so they go on as 0."""
+    """A variant's functions at the job's lags. Those of a steady state go on as 0 from where they have decayed."""
     stride, lags = round(job.lags[1] / green.lags[1]), len(job.lags)
     values = green.values[:, -1:, ..., ::stride][..., :lags]
     values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, lags - values.shape[-1])])
@@ -82,7 +82,7 @@ class Convergence:
     spectrum_errors: dict[str, Estimate] | None = None  #: and for each mode's spectrum, relative to its peak
 
     def warnings(self) -> list[str]:
-        """Those of the job, and those that only the curves of a variant give."""
+        """The warnings of the job, and those that only the curves of a variant give."""
         return [caution.text for caution in report_cautions(self)]
 
     def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True) -> Any:

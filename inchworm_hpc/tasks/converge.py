@@ -37,7 +37,7 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
 
 
 def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | None) -> Result:
-    """Only the job's own result keeps its propagators."""
+    """The result of the job or of a variant. Only that of the job keeps its propagators."""
     if world.rank == 0:
         log.info("solving: %s", name)
     result = located(solve_afresh(job, world, keep=green or name == "job", progress=progress), None, world)
