@@ -183,34 +183,24 @@ def _tan(a: Enclosure) -> Enclosure:
     return Enclosure(value, choose(has_pole, EVERYTHING, (ONE + value.power(2)) * a.slope))
 
 
-def _tanh(a: Enclosure) -> Enclosure:
-    derivative = abs(a.value).through(lambda x: np.cosh(x) ** -2)
-    return Enclosure(a.value.through(np.tanh), derivative * a.slope)
+def _odd_and_rising(function: Callable, derivative: Callable) -> Callable[[Enclosure], Enclosure]:
+    """The rule for a function whose derivative depends on |x| alone, and only rises or only falls with it."""
+    return lambda a: Enclosure(a.value.through(function), abs(a.value).through(derivative) * a.slope)
 
 
-def _atan(a: Enclosure) -> Enclosure:
-    derivative = abs(a.value).through(lambda x: 1 / (1 + x**2))
-    return Enclosure(a.value.through(np.arctan), derivative * a.slope)
-
-
-def _erf(a: Enclosure) -> Enclosure:
-    derivative = abs(a.value).through(lambda x: 2 / np.sqrt(np.pi) * np.exp(-(x**2)))
-    return Enclosure(a.value.through(scipy.special.erf), derivative * a.slope)
-
-
-#: One for each function and operator of expression.py.
+#: One for each function and operator of arithmetic.py.
 RULES: dict[str | type, Callable[..., Enclosure]] = {
     "sin": lambda a: Enclosure(a.value.sin(), a.value.cos() * a.slope),
     "cos": lambda a: Enclosure(a.value.cos(), -a.value.sin() * a.slope),
     "tan": _tan,
-    "sinh": lambda a: Enclosure(a.value.through(np.sinh), abs(a.value).through(np.cosh) * a.slope),
+    "sinh": _odd_and_rising(np.sinh, np.cosh),
     "cosh": lambda a: Enclosure(abs(a.value).through(np.cosh), a.value.through(np.sinh) * a.slope),
-    "tanh": _tanh,
-    "atan": _atan,
+    "tanh": _odd_and_rising(np.tanh, lambda x: np.cosh(x) ** -2),
+    "atan": _odd_and_rising(np.arctan, lambda x: 1 / (1 + x**2)),
     "exp": _exp,
     "log": _log,
     "sqrt": lambda a: _fixed_power(a, 0.5),
-    "erf": _erf,
+    "erf": _odd_and_rising(lambda x: scipy.special.erf(x), lambda x: 2 / np.sqrt(np.pi) * np.exp(-(x**2))),
     "abs": _abs,
     "sign": _staircase(np.sign),
     "floor": _floor,

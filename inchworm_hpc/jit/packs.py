@@ -6,41 +6,26 @@ bits do not depend on where a loop starts or ends, so ranks may share out a vect
 bounds, and the functions work inside kernels only.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
-from numba.extending import models, register_model
 
 from inchworm_hpc.jit import helper, inlined
+from inchworm_hpc.jit.simd import Vector, call, intrinsic, pointer, shuffle
 
 WIDTH = 8
 Pack = Any
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
+
 
 _PARTS, _I32 = range(2 * WIDTH), ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), len(_PARTS))
-
-
-class _PackType(types.Type):
-    pass
-
-
-@register_model(_PackType)
-class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _PackType) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_PACK = _PackType("pack")
+_PACK = Vector(types.float64, len(_PARTS))
 
 
 def _pick(builder: Any, vector: Any, picks: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
+    return shuffle(builder, vector, vector, picks)
 
 
 def _repeated(builder: Any, *numbers: Any) -> Any:
@@ -51,16 +36,11 @@ def _repeated(builder: Any, *numbers: Any) -> Any:
     return _pick(builder, vector, [part % len(numbers) for part in _PARTS])
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    signature = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
-
-
 def _address_and_mask(context: Any, builder: Any, array: Any, values: Any) -> tuple[Any, Any]:
     """For arguments (array, start, count, ...)."""
     if array.dtype != types.complex128 or array.layout != "C":
         raise TypeError("packs are taken from contiguous arrays of complex128")
-    first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+    first = pointer(context, builder, array, values[0], values[1])
     numbers = ir.Constant(ir.VectorType(_I32, len(_PARTS)), [part // 2 for part in _PARTS])
     mask = builder.icmp_signed("<", numbers, _repeated(builder, builder.trunc(values[2], _I32)))
     return builder.bitcast(first, _VECTOR.as_pointer()), mask
@@ -72,7 +52,7 @@ def load(_context: Any, array: Any, _start: Any, _count: Any) -> Any:
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         address, mask = _address_and_mask(context, builder, array, values)
-        return _call(builder, f"llvm.masked.load.v{len(_PARTS)}f64.p0", _VECTOR, address, _I32(8), mask, _VECTOR(None))
+        return call(builder, f"llvm.masked.load.v{len(_PARTS)}f64.p0", _VECTOR, address, _I32(8), mask, _VECTOR(None))
 
     return _PACK(array, types.int64, types.int64), generate
 
@@ -83,7 +63,7 @@ def store(_context: Any, array: Any, _start: Any, _count: Any, _pack: Any) -> An
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         address, mask = _address_and_mask(context, builder, array, values)
-        _call(builder, f"llvm.masked.store.v{len(_PARTS)}f64.p0", ir.VoidType(), values[3], address, _I32(8), mask)
+        call(builder, f"llvm.masked.store.v{len(_PARTS)}f64.p0", ir.VoidType(), values[3], address, _I32(8), mask)
 
     return types.none(array, types.int64, types.int64, _PACK), generate
 
@@ -101,7 +81,7 @@ def fma(_context: Any, _a: Any, _b: Any, _c: Any) -> Any:
     """a × b + c, part by part."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.v{len(_PARTS)}f64", _VECTOR, *values)
+        return call(builder, f"llvm.fmuladd.v{len(_PARTS)}f64", _VECTOR, *values)
 
     return _PACK(_PACK, _PACK, _PACK), generate
 

@@ -22,40 +22,42 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _intrinsic
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 
 
-class _Vector(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(name=f"lanes({element})")
+class Vector(types.Type):
+    """numba's type for an LLVM vector of so many elements."""
+
+    def __init__(self, element: Any, count: int = LANES) -> None:
+        self.element, self.count = element, count
+        super().__init__(name=f"vector({element}, {count})")
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), LANES))
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), kind.count))
 
 
-_FLOATS, _INTEGERS = _Vector(types.float32), _Vector(types.int32)
+_FLOATS, _INTEGERS = Vector(types.float32), Vector(types.int32)
 _FLOAT_VECTOR, _INTEGER_VECTOR = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 
 
-def _shuffle(builder: Any, left: Any, right: Any, picks: Any) -> Any:
+def shuffle(builder: Any, left: Any, right: Any, picks: Any) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_I32, len(picks)), list(picks)))
 
 
 def _spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
     single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, 1), None), scalar, _I32(0))
-    return _shuffle(builder, single, single, [0] * count)
+    return shuffle(builder, single, single, [0] * count)
 
 
-def _operands(context: Any, builder: Any, signature: Any, values: Any, kind: _Vector) -> list[Any]:
+def _operands(context: Any, builder: Any, signature: Any, values: Any, kind: Vector) -> list[Any]:
     """The arguments as vectors, with scalars repeated in every lane."""
     return [
-        value if isinstance(given, _Vector) else _spread(builder, context.cast(builder, value, given, kind.element))
+        value if isinstance(given, Vector) else _spread(builder, context.cast(builder, value, given, kind.element))
         for given, value in zip(signature.args, values, strict=True)
     ]
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
@@ -63,14 +65,14 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
 def _define(function: Callable[..., Any], on_floats: str, on_integers: str) -> None:
     @type_callable(function)
     def typing(_context: Any) -> Any:
-        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, _Vector)), None)
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = signature.return_type
         name = on_floats if kind == _FLOATS else on_integers
         return getattr(builder, name)(*_operands(context, builder, signature, values, kind))
 
-    for pair in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *pair)(lower)
 
 
@@ -90,12 +92,12 @@ def _type_negative(_context: Any) -> Any:
     return lambda value: value if value == _FLOATS else None
 
 
-@lower_builtin(operator.neg, _Vector)
+@lower_builtin(operator.neg, Vector)
 def _negative(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
     return builder.fneg(values[0])
 
 
-def _elementwise(result: _Vector, operands: _Vector, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+def _elementwise(result: Vector, operands: Vector, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_operands(context, builder, signature, values, operands))
 
@@ -104,7 +106,7 @@ def _elementwise(result: _Vector, operands: _Vector, arguments: tuple[Any, ...],
 
 def _builtin(name: str, result: Any = _FLOAT_VECTOR) -> Callable[..., Any]:
     suffix = "f32" if result is _FLOAT_VECTOR else "i32"
-    return lambda builder, *values: _call(builder, f"llvm.{name}.v{LANES}{suffix}", result, *values)
+    return lambda builder, *values: call(builder, f"llvm.{name}.v{LANES}{suffix}", result, *values)
 
 
 @intrinsic
@@ -153,19 +155,17 @@ def if_less(_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
-    return builder.bitcast(_pointer(context, builder, kind, array, offset), pointee.as_pointer())
+    return builder.bitcast(pointer(context, builder, kind, array, offset), pointee.as_pointer())
 
 
 @intrinsic
 def load(_context: Any, array: Any, _row: Any) -> Any:
     """Vector number `row` of a contiguous float32 or int32 array."""
-    result = _Vector(array.dtype)
+    result = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        offset = builder.mul(values[1], _I64(LANES))
-        return builder.load(
-            _address(context, builder, array, values[0], offset, context.get_value_type(result)), align=4
-        )
+        offset, vector = builder.mul(values[1], _I64(LANES)), context.get_value_type(result)
+        return builder.load(_address(context, builder, array, values[0], offset, vector), align=4)
 
     return result(array, types.int64), generate
 
@@ -195,7 +195,7 @@ def _at(builder: Any, start: Any, offset: Any, pointee: Any) -> Any:
     return builder.bitcast(builder.gep(start, [offset]), pointee.as_pointer())
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
@@ -203,10 +203,10 @@ def _transpose(builder: Any, records: list[Any]) -> list[Any]:
     """From one short vector of floats for each lane, one vector of lanes for each of its fields."""
     while records[0].type.count < LANES:
         picks = range(2 * records[0].type.count)
-        records = [_shuffle(builder, a, b, picks) for a, b in zip(records[::2], records[1::2], strict=True)]
+        records = [shuffle(builder, a, b, picks) for a, b in zip(records[::2], records[1::2], strict=True)]
     for _ in range(len(records).bit_length() - 1):
         pairs = list(zip(records[::2], records[1::2], strict=True))
-        records = [_shuffle(builder, a, b, range(odd, 2 * LANES, 2)) for odd in (0, 1) for a, b in pairs]
+        records = [shuffle(builder, a, b, range(odd, 2 * LANES, 2)) for odd in (0, 1) for a, b in pairs]
     return records
 
 
@@ -221,12 +221,12 @@ def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         double = ir.DoubleType()
         packed = ir.Constant(ir.VectorType(double, LANES), None)
-        start = _pointer(context, builder, array, values[0], values[1])
+        start = pointer(context, builder, array, values[0], values[1])
         for lane, offset in enumerate(_lane_offsets(builder, values[2])):
             pair = builder.load(_at(builder, start, offset, double), align=4)
             packed = builder.insert_element(packed, pair, _I32(lane))
         both = builder.bitcast(packed, ir.VectorType(_F32, 2 * LANES))
-        parts = [_shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
+        parts = [shuffle(builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1)]
         return context.make_tuple(builder, result, parts)
 
     return result(array, types.int64, index), generate
@@ -244,14 +244,14 @@ def _patch_gatherer(height: int) -> Callable[..., Any]:
         def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
             record = ir.VectorType(_F32, 8)
             starts = [builder.add(values[1], builder.mul(values[3], _I64(row))) for row in range(height)]
-            rows, sums = [_pointer(context, builder, array, values[0], start) for start in starts], []
+            rows, sums = [pointer(context, builder, array, values[0], start) for start in starts], []
             for lane, offset in enumerate(_lane_offsets(builder, values[2])):
                 total = ir.Constant(record, None)
                 for row in range(height):
                     address = _address(context, builder, weights, values[4], _I64(row * LANES + lane), _F32)
                     weight = _spread(builder, builder.load(address), 8)
                     nodes = builder.load(_at(builder, rows[row], offset, record), align=4)
-                    total = _call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
+                    total = call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
                 sums.append(total)
             return context.make_tuple(builder, result, _transpose(builder, sums))
 
@@ -270,10 +270,10 @@ def scatter_add(_context: Any, array: Any, _start: Any, index: Any, real: Any, i
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         wide = ir.VectorType(_I64, LANES)
         parts = [builder.fptosi(_builtin("rint")(builder, part), wide) for part in values[3:]]
-        start = _pointer(context, builder, array, values[0], values[1])
+        start = pointer(context, builder, array, values[0], values[1])
         for lane, offset in enumerate(_lane_offsets(builder, values[2])):
             address = _at(builder, start, offset, ir.VectorType(_I64, 2))
-            pair = _shuffle(builder, parts[0], parts[1], [lane, LANES + lane])
+            pair = shuffle(builder, parts[0], parts[1], [lane, LANES + lane])
             builder.store(builder.add(builder.load(address, align=8), pair), address, align=8)
 
     return types.none(array, types.int64, index, real, imaginary), generate

@@ -28,7 +28,7 @@ from inchworm_hpc.physics import fock, soundness
 from inchworm_hpc.physics.drives import TimeOperator, is_constant, value_at
 from inchworm_hpc.physics.hybridization import Hybridization, Line
 from inchworm_hpc.physics.impurity import Impurity
-from inchworm_hpc.physics.uniqueness import steady_sector
+from inchworm_hpc.physics.steady_state import steady_sector
 
 _ANDERSON_TERMS = {"U": "n(up)*n(down)", "epsilon": "n(up) + n(down)", "field": "n(up) - n(down)"}
 

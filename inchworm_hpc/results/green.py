@@ -12,7 +12,7 @@ from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.resolution import green_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, impurity_of
-from inchworm_hpc.physics.equilibrium import Equilibrium
+from inchworm_hpc.physics.steady_state import Equilibrium
 from inchworm_hpc.results import Outcome, logged, statistics
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, transform
 from inchworm_hpc.results.sum_rules import SteadyMode, SumRules

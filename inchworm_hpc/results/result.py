@@ -18,7 +18,7 @@ from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, column_names, impurity_of
 from inchworm_hpc.job.model import STATES, STEADY, initial_labels, is_anderson, occupation_terms
 from inchworm_hpc.job.solver import capabilities_of
-from inchworm_hpc.physics.equilibrium import equilibrium_of
+from inchworm_hpc.physics.steady_state import equilibrium_of
 from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.budget import ErrorBudget, budget_cautions
 from inchworm_hpc.results.green import GreenFunctions

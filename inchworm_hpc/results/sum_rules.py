@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.physics.equilibrium import Equilibrium
+from inchworm_hpc.physics.steady_state import Equilibrium
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.frequencies import transform
 

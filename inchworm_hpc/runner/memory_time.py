@@ -15,8 +15,7 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.job.frozen import held_at, initial_steady_job
 from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
 from inchworm_hpc.job.solver import MAX_LAGS
-from inchworm_hpc.methods.green.functions import first_order
-from inchworm_hpc.methods.green.probes import probes_of
+from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
 from inchworm_hpc.physics.bound_states import refuse_bound_states
 from inchworm_hpc.physics.drives import is_constant

@@ -14,7 +14,7 @@ from inchworm_hpc.diagrams.sums import green_tape, self_energy_tape
 from inchworm_hpc.diagrams.tape import Tape
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.tapecache import TapeCache
-from inchworm_hpc.methods.green.probes import Probes
+from inchworm_hpc.methods.green import Probes
 from inchworm_hpc.methods.wavefront import tape_bytes
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper

@@ -23,8 +23,7 @@ from inchworm_hpc.job.job import Job, follows_steady_state
 from inchworm_hpc.job.model import mode_names
 from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, distinct_runs, whole_steps
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
-from inchworm_hpc.methods.green.functions import Source, first_order, sample_green, without_kink_correction
-from inchworm_hpc.methods.green.probes import Probes, probes_of
+from inchworm_hpc.methods.green import Probes, Source, first_order, probes_of, sample_green, without_kink_correction
 from inchworm_hpc.methods.steady.equilibration import beyond_memory
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.ram import Need, require_ram

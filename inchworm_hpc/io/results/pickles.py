@@ -3,7 +3,6 @@
 Every import of the package loads this file, so it imports the rest only once such a pickle is opened.
 """
 
-import dataclasses
 import functools
 import importlib
 from importlib.machinery import ModuleSpec
@@ -13,7 +12,7 @@ from typing import Any
 #: By a former package or module, the present modules that have those of its classes that are not public.
 _HOMES = {
     "analysis": ("results.budget", "results.sweep", "results.fit", "io.results.pickles"),
-    "model": ("job.solver", "job.drives", "job.operators", "job.scan", "physics.equilibrium"),
+    "model": ("job.solver", "job.drives", "job.operators", "job.scan", "physics.steady_state"),
     "io.resultfile": ("io.results.resultfile",),
     "io.shelf": ("io.results.shelf",),
     "io.sweepfile": ("io.results.sweepfile",),
@@ -43,7 +42,7 @@ def _dataclass_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     if kind is Result and "cautions" not in state:
         return vars(release_1.result_of_release_1(Result(**state)))
     if kind is Result:
-        return vars(dataclasses.replace(Result(**state), version=formats.VERSION_OF_RELEASE_2))
+        return vars(Result(**state)) | {"version": formats.VERSION_OF_RELEASE_2}
     if kind is Point:
         return vars(Point(**state))
     cached = [name for name, value in vars(kind).items() if isinstance(value, functools.cached_property)]
@@ -56,12 +55,12 @@ def _stand_in(kind: Any) -> type:
 
     def take_up(self: Any, state: dict[str, Any]) -> None:
         object.__setattr__(self, "__class__", kind)
-        if dataclasses.is_dataclass(self):
+        if hasattr(self, "__dataclass_fields__"):
             vars(self).update(_dataclass_state(kind, state))
         else:
             self.__setstate__(_section_state(kind, state))
 
-    has_fields = dataclasses.is_dataclass(kind) or hasattr(kind, "model_fields")
+    has_fields = hasattr(kind, "__dataclass_fields__") or hasattr(kind, "model_fields")
     return type(kind.__name__, (kind,), {"__setstate__": take_up, "__module__": __name__}) if has_fields else kind
 
 

@@ -44,11 +44,7 @@ def write_triqs(
     overwrite: bool = False,
     warnings: Sequence[str] | None = None,
 ) -> None:
-    """Write `G_w` and `Sigma_w` of a steady state, and their errors as `G_w_error` and `Sigma_w_error`.
-
-    A block holds the modes that mix, and is named after them. `omega` has to rise in even steps. The `warnings`, by
-    default those of `green`, go into the file too.
-    """
+    """Write `G_w`, `Sigma_w` and their errors. The public `write_triqs` explains the arguments."""
     omega, functions = frequency_matrices(green, omega, with_self_energy=green.interaction is not None)
     steps = np.diff(omega)
     if not (len(steps) and steps.min() > 0 and np.ptp(steps) <= 1e-6 * steps.min()):

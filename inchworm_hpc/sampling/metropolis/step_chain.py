@@ -129,21 +129,13 @@ def step_chain(
             move, new_count, ratio = propose(interval, vertices, count, trial, random)
             accepted, before = False, count
             if ratio > 0:
-                weight = (
-                    step_weight(tapes, tables, dot, pair, trial, new_count, registers, new_values)
-                    if new_count
-                    else empty
-                )
+                weight = empty
+                if new_count:
+                    weight = step_weight(tapes, tables, dot, pair, trial, new_count, registers, new_values)
                 accepted = uniform(random) * size < ratio * weight
                 if accepted:
-                    vertices, trial, values, new_values, count, size = (
-                        trial,
-                        vertices,
-                        new_values,
-                        values,
-                        new_count,
-                        weight,
-                    )
+                    vertices, trial, values, new_values = trial, vertices, new_values, values
+                    count, size = new_count, weight
             if measuring:
                 count_step(tally, before, move, accepted)
         if not measuring:

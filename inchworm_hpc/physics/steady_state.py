@@ -1,13 +1,17 @@
-"""Whether an impurity has one steady state, whatever it starts from.
+"""What the model alone says of its steady state: whether there is just one, and whether it is thermal.
 
-It has several if some operator commutes with H and with every channel, as a conserved spin or the projector on a dark
-state does. The states then fall into sectors that nothing joins. Each eigenvector of a generic Hermitian combination
-of these operators lies within one sector, which reveals them in any basis.
+There are several if some operator commutes with H and with every channel, as a conserved spin or the projector on a
+dark state does. The states then fall into sectors that nothing joins. Each eigenvector of a generic Hermitian
+combination of these operators lies within one sector, which reveals them in any basis.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.physics.distributions import FermiDistribution
+from inchworm_hpc.physics.impurity import Impurity
 
 #: A matrix element below this share of its operator's largest joins nothing.
 _FAINT = 1e-7
@@ -59,3 +63,35 @@ def steady_sector(
         "or a dark state. Add a channel that changes it, or propagate from model.initial to a finite t_max. With "
         "t_max = inf, a model.initial in which it has one definite value also settles the matter"
     )
+
+
+class Equilibrium(NamedTuple):
+    beta: float
+    mu: float
+    #: The modes whose c or c† leaves the sector of the steady state. Nothing sets the weights of other sectors, so
+    #: these obey no fluctuation-dissipation relation.
+    exempt: tuple[str, ...] = ()
+
+    def of_mode(self, mode: str) -> "Equilibrium | None":
+        return None if mode in self.exempt else self
+
+    def fermi(self, omega: np.ndarray) -> np.ndarray:
+        return FermiDistribution(min(self.beta, 1e200), self.mu).occupation(omega)
+
+
+def _modes_that_leave_the_sector(impurity: Impurity) -> tuple[str, ...]:
+    projector = impurity.densities[0] / np.linalg.norm(impurity.densities[0], 2)
+    ladders = zip(impurity.modes, impurity.annihilators, strict=True)
+    return tuple(mode for mode, c in ladders if not np.allclose(c @ projector, projector @ c))
+
+
+def equilibrium_of(impurity: Impurity) -> Equilibrium | None:
+    """The temperature and the chemical potential that all coupled leads share, if they do."""
+    leads = [lead for lead in impurity.leads if lead.coupling != 0]
+    betas = {lead.distribution.beta for lead in leads}
+    potentials = {lead.initial_potential for lead in leads if lead.is_fermionic}
+    if not impurity.conserves_particles:  # pairs then come and go at the energy 0
+        potentials.add(0.0)
+    if len(betas) != 1 or len(potentials) != 1 or (beta := betas.pop()) is None:
+        return None
+    return Equilibrium(beta, potentials.pop(), _modes_that_leave_the_sector(impurity))
