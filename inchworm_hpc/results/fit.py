@@ -1,8 +1,8 @@
 """Fits of A + B exp(−γt) + C sin(ω₀t + φ), with jackknife errors over the independent runs.
 
-Only γ enters non-linearly, so it is scanned, and the rest follow from linear least squares.
-Those return a γ for any curve, so a fit fails unless the curve determines it. Each test of that is a ratio
-of like quantities, and none depends on the unit of time or of the column.
+Only γ enters non-linearly, so it is scanned, and the rest follow from linear least squares. That gives a γ for any
+curve, so a fit fails unless the curve determines it. Each test of that is a ratio of like quantities, and none depends
+on the unit of time or of the column.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,7 +25,7 @@ from inchworm_hpc.results.result import Result
 _SLOWEST, _FASTEST = 1e-3, 2.0
 
 
-def least_squares(columns: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _least_squares(columns: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of the columns, and what they leave of the values."""
     matrix = np.reshape(columns, (len(columns), len(values))).T
     coefficients = np.linalg.lstsq(matrix, values)[0]
@@ -76,7 +76,7 @@ class DecayForm:
             if "phi" not in held:
                 held["phi"] = self._best_phase(columns, rest)
             rest = rest - held["C"] * np.sin(self.omega * self.times + held["phi"])
-        coefficients, residuals = least_squares(columns, rest)
+        coefficients, residuals = _least_squares(columns, rest)
 
         found = dict(zip(terms, coefficients.tolist(), strict=True))
         if "sine" in found:
@@ -109,17 +109,17 @@ class DecayForm:
     def _best_phase(self, columns: list[np.ndarray], values: np.ndarray) -> float:
         """With C held, φ is non-linear too. It is scanned on what the free columns cannot describe."""
         angles = self.omega * self.times
-        rest, sine, cosine = (least_squares(columns, curve)[1] for curve in (values, np.sin(angles), np.cos(angles)))
+        rest, sine, cosine = (_least_squares(columns, curve)[1] for curve in (values, np.sin(angles), np.cos(angles)))
 
         def misfit(phi: float) -> float:
             residuals = rest - self.held["C"] * (np.cos(phi) * sine + np.sin(phi) * cosine)
             return residuals @ residuals
 
         coarse = min(np.linspace(-np.pi, np.pi, 24, endpoint=False), key=misfit)
-        return wrapped(_minimum(misfit, coarse + np.array([-1, 0, 1]) * np.pi / 12))
+        return _wrapped(_minimum(misfit, coarse + np.array([-1, 0, 1]) * np.pi / 12))
 
 
-def wrapped(angle: float) -> float:
+def _wrapped(angle: float) -> float:
     """The same angle, between −π and π."""
     return float(np.angle(np.exp(1j * angle)))
 
@@ -203,7 +203,7 @@ def drive_frequency(job: Job) -> float:
             continue
         # A sinusoid obeys f(t + h) − 2 f(t) + f(t − h) = (2 cos ωh − 2) (f(t) − mean).
         curvature = np.diff(values, 2)
-        (_, slope), residuals = least_squares([np.ones_like(curvature), values[1:-1]], curvature)
+        (_, slope), residuals = _least_squares([np.ones_like(curvature), values[1:-1]], curvature)
         misfit = np.mean(residuals**2)
         omega = np.arccos(np.clip(1 + slope / 2, -1, 1)) / times[1]
         if misfit > 1e-6 * np.mean(curvature**2) or not omega or (found and abs(omega / found - 1) > 1e-5):
@@ -239,7 +239,7 @@ def _parameter_error(name: str, best: Solution, replicas: list[Solution]) -> flo
     if not replicas:
         return np.nan
     shifts = [replica.parameters[name] - best.parameters[name] for replica in replicas]
-    shifts = [wrapped(shift) for shift in shifts] if name == "phi" else shifts
+    shifts = [_wrapped(shift) for shift in shifts] if name == "phi" else shifts
     with np.errstate(over="ignore", invalid="ignore"):
         return float(np.sqrt((len(shifts) - 1) * np.var(np.subtract(shifts, shifts[0]))))
 

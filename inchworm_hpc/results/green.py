@@ -1,7 +1,7 @@
 """Green's functions with their error bars, and what follows from them at real frequencies."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -190,15 +190,18 @@ class GreenFunctions(Outcome):
         if self.job is None:
             return ()
         found, impurity = list(green_warnings(self.job)), impurity_of(self.job)
-        if self.is_steady and impurity.conserves_particles:
-            for (position,) in (block for block in blocks_of(self) if len(block) == 1):
-                mode = self._steady_mode(position)
+        for position, mode in enumerate(self._steady_modes()):
+            if impurity.conserves_particles and [position] in blocks_of(self):
                 found += mode.causality_flaws(impurity.width(position, mode.omega))
         return tuple(found)
 
     @functools.cached_property
     def _spectral_flaws(self) -> list[Caution]:
-        return [flaw for mode in self.modes for flaw in self._steady_mode(mode).flaws()] if self.is_steady else []
+        return [flaw for mode in self._steady_modes() for flaw in mode.flaws()]
+
+    def _steady_modes(self) -> Iterable[SteadyMode]:
+        """A transient has none, since its spectra depend on their window."""
+        return map(self._steady_mode, self.modes) if self.is_steady else ()
 
     def _steady_mode(self, mode: str | int) -> SteadyMode:
         _require_steady(self)

@@ -23,6 +23,11 @@ _MOST_INITIALS, _MOST_COLUMNS = 4, 8
 Rows = list[list[str]]
 
 
+def _in_time(outcome: Result | GreenFunctions | Sweep, words: str) -> str:
+    """The words for a place or a span on its time axis. A steady state has neither."""
+    return "steady state" if outcome.is_steady else words
+
+
 @functools.singledispatch
 def _facts(outcome: Outcome) -> list[str]:
     """The few words that say what it is."""
@@ -31,9 +36,9 @@ def _facts(outcome: Outcome) -> list[str]:
 
 @_facts.register
 def _result_facts(result: Result) -> list[str]:
-    span = f"t = 0 to {result.times[-1]:g} from {listed(result.initial_states)}"
+    span = _in_time(result, f"t = 0 to {result.times[-1]:g} from {listed(result.initial_states)}")
     solver = result.job.solver
-    facts = ["steady state" if result.is_steady else span, f"{order_text(solver)}, dt = {solver.dt:g}"]
+    facts = [span, f"{order_text(solver)}, dt = {solver.dt:g}"]
     facts += [] if result.complete else ["unfinished"]
     facts += [result.budget.verdict()] if result.budget else []
     return facts + (["with Green's functions"] if result.green else [])
@@ -43,7 +48,7 @@ def _result_facts(result: Result) -> list[str]:
 def _green_facts(green: GreenFunctions) -> list[str]:
     times, count = green.times, len(green.times)
     when = f"t = {times[0]:g}" if count == 1 else f"{count} times from {times[0]:g} to {times[-1]:g}"
-    span = "steady state" if green.is_steady else f"{when}, from {listed(green.initial_states)}"
+    span = _in_time(green, f"{when}, from {listed(green.initial_states)}")
     return [span, f"lags up to {green.lags[-1]:g}", f"modes {listed(list(green.elements))}"]
 
 
@@ -71,7 +76,7 @@ def _derivative_facts(derivative: Derivative) -> list[str]:
 def _sweep_facts(sweep: Sweep) -> list[str]:
     facts = [*key_ranges(sweep.scan), f"{len(sweep.solved)} of {counted(len(sweep.points), 'point')} solved"]
     if sweep.solved:
-        facts += ["steady state" if sweep.is_steady else f"to t = {sweep.times[-1]:g}", listed(sweep.columns)]
+        facts += [_in_time(sweep, f"to t = {sweep.times[-1]:g}"), listed(sweep.columns)]
     return facts + tolerance_facts(sweep)
 
 
@@ -96,8 +101,7 @@ def tolerance_facts(sweep: Sweep) -> list[str]:
 def _result_tables(result: Result) -> Iterator[Rows]:
     """The last value of each column, and any error budget."""
     labels = result.initial_states[:_MOST_INITIALS]
-    headings = [f"at t = {result.times[-1]:g}, from {label}" for label in labels]
-    rows = [["column", *(["steady state"] if result.is_steady else headings)]]
+    rows = [["column", *(_in_time(result, f"at t = {result.times[-1]:g}, from {label}") for label in labels)]]
     for name in result.columns:
         cells = [value_text(result.mean(name, n)[-1], result.error(name, n)[-1]) for n in range(len(labels))]
         rows.append([name, *cells])
