@@ -16,7 +16,7 @@ from walking import walk_arguments
 import inchworm_hpc as iw
 from inchworm_hpc.io.tapecache import TapeCache
 from inchworm_hpc.jit import simd
-from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.problem import problem_of

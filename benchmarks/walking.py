@@ -3,7 +3,7 @@
 import numpy as np
 
 import inchworm_hpc as iw
-from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.problem import problem_of

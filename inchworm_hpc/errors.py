@@ -1,8 +1,10 @@
-"""The failures that users see as a message, without a traceback."""
+"""The failures that users see as a message, without a traceback, and the log for all other messages."""
 
 import difflib
+import logging
 from collections.abc import Iterable, Sequence
 
+log = logging.getLogger("inchworm_hpc")
 #: Energies and times beyond this overflow the kernels in any sensible unit.
 LARGEST = 1e30
 

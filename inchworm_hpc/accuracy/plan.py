@@ -20,6 +20,7 @@ from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, ram_need, structure_of
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
@@ -131,7 +132,7 @@ def _calibrated(job: Job) -> tuple[float, float, float]:
     before: dict[str, float] = {}
     for part, small in zip(_parts(job), _parts(_miniature(job)), strict=True):
         with open_team(None) as team:  # whose clock starts at 0
-            solver, timings = part.solver, solve_afresh(small, team).timings
+            solver, timings = part.solver, solve_afresh(small, Launch(team, keep=False)).timings
         # The seconds of a job include those of its initial steady state, and its samples do not.
         seconds = {name: max(total - before.get(name, 0), 0.1 * total) for name, total in timings.items()}
         samples = bool(timings["samples"]) * solver.runs * pairs_of(part) * samples_drawn(part)
@@ -156,7 +157,7 @@ def forecast(job: Job, ranks: int) -> Forecast:
         job = with_chosen_memory(job, team)  # which loads the kernels of a steady state
         if not involves_steady_state(job):
             small = _miniature(job)
-            solve_afresh(with_solver(small, t_max=small.solver.dt), team)  # loads the kernels
+            solve_afresh(with_solver(small, t_max=small.solver.dt), Launch(team, keep=False))  # loads the kernels
     samples, work, serial = _calibrated(job)
     runs, solver = distinct_runs(job.solver), job.solver
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -10,7 +10,7 @@ from typing import Any
 from inchworm_hpc.accuracy.grid_search import first_grids
 from inchworm_hpc.accuracy.order_search import OrderSearch
 from inchworm_hpc.accuracy.plan import costs_of
-from inchworm_hpc.accuracy.trials import Setting, Trials, settings_in_words
+from inchworm_hpc.accuracy.trials import Trials, settings_in_words
 from inchworm_hpc.accuracy.variants import LEAST_ORDERS, LEAST_RUNS, with_solver
 from inchworm_hpc.accuracy.verdict import GivenUp, budget_of
 from inchworm_hpc.errors import Abandoned, InputError
@@ -20,6 +20,7 @@ from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.parallel.stopping import abandoned
 from inchworm_hpc.results.budget import ErrorBudget
 from inchworm_hpc.results.result import Result
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.start import refuse_other_job, refuse_other_kind
 from inchworm_hpc.wording import duration
@@ -73,24 +74,24 @@ def _as_requested(job: Job, request: Job) -> Job:
 
 
 def _search(
-    request: Job, pending: ErrorBudget, earlier: Result | None, setting: Setting, kind: type[Trials] = Trials
+    request: Job, pending: ErrorBudget, earlier: Result | None, launch: Launch, kind: type[Trials] = Trials
 ) -> tuple[Result, int]:
     """Search for the run that meets a tolerance. The `request` is the job as the user gave it.
 
     The `pending` budget has no errors yet: only the tolerance, the CPU limit, and the keys of any run that is extended.
     """
-    grids = setting.world.on_root(lambda: first_grids(request))
-    trials = kind(_as_requested(grids[0], request), pending, earlier, setting)
+    grids = launch.world.on_root(lambda: first_grids(request))
+    trials = kind(_as_requested(grids[0], request), pending, earlier, launch)
     try:
-        compile_once(kernels_for(request), setting.world, setting.stopper)
+        compile_once(kernels_for(request), launch.world, launch.stopper)
         if capabilities_of(request.solver).affords_trials:
-            trials.costs = costs_of(grids[0], setting.world, setting.stopper)
+            trials.costs = costs_of(grids[0], launch.world, launch.stopper)
             limit = duration(pending.cpu_limit)
-            setting.say(f"making trials for a tolerance of {pending.tolerance:g}, with a limit of {limit} of CPU time")
+            launch.say(f"making trials for a tolerance of {pending.tolerance:g}, with a limit of {limit} of CPU time")
             job, budget = OrderSearch(request, grids, trials).search()
         else:
             job = trials.with_target_samples(_as_requested(grids[-1], request))
-            setting.say(f"chose {settings_in_words(job.solver)}, without trials")
+            launch.say(f"chose {settings_in_words(job.solver)}, without trials")
             run = trials.run(job)
             budget = trials.on_root(lambda: budget_of(request, pending, {"job": run}, GivenUp()))
         return trials.conclude(job, budget), 0
@@ -107,13 +108,13 @@ def _is_answer(earlier: ErrorBudget, pending: ErrorBudget) -> bool:
 
 
 def solve_within(
-    request: Job, tolerance: float, cpu_limit: float | None, resume: bool, setting: Setting
+    request: Job, tolerance: float, cpu_limit: float | None, resume: bool, launch: Launch
 ) -> tuple[Result, int]:
     """Collective. The result with its budget; or an unfinished one, and why it was stopped."""
-    world, path = setting.world, setting.path
+    world, path = launch.world, launch.path
     pending = ErrorBudget(tolerance=float(tolerance), cpu_limit=float(cpu_limit or CPU_LIMIT))
     if not (resume and path and world.on_root(path.exists)):
-        return _search(request, pending, None, setting)
+        return _search(request, pending, None, launch)
     earlier = world.on_root(lambda: load_result(path))
     as_stored, keys = world.on_root(lambda: resumable(request, earlier, path, request.solver.left_out))
     old, new, budget = earlier.job.solver, request.solver, earlier.budget
@@ -123,8 +124,8 @@ def solve_within(
         request, pending = as_stored, replace(pending, chosen={key: value for key, value in keys.items() if value})
     elif earlier.complete and _is_answer(budget, pending):
         return earlier, 0
-    setting.say(f"resuming {path}")
-    return _search(request, pending, earlier, setting)
+    launch.say(f"resuming {path}")
+    return _search(request, pending, earlier, launch)
 
 
 class _Enough(Exception):
@@ -143,11 +144,11 @@ class _Rehearsal(Trials):
         raise _Enough(job, True)
 
 
-def first_choice(job: Job, tolerance: float, cpu_limit: float | None, setting: Setting) -> tuple[Job, bool]:
+def first_choice(job: Job, tolerance: float, cpu_limit: float | None, launch: Launch) -> tuple[Job, bool]:
     """The job that a search would run first, and True; or its first trial that is not cheap, and False."""
     pending = ErrorBudget(tolerance=tolerance, cpu_limit=cpu_limit or CPU_LIMIT)
     try:
-        _, reason = _search(job, pending, None, setting, _Rehearsal)
+        _, reason = _search(job, pending, None, launch, _Rehearsal)
     except _Enough as enough:
         return enough.args
     raise abandoned(reason)  # every search has a run, so this one was stopped

@@ -4,35 +4,31 @@ They are saved in the job's file, beside its run. A search is a function of its 
 So it resumes by starting again, and is given those results from the file until it comes to the one that was stopped.
 """
 
-import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from dataclasses import replace
 from typing import TypeVar
 
 from inchworm_hpc.accuracy.demands import Demand, demands_on
 from inchworm_hpc.accuracy.plan import Costs
 from inchworm_hpc.accuracy.variants import with_solver
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, write_checkpoint
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.job.solver import MAX_SAMPLES, Solver, capabilities_of, distinct_runs
 from inchworm_hpc.methods.wavefront import Progress
-from inchworm_hpc.parallel.stopping import Stopper, abandoned
+from inchworm_hpc.parallel.stopping import abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.budget import ErrorBudget
 from inchworm_hpc.results.result import Result, largest_error, reached
 from inchworm_hpc.results.steady import LINEAR_SCATTER, scatter_of
-from inchworm_hpc.runner.checkpoints import RanAway, carry_on, starting_point, timings_with_launch, unstarted
+from inchworm_hpc.runner.checkpoints import Launch, RanAway, carry_on, starting_point, timings_with_launch, unstarted
 from inchworm_hpc.runner.problem import pairs_of, require_room, structure_of
 from inchworm_hpc.runner.start import first_result
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.wording import duration
 
-log = logging.getLogger("inchworm_hpc")
 Value = TypeVar("Value")
 
 #: A trial is announced, and shows its progress, from this many seconds of the cost model.
@@ -45,23 +41,6 @@ _UNSAVED_SECONDS = 10.0
 _TARGET_RUNS, _TARGET_MARGIN = 16, 1.4
 #: A steady state may take as few samples as this, if its propagators then scatter by at most the second figure.
 _LEAST_STEADY_SAMPLES, _SAFE_SCATTER = 16, LINEAR_SCATTER / 3
-
-
-@dataclass(frozen=True)
-class Setting:
-    """Where and how a job is solved. Only `warm` can change the bits of its result."""
-
-    world: Team
-    stopper: Stopper
-    path: Path | None = None
-    groups: int | None = None
-    progress: Progress | None = None
-    warm: Result | None = None  #: the steady state of a similar job, from which the run starts
-    keep: bool = True  #: whether a run without a file holds on to its propagators
-
-    def say(self, message: str, level: int = logging.INFO) -> None:
-        if self.world.rank == 0:
-            log.log(level, message)
 
 
 def settings_in_words(solver: Solver) -> str:
@@ -121,18 +100,17 @@ def _with_seconds(result: Result, timings: dict[str, float]) -> Result:
 class JobFile:
     """Solves a job's run and its trials, and saves them in its file, if it has one. Public methods are collective."""
 
-    def __init__(self, run: Result, is_resumed: bool, setting: Setting) -> None:
-        self.setting, self._world = setting, setting.world
+    def __init__(self, run: Result, is_resumed: bool, launch: Launch) -> None:
+        self.launch, self._world = launch, launch.world
         #: The latest run, which is the file's own result, and the finished trials that the file has to keep.
         self.latest, self._finished = run, list[Result]()
         #: The file, once it holds this job. Only rank 0 knows what it has written.
-        self._stored = Stored(setting.path) if setting.path and is_resumed else None
+        self._stored = Stored(launch.path) if launch.path and is_resumed else None
         self._earlier_timings, self._saved = run.timings | {"samples": 0.0}, time.monotonic()
-        self._carry_on = partial(carry_on, world=setting.world, stopper=setting.stopper, groups=setting.groups)
 
     def _write(self, checkpoint: Checkpoint) -> None:
         """On rank 0, replace the file."""
-        if path := self.setting.path:
+        if path := self.launch.path:
             write_checkpoint(path, replace(checkpoint, trials=tuple(self._finished)))
             self._stored, self._saved = Stored(path), time.monotonic()
 
@@ -161,7 +139,7 @@ class JobFile:
 
     def solve_trial(self, job: Job, progress: Progress | None = None) -> Result:
         """Solve a trial, or the rest of it if the file has it. A stop raises Abandoned."""
-        world, setting, stored = self._world, self.setting, self.stored_trial()
+        world, launch, stored = self._world, self.launch, self.stored_trial()
         earlier = world.on_root(stored.result) if stored else None
         if earlier and earlier.job.solver != job.solver:
             earlier = stored = None
@@ -173,17 +151,17 @@ class JobFile:
             if is_due or not trial.result.complete:
                 self._write_beside_run(trial.result.timings, trial)
 
-        trial, reason = self._carry_on(start, stored=stored, write=write if setting.path else None, progress=progress)
+        trial, reason = carry_on(start, replace(launch, progress=progress, keep=False), stored, write)
         if not trial.complete:
-            setting.say(f"the trial with {settings_in_words(job.solver)} has reached {reached(trial)}")
+            launch.say(f"the trial with {settings_in_words(job.solver)} has reached {reached(trial)}")
             raise abandoned(reason)
         return trial
 
     def solve_run(self, start: Result, continues: bool = True) -> Result:
         """Go on from `start`, and from any stored propagators. A stop raises Abandoned, and leaves `latest`."""
-        setting, stored = self.setting, self._world.on_root(lambda: self._stored) if continues else None
-        start, write = _with_seconds(start, self._earlier_timings), self._write if setting.path else None
-        run, reason = self._carry_on(start, stored=stored, write=write, progress=setting.progress, keep=setting.keep)
+        stored = self._world.on_root(lambda: self._stored) if continues else None
+        start = _with_seconds(start, self._earlier_timings)
+        run, reason = carry_on(start, self.launch, stored, self._write)
         self.latest = run
         if not run.complete:
             raise abandoned(reason)
@@ -196,10 +174,10 @@ class Trials(JobFile):
     #: It is replaced as soon as the first tapes are there.
     costs = Costs(terms=0.0, growth=1.0)
 
-    def __init__(self, first: Job, pending: ErrorBudget, earlier: Result | None, setting: Setting) -> None:
+    def __init__(self, first: Job, pending: ErrorBudget, earlier: Result | None, launch: Launch) -> None:
         """Until a run has begun, the file holds `first` at t = 0. A run carries `pending` until its verdict."""
-        self.unstarted = replace(setting.world.on_root(lambda: starting_point(first)), budget=pending)
-        super().__init__(earlier or self.unstarted, earlier is not None, setting)
+        self.unstarted = replace(launch.world.on_root(lambda: starting_point(first)), budget=pending)
+        super().__init__(earlier or self.unstarted, earlier is not None, launch)
         self._finished = list(self._world.on_root(self._stored.trials)) if self._stored else []
         self.pending, self.limit = pending, pending.cpu_limit
         self._charged: list[Solver] = []
@@ -208,7 +186,7 @@ class Trials(JobFile):
 
     def on_root(self, action: Callable[[], Value]) -> Value:
         """The value of a slow action of rank 0, which a stop cuts short."""
-        found = self.setting.stopper.interruptibly(lambda: [action()] if self._world.rank == 0 else [], self._world)
+        found = self.launch.stopper.interruptibly(lambda: [action()] if self._world.rank == 0 else [], self._world)
         return self._world.on_root(lambda: found[0])
 
     def noise_of(self, result: Result) -> float:
@@ -239,11 +217,11 @@ class Trials(JobFile):
         """The curves of a variant. Raises RanAway, or an InputError if it does not fit in RAM."""
         job = self._seeded(job)
         if not (result := self._charge(job)):
-            require_room(job, self._world, self.setting.groups)
+            require_room(job, self._world, self.launch.groups)
             if is_long := (seconds := self.costs.seconds(job)) >= _WORTH_A_WORD:
-                self.setting.say(f"trying {settings_in_words(job.solver)}: about {duration(seconds)} of CPU time")
+                self.launch.say(f"trying {settings_in_words(job.solver)}: about {duration(seconds)} of CPU time")
             try:
-                result = self.solve_trial(job, self.setting.progress if is_long else None)
+                result = self.solve_trial(job, self.launch.progress if is_long else None)
             except RanAway:  # it is kept at t = 0, so that it is not made again
                 result = self._world.on_root(lambda: starting_point(job))
             self._finished.append(result)
@@ -264,16 +242,16 @@ class Trials(JobFile):
 
     def _whole_run(self, job: Job) -> Result:
         """The run with its propagators. It continues the file's run if it has only more runs or a later t_max."""
-        old, new, setting = self.latest.job.solver, job.solver, self.setting
+        old, new, launch = self.latest.job.solver, job.solver, self.setting
         if self.latest.complete and old == new:
             return self.latest
         is_same = old.model_copy(update={"t_max": new.t_max, "runs": new.runs}) == new
         is_stored = self._world.on_root(lambda: self._stored is not None)
         continues = is_stored and is_same and old.t_max <= new.t_max and old.runs <= new.runs
-        require_room(job, self._world, setting.groups)
-        warm = setting.warm if setting.warm and setting.warm.job.solver.dt == new.dt else None
-        start = first_result(job, self.latest if continues else None, self._world, setting.stopper, warm)
-        setting.stopper.interruptibly(bool, self._world)  # a stop may have cut its warnings short
+        require_room(job, self._world, launch.groups)
+        warm = launch.warm if launch.warm and launch.warm.job.solver.dt == new.dt else None
+        start = first_result(job, self.latest if continues else None, replace(launch, warm=warm))
+        launch.stopper.interruptibly(bool, self._world)  # a stop may have cut its warnings short
         return self.solve_run(replace(start, budget=self.pending), continues)
 
     def conclude(self, job: Job, budget: ErrorBudget) -> Result:

@@ -1,7 +1,6 @@
 """Where a task runs, and what its caller gets to see of it. A task is a function of `tasks` that all ranks call."""
 
 import contextlib
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,14 +10,13 @@ import numpy as np
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.process import showing_messages
 from inchworm_hpc.api.progress import STYLES, Reporter, is_watched
-from inchworm_hpc.errors import InchwormError, InputError
+from inchworm_hpc.errors import InchwormError, InputError, log
 from inchworm_hpc.io.jobs.jobfile import load_job
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import open_team
 
-log = logging.getLogger("inchworm_hpc")
 Value = TypeVar("Value")
 ProgressChoice = bool | str | Progress | None
 

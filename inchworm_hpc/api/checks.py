@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.api.durations import seconds_in
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.wording import seconds_in
 
 PathLike = str | os.PathLike[str]
 Duration = float | str | datetime.timedelta

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from inchworm_hpc.accuracy.plan import forecast
 from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance, first_choice
-from inchworm_hpc.accuracy.trials import Setting, settings_in_words
+from inchworm_hpc.accuracy.trials import settings_in_words
 from inchworm_hpc.api.calling import Caller, on_root
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobs.jobfile import load_job, parse_setting
 from inchworm_hpc.job.job import Job
-from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import open_team
 from inchworm_hpc.results.result import Result
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.tasks.solve import solve as solve_task
 from inchworm_hpc.views.text import reports
 
@@ -49,7 +49,7 @@ def plan(job: Job, ranks: int, tolerance: float | None, cpu_limit: float | None)
     check_tolerance(job, tolerance, cpu_limit)
     if tolerance is not None:
         with open_team(None) as team:
-            job, is_run = first_choice(job, tolerance, cpu_limit, Setting(team, Stopper()))
+            job, is_run = first_choice(job, tolerance, cpu_limit, Launch(team))
         yield from reports.choice_lines(settings_in_words(job.solver), is_run, cpu_limit or CPU_LIMIT)
     found = forecast(job, ranks)
     yield from reports.forecast_lines(found, job, ranks)

@@ -1,6 +1,5 @@
 """The tables and pictures that the commands make of a file. matplotlib is slow to load, so it waits until then."""
 
-import logging
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.jobs.vary import parse_value
 from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.results.resultfile import load_result
@@ -21,7 +20,6 @@ from inchworm_hpc.views.tables import tables
 from inchworm_hpc.views.tables.frames import Table
 from inchworm_hpc.views.tables.tables import sweep_table
 
-log = logging.getLogger("inchworm_hpc")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _MAX_FREQUENCIES = 100_000
 

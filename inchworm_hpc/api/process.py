@@ -12,12 +12,12 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NoReturn, TextIO
 
+from inchworm_hpc.errors import log
 from inchworm_hpc.parallel.launch import finalise, is_rank, leave_together, speaks, world
 from inchworm_hpc.parallel.stopping import SIGNALS, Stopper, catching_signals, work_left_behind
 
 #: What the command takes from `parallel` as it is.
 __all__ = ["Stopper", "catching_signals", "leave_together", "speaks", "world"]
-log = logging.getLogger("inchworm_hpc")
 
 
 class Forgiving:

@@ -10,9 +10,9 @@ from typing import Any
 from tqdm import tqdm
 
 from inchworm_hpc.api.process import Forgiving
+from inchworm_hpc.errors import log
 from inchworm_hpc.wording import duration
 
-log = logging.getLogger("inchworm_hpc")
 STYLES = ("auto", "bar", "lines", "none")
 
 

@@ -1,6 +1,5 @@
 """The functions that read jobs and results, or derive something from them. They need no kernels."""
 
-import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from inchworm_hpc.api import checks
 from inchworm_hpc.api.checks import PathLike
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.jobs import jobfile
 from inchworm_hpc.io.results import resultfile, sweepfile, triqs
 from inchworm_hpc.job.job import Job
@@ -20,8 +19,6 @@ from inchworm_hpc.results.fit import Fit
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
-
-log = logging.getLogger("inchworm_hpc")
 
 
 def load_job(path: PathLike, settings: Mapping[str, Any] | None = None) -> Job:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from inchworm_hpc import __version__
-from inchworm_hpc.api.durations import seconds_in
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.wording import seconds_in
 
 _VIEWS = {
     "green": "the Green's functions instead of the populations",

@@ -1,6 +1,5 @@
 """The commands that work on files, and need no kernels."""
 
-import logging
 import sys
 from argparse import Namespace
 from dataclasses import fields
@@ -10,11 +9,9 @@ import numpy as np
 
 from inchworm_hpc.api import reading
 from inchworm_hpc.api.exporting import Choice, ChosenOfResult, check_picture, load_chosen, save_picture, show_warnings
-from inchworm_hpc.errors import InputError, position_of
+from inchworm_hpc.errors import InputError, log, position_of
 from inchworm_hpc.views.tables.frames import write_csv
 from inchworm_hpc.views.tables.tables import chosen_initials
-
-log = logging.getLogger("inchworm_hpc")
 
 
 def _choice(arguments: Namespace) -> Choice:

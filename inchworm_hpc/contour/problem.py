@@ -132,7 +132,7 @@ class Problem(Structure):
     grid: Grid
     opening: Grid  #: the first rows, refined
     sampled_lines: SampledLines
-    #: For a start from a steady state: the records of its runs, and any corrections of runner/jump.py.
+    #: For a start from a steady state: the records of its runs, and any corrections of runner/problem.py.
     initial_steady: dict[str, np.ndarray] = field(default_factory=dict)
     jump_defects: np.ndarray = field(default_factory=lambda: np.zeros(0))
 

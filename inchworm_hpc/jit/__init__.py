@@ -17,6 +17,8 @@ from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
 
+from inchworm_hpc.errors import log
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parents[1]
 _DEFINES_KERNELS = re.compile(rb"(?m)^\s*(from inchworm_hpc\.jit import|import numba|from numba|@jit\.)")
@@ -87,7 +89,7 @@ def ready_marker(name: str) -> Path | None:
 
 @functools.cache
 def _say_once(message: str) -> None:
-    logging.getLogger("inchworm_hpc").warning(message)
+    log.warning(message)
 
 
 def _report_private_call(error: Exception, consequence: str) -> None:

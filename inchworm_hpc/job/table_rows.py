@@ -3,16 +3,14 @@
 Wherever they come from, Γ = scale × column, and a complex Δ gives the column −Im Δ.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.job.drives import takes_one_argument
 from inchworm_hpc.job.schema import KeyProblem
 
-log = logging.getLogger("inchworm_hpc")
 MAX_TABLE_ROWS = 200_000
 #: A value this small beside the peak of its table is rounding. It covers single precision.
 ROUNDING = 1e-6

@@ -43,7 +43,7 @@ class Capabilities:
 
 DIFFERENTIAL = Capabilities(
     name="differential",
-    implementation="transient.differential:Differential",
+    implementation="differential:Differential",
     highest_order=7,
     solves_any_model=True,
     gives_currents=True,

@@ -26,13 +26,12 @@ from typing import IO, Any, TypeVar
 
 import psutil
 
-from inchworm_hpc.errors import InchwormError, InputError
+from inchworm_hpc.errors import InchwormError, InputError, log
 from inchworm_hpc.parallel import launch
 from inchworm_hpc.parallel.local_rank import SAVING_SECONDS, Call
 from inchworm_hpc.parallel.ram import RANK_BYTES, node_limits
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals
 
-log = logging.getLogger("inchworm_hpc")
 Value = TypeVar("Value")
 _POLL_SECONDS, _STARTING_SECONDS, _LEAVING_SECONDS = 0.05, 120.0, 3.0
 #: More ranks than this for each core are taken for a slip.

@@ -20,7 +20,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Client
 from typing import Any, Literal, NamedTuple, NoReturn
 
-from inchworm_hpc.errors import InchwormError, InputError
+from inchworm_hpc.errors import InchwormError, InputError, log
 from inchworm_hpc.parallel import launch, stopping
 
 Kind = Literal["ready", "unfit", "progress", "log", "warning", "value", "error", "crash", "done"]
@@ -127,7 +127,6 @@ def _serve(caller: _Caller) -> None:
 def main(address: str) -> NoReturn:
     with stopping.catching_signals():
         caller = _Caller(address)
-        log = logging.getLogger("inchworm_hpc")
         log.addHandler(caller)
         log.setLevel(logging.DEBUG)  # the caller's logger decides what is shown
         sys.excepthook, warnings.showwarning = caller.crash, caller.warn  # type: ignore[assignment]

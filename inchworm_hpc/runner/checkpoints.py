@@ -2,14 +2,16 @@
 
 import dataclasses
 import itertools
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.contour.store import State
-from inchworm_hpc.errors import Abandoned, InchwormError
+from inchworm_hpc.errors import Abandoned, InchwormError, log
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
 from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.frozen import initial_steady_job
@@ -21,13 +23,31 @@ from inchworm_hpc.parallel.team import Clock, Team
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.statistics import stack_runs
 from inchworm_hpc.results.steady import steady_warnings
-from inchworm_hpc.runner.jump import problem_after
-from inchworm_hpc.runner.problem import method_of, problem_of, structure_of
+from inchworm_hpc.runner.problem import method_of, problem_after, problem_of, structure_of
 from inchworm_hpc.runner.tapes import self_energy_tapes
+
+Writer = Callable[[Checkpoint], None]
 
 
 class RanAway(InchwormError):
     """The propagators have grown beyond all bounds."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Launch:
+    """Where and how a job is solved. Only `warm` can change the bits of its result."""
+
+    world: Team
+    stopper: Stopper = dataclasses.field(default_factory=Stopper)
+    path: Path | None = None
+    groups: int | None = None
+    progress: Progress | None = None
+    warm: Result | None = None  #: the steady state of a similar job, from which the run starts
+    keep: bool = True  #: whether a result without a file holds on to its propagators
+
+    def say(self, message: str, level: int = logging.INFO) -> None:
+        if self.world.rank == 0:
+            log.log(level, message)
 
 
 def _records_of(result: Result) -> list[State]:
@@ -77,40 +97,31 @@ def timings_with_launch(earlier: dict[str, float], world: Team, samples: int = 0
     return {name: value + earlier.get(name, 0) for name, value in totals.items()} | {"ranks": world.size}
 
 
-def _reach_initial_steady(
-    start: Result,
-    world: Team,
-    stopper: Stopper,
-    stored: Stored | None,
-    write: Callable[[Checkpoint], None] | None,
-    groups: int | None,
-) -> tuple[Result, int]:
+def _reach_initial_steady(start: Result, launch: Launch, stored: Stored | None, write: Writer) -> tuple[Result, int]:
     """Collective. The steady state that a job starts from, which is saved within the job's own checkpoint."""
-    job, stored_steady = initial_steady_job(start.job), world.on_root(stored.initial_steady) if stored else None
+    job, world = initial_steady_job(start.job), launch.world
+    stored_steady = world.on_root(stored.initial_steady) if stored else None
     earlier = world.on_root(stored_steady.result) if stored_steady else None
     if earlier and earlier.complete and earlier.job.solver.runs == job.solver.runs:
         return earlier, 0
 
     def write_within(steady: Checkpoint) -> None:
-        assert write
         kept, missing = stored.checkpoint() if stored else unstarted(start), itertools.repeat(State())
         states = itertools.islice(itertools.chain(kept.states, missing), distinct_runs(job.solver))
         write(Checkpoint(start, states, kept.preparation, initial_steady=steady))
 
     first = world.on_root(lambda: starting_point(job, earlier=earlier))
-    return carry_on(first, world, stopper, stored=stored_steady, write=write_within if write else None, groups=groups)
+    return carry_on(first, dataclasses.replace(launch, progress=None, keep=False), stored_steady, write_within)
 
 
-def _wavefront_at(
-    start: Result, steady: Result | None, stored: Stored | None, team: Team, stopper: Stopper, groups: int | None
-) -> Wavefront:
+def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, team: Team, launch: Launch) -> Wavefront:
     """Collective. Set up the job's method, and put its runs where `start` has left them."""
-    job, method = start.job, method_of(start.job)
+    job, method, stopper = start.job, method_of(start.job), launch.stopper
     problem = stopper.interruptibly(
         lambda: problem_after(job, {"curves": steady.curves, **steady.diagnostics}) if steady else problem_of(job), team
     )
     tapes = self_energy_tapes(problem, team, stopper) if method.has_walkers else {}
-    wavefront = Wavefront(method, problem, tapes, team, groups)
+    wavefront = Wavefront(method, problem, tapes, team, launch.groups)
     if start.preparation:
         wavefront.method.unpack_preparation(start.preparation)
     if stored:
@@ -124,11 +135,7 @@ def _wavefront_at(
 
 
 def _result_so_far(
-    start: Result,
-    steady: Result | None,
-    timings: dict[str, float],
-    use: Callable[[Checkpoint], None] | None,
-    snapshot: Snapshot,
+    start: Result, steady: Result | None, timings: dict[str, float], use: Writer | None, snapshot: Snapshot
 ) -> Result:
     """On rank 0, make the result of a snapshot, and `use` its checkpoint."""
     result = dataclasses.replace(
@@ -144,44 +151,35 @@ def _result_so_far(
     return result
 
 
-def carry_on(
-    start: Result,
-    world: Team,
-    stopper: Stopper,
-    *,
-    stored: Stored | None = None,
-    write: Callable[[Checkpoint], None] | None = None,
-    groups: int | None = None,
-    progress: Progress | None = None,
-    keep: bool = False,
-) -> tuple[Result, int]:
+def carry_on(start: Result, launch: Launch, stored: Stored | None, write: Writer) -> tuple[Result, int]:
     """Collective. Go on from `start`, whose propagators are in `stored`. Returns the result, and why it stopped.
 
-    Rank 0 calls `write` on the way and at the end. A stop before there is anything new to save raises Abandoned.
-    With `keep` and no `write`, rank 0's result holds its propagators.
+    If the launch has a file, rank 0 calls `write` on the way and at the end. A stop before there is anything new to
+    save raises Abandoned.
     """
     steady = None
     if follows_steady_state(start.job):
-        steady, reason = _reach_initial_steady(start, world, stopper, stored, write, groups)
+        steady, reason = _reach_initial_steady(start, launch, stored, write)
         if not steady.complete:
             return start, reason
-    team = world.split(0)  # closing it frees the shared arrays
+    team = launch.world.split(0)  # closing it frees the shared arrays
     try:
-        wavefront = _wavefront_at(start, steady, stored, team, stopper, groups)
+        wavefront = _wavefront_at(start, steady, stored, team, launch)
     except Abandoned as stop:
         if not steady:
             raise
         return start, stop.reason  # the steady state is saved, and has to stay
     shelves: list[Shelf] = []  # filled on rank 0, and not sent to the others
 
-    def save(use: Callable[[Checkpoint], None] | None) -> Result:
+    def save(use: Writer | None) -> Result:
         timings = timings_with_launch(start.timings, team, wavefront.samples_drawn())
         return wavefront.with_snapshot(partial(_result_so_far, start, steady, timings, use))
 
-    wavefront.run(stopper, partial(save, write) if write else None, start.job.checkpoint.every_seconds, progress)
-    is_shelved = keep and not (write or wavefront.runaway_step)
-    result = save((lambda checkpoint: shelves.append(Shelf(checkpoint))) if is_shelved else write)
+    on_the_way = partial(save, write) if launch.path else None
+    wavefront.run(launch.stopper, on_the_way, start.job.checkpoint.every_seconds, launch.progress)
+    shelve = (lambda kept: shelves.append(Shelf(kept))) if launch.keep and not wavefront.runaway_step else None
+    result = save(write if launch.path else shelve)
     team.close()
     if wavefront.runaway_step:
-        raise RanAway(wavefront.method.runaway_message(wavefront.runaway_step, is_saved=bool(write)))
+        raise RanAway(wavefront.method.runaway_message(wavefront.runaway_step, is_saved=bool(launch.path)))
     return dataclasses.replace(result, propagators=shelves[0]) if shelves else result, wavefront.stopped_by

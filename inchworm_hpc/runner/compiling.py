@@ -1,11 +1,11 @@
 """Filling the kernel cache before the work begins, with as few ranks as it takes."""
 
 import contextlib
-import logging
 import socket
 
 from inchworm_hpc import jit
 from inchworm_hpc.diagrams.sums import self_energy_tape
+from inchworm_hpc.errors import log
 from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.job.leads import SemicircleLead
 from inchworm_hpc.job.model import Model
@@ -18,7 +18,6 @@ from inchworm_hpc.runner.memory_time import with_lags, with_memory
 from inchworm_hpc.runner.problem import method_of, problem_of
 from inchworm_hpc.sampling.qmc.strata import self_energy_keys
 
-log = logging.getLogger("inchworm_hpc")
 #: By the name of a set of kernels, the method that needs it.
 _KERNELS = TRANSIENT_METHODS | {f"steady-{name}": method for name, method in STEADY_METHODS.items()}
 

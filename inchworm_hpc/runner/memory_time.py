@@ -1,6 +1,5 @@
 """How long a memory a steady state needs, from its noiseless solutions at order 1."""
 
-import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from inchworm_hpc.checks.allowed_steps import DIGITS
 from inchworm_hpc.checks.resolution import advised_lags
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.contour.startup import started_scheme
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.job.frozen import held_at, initial_steady_job
 from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
 from inchworm_hpc.job.solver import MAX_LAGS
@@ -21,7 +20,6 @@ from inchworm_hpc.physics.bound_states import refuse_bound_states
 from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.runner.problem import problem_of
 
-log = logging.getLogger("inchworm_hpc")
 _FIRST_LAGS = 40
 #: The search ends where all slots together would have more values than this.
 _MOST_VALUES = 1_000_000

@@ -1,7 +1,6 @@
 """The result that a solve starts from: its job with a memory for any steady state, and its warnings."""
 
 import dataclasses
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +9,12 @@ from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.resolution import RESOLUTION_CODES, resolution_warnings
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.errors import Abandoned, InputError
-from inchworm_hpc.io.results.resultfile import write_checkpoint
 from inchworm_hpc.job.difference import first_difference
 from inchworm_hpc.job.job import Job, involves_steady_state
-from inchworm_hpc.methods.wavefront import Progress
-from inchworm_hpc.parallel.stopping import Stopper, abandoned
+from inchworm_hpc.parallel.stopping import abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.runner.checkpoints import carry_on, starting_point
+from inchworm_hpc.runner.checkpoints import Launch, carry_on, starting_point
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.memory_time import with_memory
 from inchworm_hpc.runner.problem import structure_of
@@ -47,8 +44,9 @@ def _settled(job: Job, earlier: Result | None, warm: Result | None) -> tuple[Job
     return job, tuple(dict.fromkeys(found))
 
 
-def first_result(job: Job, earlier: Result | None, world: Team, stopper: Stopper, warm: Result | None = None) -> Result:
+def first_result(job: Job, earlier: Result | None, launch: Launch) -> Result:
     """The result that a launch starts from, with its warnings."""
+    world, stopper, warm = launch.world, launch.stopper, launch.warm
     unsettled = job, earlier.cautions if earlier else ()
     try:
         if involves_steady_state(job):  # choosing its memory takes kernels
@@ -81,27 +79,16 @@ def refuse_other_job(job: Job, earlier: Result, path: Path) -> None:
             raise InputError(f"cannot resume {path}: solver.{key} may grow, but not fall from {before:g} to {now:g}")
 
 
-def with_chosen_memory(job: Job, world: Team, stopper: Stopper | None = None) -> Job:
+def with_chosen_memory(job: Job, world: Team) -> Job:
     """Collective. The job with a memory for its steady state, if it needs one and has none."""
     if not involves_steady_state(job) or job.solver.memory_cutoff is not None:
         return job
-    return first_result(job, None, world, stopper or Stopper()).job
+    return first_result(job, None, Launch(world)).job
 
 
-def solve_afresh(
-    job: Job,
-    world: Team,
-    stopper: Stopper | None = None,
-    path: Path | None = None,
-    *,
-    keep: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """Solve from the start, with at most a scratch file, and free the RAM. A stop raises Abandoned."""
-    stopper, write = stopper or Stopper(), partial(write_checkpoint, path) if path else None
-    result, reason = carry_on(
-        first_result(job, None, world, stopper), world, stopper, write=write, progress=progress, keep=keep
-    )
+def solve_afresh(job: Job, launch: Launch) -> Result:
+    """Collective. Solve a job from its start, in a launch that has no file. A stop raises Abandoned."""
+    result, reason = carry_on(first_result(job, None, launch), launch, stored=None, write=lambda _checkpoint: None)
     if reason:
         raise abandoned(reason)
     return result

@@ -1,7 +1,6 @@
 """A problem's tapes, built by all ranks together or taken from the cache."""
 
 import contextlib
-import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -12,7 +11,7 @@ from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.diagrams.expansion import MAX_TERMS, TooManyTerms
 from inchworm_hpc.diagrams.sums import green_tape, self_energy_tape
 from inchworm_hpc.diagrams.tape import Tape
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.tapecache import TapeCache
 from inchworm_hpc.methods.green import Probes
 from inchworm_hpc.methods.wavefront import tape_bytes
@@ -21,7 +20,6 @@ from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc.strata import TapeKey, Tapes, green_keys, self_energy_keys
 
-log = logging.getLogger("inchworm_hpc")
 _SILENT_SECONDS = 5.0
 _NO_ARRAYS = Need(shared=0, private=0, transit=0)
 

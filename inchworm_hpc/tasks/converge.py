@@ -1,25 +1,23 @@
 """Solving the variants of a job that show whether it is converged."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 from inchworm_hpc.accuracy.trials import with_target_samples
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes, with_solver
 from inchworm_hpc.accuracy.verdict import judge
-from inchworm_hpc.errors import InchwormError, InputError, Interrupted
+from inchworm_hpc.errors import InchwormError, InputError, Interrupted, log
 from inchworm_hpc.job.job import Job, require_grid_and_order
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.result import Result
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import require_room
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
 from inchworm_hpc.tasks.green import green_of, refuse_without_green
 from inchworm_hpc.tasks.saving import located
-
-log = logging.getLogger("inchworm_hpc")
 
 
 def _variants(job: Job, world: Team) -> dict[str, Job]:
@@ -40,7 +38,7 @@ def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | 
     """The result of the job or of a variant. Only that of the job keeps its propagators."""
     if world.rank == 0:
         log.info("solving: %s", name)
-    result = located(solve_afresh(job, world, keep=green or name == "job", progress=progress), None, world)
+    result = located(solve_afresh(job, Launch(world, progress=progress, keep=green or name == "job")), None, world)
     if green:
         result = replace(result, green=green_of(result, world, progress))
     return result if name == "job" else replace(result, propagators=None)
@@ -67,7 +65,7 @@ def converge(
         _variants(job, world)  # refuses at once what cannot be solved
         compile_once(kernels_for(job), world)
         job = with_chosen_memory(job, world)
-        job = with_target_samples(job, world, lambda trial: solve_afresh(trial, world))
+        job = with_target_samples(job, world, lambda trial: solve_afresh(trial, Launch(world, keep=False)))
         results, failures = {"job": _solved("job", job, world, green, progress)}, {}
         for name, variant in _variants(job, world).items():
             try:

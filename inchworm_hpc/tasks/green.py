@@ -4,7 +4,6 @@ A transient gives G(t, t − τ) from its stored propagators. Those of a steady 
 memory time, to the lag τ at which G has decayed.
 """
 
-import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.startup import make_scheme
 from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, propagator_bytes
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import Stored, load_result, write_checkpoint
 from inchworm_hpc.job.job import Job, follows_steady_state
@@ -38,7 +37,6 @@ from inchworm_hpc.runner.tapes import green_tapes
 from inchworm_hpc.sampling.tables import FINE, one_time_tables
 from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
-log = logging.getLogger("inchworm_hpc")
 Times = float | Sequence[float] | Literal["all"] | None
 #: The samples of one run. Unlike the populations, a Green's function does not average its noise over time.
 _LEAST_SAMPLES = 2**23
@@ -227,13 +225,7 @@ def green_functions(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> GreenFunctions:
-    """Compute Green's functions from the propagators of a result file, and store them in it.
-
-    A Result may stand for the path. They then become its `green`, in place of any before, and no file is changed.
-
-    `times` is one or more observation times, "all" for the two-time grid, or None for the last time.
-    `samples` counts for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
-    """
+    """Collective. Add Green's functions to a Result, or to a result file. See `iw.green_functions` for the rest."""
     if isinstance(times, str) and times != "all":
         raise InputError(f"time: must be a number or 'all', not {times!r}")
     if samples is not None and not 1 <= samples <= MAX_SAMPLES:

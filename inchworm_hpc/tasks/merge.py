@@ -1,7 +1,6 @@
 """Pooling the runs of several results."""
 
 import itertools
-import logging
 import math
 import os
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.results.resultfile import Stored, load_result, load_state, write_result
 from inchworm_hpc.job.difference import first_difference
@@ -21,7 +20,6 @@ from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, largest_error
 from inchworm_hpc.results.statistics import stack_runs
 
-log = logging.getLogger("inchworm_hpc")
 Paths = Sequence[str | os.PathLike[str]]
 #: The parts may differ in these keys.
 _STATISTICAL_KEYS = ("solver.seed", "solver.runs", "solver.samples", "solver.target_error", "checkpoint")

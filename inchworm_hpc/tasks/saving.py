@@ -1,7 +1,6 @@
 """Finding a result's propagators, wherever they are kept, and saving the result with them."""
 
 import contextlib
-import logging
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc.accuracy.trials import first_checkpoint
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.results.formats import Arrays
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, write_checkpoint
@@ -20,8 +19,6 @@ from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.results.result import ON_RANK_ZERO, Result
 from inchworm_hpc.runner.checkpoints import unstarted
-
-log = logging.getLogger("inchworm_hpc")
 
 
 class Lost(InputError):

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from inchworm_hpc.accuracy.tolerance import check_tolerance, resumable, solve_within
-from inchworm_hpc.accuracy.trials import JobFile, Setting, target_trial, with_target_samples
+from inchworm_hpc.accuracy.trials import JobFile, target_trial, with_target_samples
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.errors import Abandoned, InputError
+from inchworm_hpc.errors import Abandoned, InputError, log
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import load_result
 from inchworm_hpc.job.job import Job, involves_steady_state
@@ -23,12 +23,11 @@ from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals, describe
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.result import Result, reached
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import require_room
 from inchworm_hpc.runner.start import first_result
 from inchworm_hpc.tasks.saving import holding, located
-
-log = logging.getLogger("inchworm_hpc")
 
 
 @contextlib.contextmanager
@@ -64,29 +63,29 @@ def _with_earlier_budget(start: Result, earlier: Result) -> Result:
     return replace(start, cautions=(*start.cautions, caution))
 
 
-def _warn(result: Result, stopped_by: int, setting: Setting, shown: tuple[Caution, ...] = ()) -> None:
+def _warn(result: Result, stopped_by: int, launch: Launch, shown: tuple[Caution, ...] = ()) -> None:
     """Show the result's warnings, but for those that were shown before the work began."""
     for caution in result.all_cautions():
         cause = f"stopped by {describe(stopped_by)}, so " if caution.code == "unfinished" else ""
         if caution not in shown:
-            setting.say(cause + caution.text, logging.WARNING)
+            launch.say(cause + caution.text, logging.WARNING)
 
 
-def _solve_as_given(job: Job, resume: bool, setting: Setting) -> Result:
+def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
     """Solve a job that has its own time step and order. Only its memory time and its samples may be chosen."""
-    world, path = setting.world, setting.path
+    world, path = launch.world, launch.path
     job, earlier = world.on_root(lambda: _resumed(job, path) if resume and path and path.exists() else (job, None))
     if earlier and earlier.complete and earlier.job.solver == job.solver:
-        _warn(earlier, 0, setting)
+        _warn(earlier, 0, launch)
         return earlier
-    require_room(job, world, setting.groups)
-    start = first_result(job, earlier, world, setting.stopper, setting.warm)
+    require_room(job, world, launch.groups)
+    start = first_result(job, earlier, launch)
     start = _with_earlier_budget(start, earlier) if earlier else start
     for caution in start.cautions:
-        setting.say(caution.text, logging.WARNING)
-    file, stopped_by = JobFile(start, earlier is not None, setting), 0
+        launch.say(caution.text, logging.WARNING)
+    file, stopped_by = JobFile(start, earlier is not None, launch), 0
     try:
-        compile_once(kernels_for(job), world, setting.stopper)
+        compile_once(kernels_for(job), world, launch.stopper)
         if target_trial(job) and (not earlier or file.stored_trial()):
             start = replace(start, job=with_target_samples(start.job, world, file.solve_trial))
             file.begin_with(start)
@@ -94,20 +93,20 @@ def _solve_as_given(job: Job, resume: bool, setting: Setting) -> Result:
     except Abandoned as stop:
         stopped_by = stop.reason
         file.save()
-    _warn(file.latest, stopped_by, setting, shown=start.cautions)
+    _warn(file.latest, stopped_by, launch, shown=start.cautions)
     return file.latest
 
 
 def solve_on(
-    job: Job, setting: Setting, resume: bool = False, tolerance: float | None = None, cpu_limit: float | None = None
+    job: Job, launch: Launch, resume: bool = False, tolerance: float | None = None, cpu_limit: float | None = None
 ) -> Result:
     """Collective. As `solve`, for a caller that already holds the file and catches the signals."""
     if tolerance is None:
-        result = _solve_as_given(job, resume, setting)
+        result = _solve_as_given(job, resume, launch)
     else:
-        result, stopped_by = solve_within(job, tolerance, cpu_limit, resume, setting)
-        _warn(result, stopped_by, setting)
-    return located(result, setting.path, setting.world)
+        result, stopped_by = solve_within(job, tolerance, cpu_limit, resume, launch)
+        _warn(result, stopped_by, launch)
+    return located(result, launch.path, launch.world)
 
 
 def solve(
@@ -136,5 +135,5 @@ def solve(
         raise InputError("groups must be 1 or more")
     with launched(output, comm, resume, overwrite) as (world, path):
         stopper = Stopper(world.on_root(lambda: walltime))
-        setting = Setting(world, stopper, path, groups, progress, warm=start)
-        return solve_on(world.on_root(lambda: job), setting, resume, tolerance, cpu_limit)
+        launch = Launch(world, stopper, path, groups, progress, warm=start)
+        return solve_on(world.on_root(lambda: job), launch, resume, tolerance, cpu_limit)

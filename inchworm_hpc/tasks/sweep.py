@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance
-from inchworm_hpc.accuracy.trials import Setting
-from inchworm_hpc.errors import Abandoned, InchwormError, InputError
+from inchworm_hpc.errors import Abandoned, InchwormError, InputError, log
 from inchworm_hpc.io.jobs.jobfile import load_job
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.sweepfile import SweepFile, packed, read_sweep
@@ -31,6 +30,7 @@ from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, describe
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.sweep import Point, Sweep, fingerprint_of, point_of
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.problem import method_of, problem_of, ram_need
 from inchworm_hpc.runner.tapes import self_energy_tapes
@@ -39,7 +39,6 @@ from inchworm_hpc.tasks.solve import launched, solve_on
 from inchworm_hpc.views.text.summaries import key_ranges, tolerance_facts
 from inchworm_hpc.wording import counted
 
-log = logging.getLogger("inchworm_hpc")
 #: After a point that was quicker than this, the next is not worth a checkpoint of its own. Its bits are the same.
 _QUICK_SECONDS = 10.0
 #: From this order on, all ranks build the tapes together, and not each group for itself.
@@ -213,9 +212,9 @@ class _Solver:
         began = time.monotonic()
         try:
             path = team.on_root(lambda: self._scratch(task.scratch))
-            setting = Setting(team.split(0), self._stopper, path, progress=self._report, keep=False)
+            launch = Launch(team.split(0), self._stopper, path, progress=self._report, keep=False)
             with _quietly():
-                result = solve_on(task.job, setting, bool(path), self._points.tolerance, self._points.cpu_limit)
+                result = solve_on(task.job, launch, bool(path), self._points.tolerance, self._points.cpu_limit)
             if not result.complete:
                 raise abandoned(team.largest(self._stopper.reason())[0])
             point = point_of(task.settings, task.job, result, packed(result)) if team.rank == 0 else None

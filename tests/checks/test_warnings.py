@@ -15,7 +15,7 @@ from support import ROOT, STATIC, job_of
 import inchworm_hpc as iw
 from inchworm_hpc.checks.resolution import advised_step, is_resolved, memory_warnings, resolution_warnings
 from inchworm_hpc.io.results.release_1 import cautions_of_release_1
-from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.wavefront import Wavefront, tape_bytes
 from inchworm_hpc.parallel import ram
 from inchworm_hpc.parallel.stopping import Stopper

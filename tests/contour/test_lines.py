@@ -10,7 +10,7 @@ from impurities import FLOW, HOP, PAIR, bosons, fermions, general_job, system
 import inchworm_hpc as iw
 from inchworm_hpc.contour.problem import discretise, find_structure
 from inchworm_hpc.job.job import impurity_of
-from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team

@@ -14,6 +14,7 @@ from inchworm_hpc.checks.resolution import resolution_warnings
 from inchworm_hpc.io.results.formats import RESULT
 from inchworm_hpc.io.results.resultfile import load_state, write_result
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.start import solve_afresh
 
 DATA = ROOT / "tests" / "data"
@@ -23,7 +24,7 @@ COARSE = job_of(STATIC | {"U": 30}, max_order=1, t_max=0.4)
 def test_warnings_stay_with_the_result(tmp_path):
     path, expected = tmp_path / "r.h5", tuple(resolution_warnings(COARSE))
     assert expected
-    assert solve_afresh(COARSE, Team()).cautions == expected
+    assert solve_afresh(COARSE, Launch(Team())).cautions == expected
     result = iw.solve(COARSE, path)
     assert result.cautions == iw.load_result(path).cautions == expected
 

@@ -14,9 +14,9 @@ from stationary import RING, band, excess, steady_job, with_model
 import inchworm_hpc as iw
 from inchworm_hpc.accuracy import trials
 from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.steady.fixed_point import MOST_TRIALS
 from inchworm_hpc.methods.steady.steady import Steady
-from inchworm_hpc.methods.transient.differential import Differential
 from inchworm_hpc.methods.walkers.sampler import Sampler
 from inchworm_hpc.parallel.stopping import work_left_behind
 from inchworm_hpc.results.result import largest_error

@@ -30,7 +30,7 @@ def at_row(row, action, rank=0):
     return patched(
         f"""
 import os, resource, signal
-from inchworm_hpc.methods.transient.differential import Differential
+from inchworm_hpc.methods.differential import Differential
 advance = Differential.advance
 def interfere(self, row, *rest):
     if self.sampler and row == {row} and self.team.rank == {rank}:

@@ -15,8 +15,8 @@ from support import DRIVEN, STATIC, assert_mpi_tests_pass, job_of, solved_by_ran
 
 import inchworm_hpc as iw
 from inchworm_hpc import jit
+from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.methods.steady.steady import Steady
-from inchworm_hpc.methods.transient.differential import Differential
 from inchworm_hpc.parallel import errands
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.runner import compiling

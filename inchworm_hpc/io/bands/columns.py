@@ -1,6 +1,5 @@
 """The two columns that every reader of a table hands back, how users choose them, and tables that are arrays."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from tokenize import TokenError
@@ -8,11 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.errors import InputError, suggestion
+from inchworm_hpc.errors import InputError, log, suggestion
 from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS
-
-log = logging.getLogger("inchworm_hpc")
-
 
 MAX_MEGABYTES = 32
 #: The two columns, by position from 1 or by name. None if there are only two.

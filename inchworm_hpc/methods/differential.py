@@ -7,7 +7,7 @@
 plain.py does the same in a few lines, without the sampling.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,6 @@ from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import START, Propagators
 from inchworm_hpc.contour.store import Places, State, Store, guide_places, in_layout, propagator_bytes
 from inchworm_hpc.methods.method import RUNAWAY, RowMethod, Stop
-from inchworm_hpc.methods.transient.preparation import Preparation
 from inchworm_hpc.methods.walkers.effects import self_energy_survey
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
@@ -285,3 +284,49 @@ class Differential(RowMethod):
             carried[:] = (
                 in_layout(layout, state, "sigma_k", slice(layout.g_size, None)) if "sigma_k" in state else np.nan
             )
+
+
+#: What the names of the guide's arrays begin with in a checkpoint.
+_GUIDE = "order1_"
+
+
+class Preparation:
+    """What precedes the first sampled row: the guide, which is one run of order 1, and the pilot that it trains.
+
+    Both go on in small pieces that do not depend on the ranks, so a preparation that was stopped and restored ends
+    with the same bits. `saved` is what `pack` gave in an earlier launch, on the first rank of each node. It is ignored
+    unless it was made for the same pilot. All but `pack` is collective over the team.
+    """
+
+    def __init__(self, team: Team, pilot: Pilot, make_guide: Callable[[Team], Differential], saved: State) -> None:
+        self.pilot = pilot
+        self._team = team.split(0)  # closing it frees the guide's arrays
+        self._team.choose_node(0 if team.node.size > 1 else np.inf)
+        small_part = team.node.on_root(lambda: {name: saved[name] for name in saved if not name.startswith(_GUIDE)})
+        self._rows_done = int(small_part["rows_done"]) if pilot.unpack(small_part) else 0
+        self._guide = None if pilot.finished else make_guide(self._team)
+        if self._guide and self._rows_done and team.node.rank == 0:
+            state = {name.removeprefix(_GUIDE): saved[name] for name in saved if name.startswith(_GUIDE)}
+            self._guide.unpack(0, self._rows_done, state)
+        self._team.node.barrier()
+
+    def go_on(self, pause: Stop) -> bool:
+        """Do at least one piece, and more until pause() on some rank. Returns whether the pilot is trained."""
+        if guide := self._guide:
+            while self._rows_done < guide.problem.steps:
+                self._rows_done += 1
+                guide.advance(self._rows_done, [0], bool)
+                if self._team.largest(pause())[0]:
+                    return False
+            self.pilot.train(guide.store.tables[0], guide.survey(survey_rows(self.pilot.rows)), pause)
+            if not self.pilot.finished:
+                return False
+        self._guide = None
+        self._team.close()
+        return True
+
+    def pack(self) -> State:
+        state = self.pilot.pack() | {"rows_done": np.array(self._rows_done)}
+        if self._guide:
+            state |= {_GUIDE + name: values for name, values in self._guide.pack(0, self._rows_done).items()}
+        return state

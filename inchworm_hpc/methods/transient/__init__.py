@@ -1,1 +1,0 @@
-"""The differential inchworm method, which is the default."""
