@@ -1,46 +1,29 @@
 """Warnings as data. Verdicts are decided by a warning's code, so its text may be reworded at any time."""
 
 import re
+from collections.abc import Iterable
 
-#: For each code, the kind of error that it implies: one of those in an error budget, "input" if the job may not say
-#: what was meant, or "history" if the way in which the result was made leaves a doubt. Files store the codes.
-KINDS = {
-    "step-unresolved": "time step",
-    "green-step-unresolved": "time step",
-    "out-of-range": "time step",
-    "trace-grows": "time step",
-    "spectrum-negative": "any",
-    "spectrum-not-thermal": "any",
-    "spectrum-too-high": "truncation",
-    "spectrum-rings": "memory",
-    "memory-drops-bath": "memory",
-    "steady-memory-short": "memory",
-    "spectra-memory-short": "memory",
-    "currents-memory-short": "memory",
-    "slow-relaxation": "memory",
-    "not-settled": "statistical",
-    "propagators-scatter": "statistical",
-    "noise-drowns": "statistical",
-    "sign-lost": "statistical",
-    "spline-overshoot": "input",
-    "missed-quench": "input",
-    "derivative-two-values": "input",
-    "derivative-coarse": "input",
-    "derivative-mixed-accuracy": "history",
-    "green-outdated": "history",
-    "sweep-unfinished": "history",
-    "point-failed": "history",
-    "unfinished": "history",
-    "tolerance-unjudged": "history",
-    "tolerance-missed": "any",  # the budget says which
-    "variant-failed": "history",
-    "extended-unbounded": "history",
-    "merged-unfinished": "history",
-    "merged-unequal-samples": "history",
-    "merged-without-green": "history",
-    "release-1-fault": "history",
-    "unknown": "history",
+from inchworm_hpc.errors import log
+
+#: The codes, by the kind of error that they imply. That is a kind of an error budget, or "any" of them; "input" if the
+#: job may not say what was meant; or "history" if the way in which the result was made leaves a doubt.
+CODES = {
+    "time step": "step-unresolved green-step-unresolved out-of-range trace-grows",
+    "any": "spectrum-negative spectrum-not-thermal tolerance-missed",
+    "truncation": "spectrum-too-high",
+    "memory": (
+        "spectrum-rings memory-drops-bath steady-memory-short spectra-memory-short currents-memory-short "
+        "slow-relaxation"
+    ),
+    "statistical": "not-settled propagators-scatter noise-drowns sign-lost",
+    "input": "spline-overshoot missed-quench derivative-two-values derivative-coarse",
+    "history": (
+        "derivative-mixed-accuracy green-outdated sweep-unfinished point-failed unfinished tolerance-unjudged "
+        "variant-failed extended-unbounded merged-unfinished merged-unequal-samples merged-without-green "
+        "release-1-fault unknown"
+    ),
 }
+KINDS = {code: kind for kind, codes in CODES.items() for code in codes.split()}
 
 
 class Caution(str):
@@ -98,6 +81,14 @@ def as_caution(text: str) -> Caution:
         return text
     codes = (code for code, beginning in _SENTENCES_OF_RELEASE_2.items() if re.match(beginning, text))
     return Caution(next(codes, "unknown"), text)
+
+
+def logged(cautions: Iterable[Caution]) -> list[Caution]:
+    """Send each of the warnings to the log once, and return those."""
+    distinct = list(dict.fromkeys(cautions))
+    for caution in distinct:
+        log.warning(caution)
+    return distinct
 
 
 def likeness(message: str) -> str:

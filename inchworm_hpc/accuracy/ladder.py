@@ -9,8 +9,8 @@ from inchworm_hpc.accuracy.demands import Demand
 from inchworm_hpc.accuracy.grid_search import FIRST_SAMPLES, Grid, round_samples
 from inchworm_hpc.accuracy.plan import samples_drawn
 from inchworm_hpc.accuracy.trials import Trials
-from inchworm_hpc.accuracy.variants import LEAST_RUNS, with_solver
-from inchworm_hpc.job.job import Job
+from inchworm_hpc.accuracy.variants import LEAST_RUNS
+from inchworm_hpc.job.job import Job, with_solver
 from inchworm_hpc.job.solver import MAX_SAMPLES
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.convergence import comparable_runs

@@ -11,10 +11,10 @@ from inchworm_hpc.accuracy.demands import Demand
 from inchworm_hpc.accuracy.grid_search import Grid, GridSearch
 from inchworm_hpc.accuracy.ladder import Ladder, Rung, drawn, scatter_factor
 from inchworm_hpc.accuracy.trials import Trials, settings_in_words
-from inchworm_hpc.accuracy.variants import LEAST_ORDERS, with_solver
+from inchworm_hpc.accuracy.variants import LEAST_ORDERS
 from inchworm_hpc.accuracy.verdict import GivenUp, budget_of
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.job.job import Job
+from inchworm_hpc.job.job import Job, with_solver
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results.budget import ErrorBudget
 from inchworm_hpc.results.result import Result, has_caution

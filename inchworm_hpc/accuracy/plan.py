@@ -10,11 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.accuracy.variants import with_solver
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.jit.simd import LANES
-from inchworm_hpc.job.frozen import initial_steady_job
-from inchworm_hpc.job.job import Job, follows_steady_state, involves_steady_state, require_grid_and_order
+from inchworm_hpc.job.job import (
+    Job,
+    follows_steady_state,
+    initial_steady_job,
+    involves_steady_state,
+    require_grid_and_order,
+    with_solver,
+)
 from inchworm_hpc.job.solver import capabilities_of, distinct_runs
 from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.scheduler import group_count

@@ -1,7 +1,6 @@
 """Solving a job to a tolerance: what is asked for, what a file already holds of it, and the search."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +10,11 @@ from inchworm_hpc.accuracy.grid_search import first_grids
 from inchworm_hpc.accuracy.order_search import OrderSearch
 from inchworm_hpc.accuracy.plan import costs_of
 from inchworm_hpc.accuracy.trials import Trials, settings_in_words
-from inchworm_hpc.accuracy.variants import LEAST_ORDERS, LEAST_RUNS, with_solver
+from inchworm_hpc.accuracy.variants import LEAST_ORDERS, LEAST_RUNS
 from inchworm_hpc.accuracy.verdict import GivenUp, budget_of
 from inchworm_hpc.errors import Abandoned, InputError
 from inchworm_hpc.io.results.resultfile import load_result
-from inchworm_hpc.job.job import Job, require_grid_and_order
+from inchworm_hpc.job.job import Job, require_grid_and_order, with_solver
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.parallel.stopping import abandoned
 from inchworm_hpc.results.budget import ErrorBudget
@@ -31,19 +30,15 @@ CPU_LIMIT = 900.0
 _REHEARSAL_SECONDS = 30.0
 
 
-def _is_positive(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) > 0
-
-
 def check_tolerance(job: Job, tolerance: float | None, cpu_limit: float | None = None) -> None:
     """Refuse a job that cannot be solved to this tolerance, or without one."""
     if tolerance is None:
         if cpu_limit is not None:
             raise InputError("a CPU limit is for a tolerance: give one, or a wall time instead")
         require_grid_and_order(job)
-    elif not (_is_positive(tolerance) and math.isfinite(tolerance)):
+    elif not 0 < tolerance < math.inf:
         raise InputError(f"tolerance: must be a finite number greater than 0 (got {tolerance!r:.40})")
-    elif not (cpu_limit is None or _is_positive(cpu_limit)):
+    elif not (cpu_limit is None or cpu_limit > 0):
         raise InputError(f"cpu_limit: must be a time greater than 0 (got {cpu_limit!r:.40})")
     elif job.solver.runs < LEAST_RUNS:
         raise InputError(f"solver.runs: a verdict needs at least {LEAST_RUNS}")

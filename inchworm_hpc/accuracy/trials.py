@@ -12,10 +12,9 @@ from typing import TypeVar
 
 from inchworm_hpc.accuracy.demands import Demand, demands_on
 from inchworm_hpc.accuracy.plan import Costs
-from inchworm_hpc.accuracy.variants import with_solver
 from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, write_checkpoint
-from inchworm_hpc.job.job import Job
+from inchworm_hpc.job.job import Job, with_solver
 from inchworm_hpc.job.solver import MAX_SAMPLES, Solver, capabilities_of, distinct_runs
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.stopping import abandoned
@@ -242,7 +241,7 @@ class Trials(JobFile):
 
     def _whole_run(self, job: Job) -> Result:
         """The run with its propagators. It continues the file's run if it has only more runs or a later t_max."""
-        old, new, launch = self.latest.job.solver, job.solver, self.setting
+        old, new, launch = self.latest.job.solver, job.solver, self.launch
         if self.latest.complete and old == new:
             return self.latest
         is_same = old.model_copy(update={"t_max": new.t_max, "runs": new.runs}) == new

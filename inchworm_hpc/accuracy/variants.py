@@ -37,10 +37,6 @@ _SLOWEST_HIDDEN_RATIO = 2 / 3
 _ROUNDING = 1e-12
 
 
-def with_solver(job: Job, **keys: Any) -> Job:
-    return job.with_settings({f"solver.{key}": value for key, value in keys.items()})
-
-
 def order_changes(job: Job) -> Changes:
     solver = job.solver
     if solver.max_order is None:

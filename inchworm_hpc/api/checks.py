@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.job.scan import is_number
 from inchworm_hpc.wording import seconds_in
 
 PathLike = str | os.PathLike[str]
@@ -36,10 +37,6 @@ def flag(name: str, value: Any) -> bool:
     if not (value is None or isinstance(value, numbers.Integral | np.bool_)):
         raise refusal(name, "True or False", value)
     return bool(value)
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def count(name: str, value: Any) -> int | None:

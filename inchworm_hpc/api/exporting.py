@@ -1,13 +1,14 @@
 """The tables and pictures that the commands make of a file. matplotlib is slow to load, so it waits until then."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from inchworm_hpc.cautions import logged
 from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.jobs.vary import parse_value
 from inchworm_hpc.io.output import behind_link, replacing
@@ -16,6 +17,7 @@ from inchworm_hpc.io.results.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.io.results.triqs import write_triqs
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, describe
 from inchworm_hpc.results.green import GreenFunctions, outdated_warnings, self_energies
+from inchworm_hpc.results.result import Result
 from inchworm_hpc.views.tables import tables
 from inchworm_hpc.views.tables.frames import Table
 from inchworm_hpc.views.tables.tables import sweep_table
@@ -24,9 +26,8 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _MAX_FREQUENCIES = 100_000
 
 
-def show_warnings(warnings: Iterable[str]) -> None:
-    for message in warnings:
-        log.warning(message)
+def show_warnings(result: Result, known: Sequence[str] = ()) -> None:
+    logged(caution for caution in result.all_cautions() if caution not in known)
 
 
 def check_picture(path: Path) -> None:
@@ -76,8 +77,7 @@ class ChosenOfResult:
             raise InputError("--omega needs --spectrum, or another view over frequency")
         self._path, self._choice, self._result = path, choice, load_result(path)
         self._outdated = tuple(outdated_warnings(self._green()) if choice.view and choice.time is None else ())
-        self._warnings = [*self._result.warnings(), *self._outdated]
-        show_warnings(self._warnings)
+        self._warnings = logged([*self._result.all_cautions(), *self._outdated])
 
     def _initials(self) -> list[int]:
         return tables.chosen_initials(self._result.initial_states, self._choice.initial)
@@ -146,7 +146,7 @@ class ChosenOfResult:
         if path.exists() and path.samefile(self._path):
             raise InputError(f"--triqs would replace the result {path}: choose another name")
         green = self._green()
-        write_triqs(green, path, self._omega(), overwrite=overwrite, warnings=self._warnings)
+        write_triqs(green, path, self._omega(), overwrite=overwrite, warnings=list(map(str, self._warnings)))
         log.info("wrote %s%s", path, ", with no Sigma_w, since this model has no F/G" * (green.interaction is None))
 
 
@@ -164,7 +164,7 @@ class ChosenOfSweep:
                 raise InputError(f"--at takes KEY=VALUE, as in parameters.V=1, not {text!r:.60}")
             held[key] = parse_value(value.strip())
         self._choice, self._sweep = choice, load_sweep(path).at(held)
-        show_warnings(self._sweep.warnings())
+        logged(self._sweep.all_cautions())
 
     def tables(self) -> list[tuple[str, Table]]:
         choice = self._choice

@@ -17,8 +17,7 @@ from inchworm_hpc.checks.memory_time import allowed_share, weight_beyond
 from inchworm_hpc.checks.units import green_frequency, impurity_frequency, level_drift, term_size
 from inchworm_hpc.expressions import arithmetic
 from inchworm_hpc.job.drives import Curve, Drive
-from inchworm_hpc.job.frozen import initial_steady_job
-from inchworm_hpc.job.job import Job, drives, follows_steady_state, impurity_of, remembered
+from inchworm_hpc.job.job import Job, drives, follows_steady_state, impurity_of, initial_steady_job, remembered
 from inchworm_hpc.job.model import is_anderson
 from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of, cutoff_steps
 from inchworm_hpc.physics.drives import is_constant, value_at, values_at

@@ -59,8 +59,7 @@ def green(arguments: Namespace, comm: Any) -> None:
     )
 
     def conclude() -> None:
-        shown = found.warnings()
-        exporting.show_warnings(message for message in reading.load_result(path).warnings() if message not in shown)
+        exporting.show_warnings(reading.load_result(path), known=found.warnings())
         print(f"{path}: {reports.of_green(found)}")
 
     on_root(comm, conclude)

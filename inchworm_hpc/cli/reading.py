@@ -41,7 +41,7 @@ def fit(arguments: Namespace) -> None:
         if held.setdefault(name, value) != value:
             raise InputError(f"--fix gives two values for {name}")
     result = reading.load_result(arguments.result)
-    show_warnings(result.warnings())
+    show_warnings(result)
     column = arguments.column or ("magnetization" if "magnetization" in result.columns else result.columns[0])
     tables = []
     for initial in chosen_initials(result.initial_states, arguments.initial):

@@ -8,7 +8,7 @@ A `Structure` is quick to find, and tells what a job will cost. A `Problem` adds
 """
 
 import functools
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 
 import numpy as np
 
@@ -49,27 +49,14 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Structure:
+class Structure(Settings):
     """Which elements of the propagators there are, and how they lead to the columns of a result."""
 
     impurity: Impurity
-    settings: Settings
     channels: Channels
     measured_lines: list[MeasuredLine]
     layout: Layout
     readout: Readout
-
-    @property
-    def dt(self) -> float:
-        return self.settings.dt
-
-    @property
-    def steps(self) -> int:
-        return self.settings.steps
-
-    @property
-    def memory_steps(self) -> int:
-        return self.settings.memory_steps
 
     @property
     def leads(self) -> int:
@@ -78,7 +65,7 @@ class Structure:
     @property
     def zero_row(self) -> int:
         """The row of t = 0. Any rows before it hold the initial steady state."""
-        return self.memory_steps + STENCIL if self.settings.follows_steady_state else 0
+        return self.memory_steps + STENCIL if self.follows_steady_state else 0
 
     @functools.cached_property
     def time_invariant(self) -> bool:
@@ -110,7 +97,7 @@ def find_structure(impurity: Impurity, settings: Settings) -> Structure:
     hamiltonians = impurity.hamiltonian.span(np.arange(2 * FINE * steps + 1) * (dt / FINE / 2))
     layout = find_layout(impurity, hamiltonians, channels.supports, kept_by_symmetries)
     readout = Readout(impurity, layout, flows, dt * np.arange(steps + 1), settings.divides_by_trace)
-    return Structure(impurity, settings, channels, measured_lines, layout, readout)
+    return Structure(impurity, channels, measured_lines, layout, readout, **asdict(settings))
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ def _each_its_own(structure: Structure) -> Places:
 
 def run_places(structure: Structure) -> Places:
     ring = _ring(structure)
-    if structure.settings.keep_history or ring >= _row_count(structure):
+    if structure.keep_history or ring >= _row_count(structure):
         return _each_its_own(structure)
     places = np.arange(_row_count(structure)) % ring
     return Places(places, lasting=0, ring=ring, in_tables=ring + places, twin=ring)

@@ -4,7 +4,6 @@ import ast
 import contextlib
 import functools
 import hashlib
-import logging
 import os
 import re
 import sys

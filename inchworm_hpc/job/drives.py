@@ -71,7 +71,7 @@ def accept(value: Any) -> Any:
 Drive = Annotated[Any, AfterValidator(accept)]
 
 
-def takes_one_argument(function: Callable) -> bool:
+def _takes_one_argument(function: Callable) -> bool:
     try:
         inspect.signature(function).bind(0.0)
     except TypeError:
@@ -81,16 +81,16 @@ def takes_one_argument(function: Callable) -> bool:
     return True
 
 
-def sample_callable(function: Callable[[float], Any], points: np.ndarray) -> np.ndarray:
-    """A user's function of one number, at each point."""
-    if not takes_one_argument(function):
-        raise InputError("the callable must take one argument, as lambda t: ... does")
+def sample_callable(function: Callable[[float], Any], points: np.ndarray, may_be_complex: bool = False) -> np.ndarray:
+    """A user's function of one number, such as a time or a frequency, at each point."""
+    if not _takes_one_argument(function):
+        raise InputError("the callable must take one argument, as lambda x: ... does")
     values = np.array([function(point) for point in points.tolist()])
-    if values.dtype.kind not in "iufb" or values.shape != points.shape:
-        raise InputError("the callable must return one real number")
+    if values.dtype.kind not in "biuf" + "c" * may_be_complex or values.shape != points.shape:
+        raise InputError(f"the callable must return one {'number' if may_be_complex else 'real number'}")
     if not np.all(np.isfinite(values)):
-        raise InputError(f"the callable is not finite at {points[~np.isfinite(values)][0]:g}")
-    return values.astype(float)
+        raise InputError(f"the callable is not finite at {points[~np.isfinite(values)][0]:.12g}")
+    return values.astype(np.result_type(values, float))
 
 
 def _sampled_curve(function: Callable[[float], Any], dt: float, steps: int) -> Curve:

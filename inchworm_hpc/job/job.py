@@ -1,7 +1,8 @@
-"""A job: the model, the leads and the solver's settings, checked as a whole."""
+"""A job: the model, the leads and the solver's settings, checked as a whole; and the jobs that follow from it."""
 
 import functools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
@@ -35,11 +36,15 @@ from inchworm_hpc.job.schema import KeyProblem, Section, printable, within_job
 from inchworm_hpc.job.settings import apply_settings, restore_formulas
 from inchworm_hpc.job.solver import Checkpoint, Solver, capabilities_of
 from inchworm_hpc.physics.bands import MAX_PHASE
-from inchworm_hpc.physics.drives import is_constant
+from inchworm_hpc.physics.drives import is_constant, value_at
 from inchworm_hpc.physics.impurity import Impurity
 
 MAX_LEADS = 32
 MAX_OBSERVABLES = 100
+#: The columns that tables and results have beside those of a job.
+_RESERVED = ("t", "initial", "trace")
+#: A mode may be called t, too.
+_LADDER_OR_TIME = re.compile(r"(\b(?:c|cdag|n)\s*\([^()]*\))|\bt\b", re.I)
 
 
 def _observables(value: Any) -> dict[str, Any]:
@@ -160,6 +165,10 @@ class Job(Section):
         return job
 
 
+def with_solver(job: Job, **keys: Any) -> Job:
+    return job.with_settings({f"solver.{key}": value for key, value in keys.items()})
+
+
 def as_written(job: Job) -> dict[str, Any]:
     """The job's raw data, with its formulas in place, and with None for what it leaves to a tolerance."""
     data = as_data(job)
@@ -274,10 +283,6 @@ def impurity_of(job: Job) -> Impurity:
     return build_impurity(job.model, job.leads, job.observables, job.solver)
 
 
-#: What tables and results have besides.
-_RESERVED = ("t", "initial", "trace")
-
-
 def current_columns(job: Job) -> dict[str, Lead]:
     """The name of each column that is a particle current, and its lead."""
     has_currents = capabilities_of(job.solver).gives_currents
@@ -313,3 +318,32 @@ def refuse_clashes(job: Job) -> None:
     for name in job.observables:
         if not is_new(name, taken):
             raise KeyProblem(f"observables.{name}", "the result has such a column already: choose another name")
+
+
+def _frozen_at(time: float, operator: Any) -> Any:
+    number = repr(time) if time else "0"
+    return _LADDER_OR_TIME.sub(lambda found: found[1] or number, operator) if isinstance(operator, str) else operator
+
+
+def initial_steady_job(job: Job) -> Job:
+    """The job of the steady state that this one starts from."""
+    return held_at(0.0, job)
+
+
+def held_at(time: float, job: Job) -> Job:
+    """The same model with every drive held at its value for this time, and t_max = inf."""
+    data, model = as_data(job), job.model
+    data.pop("formulas", None)  # they would undo what follows
+    own = data["model"]
+    if is_anderson(model):
+        own |= {key: value_at(getattr(model, key), time) for key in ("U", "epsilon", "field")}
+    elif isinstance(model.hamiltonian, tuple):
+        for term, stored in zip(model.hamiltonian, own["hamiltonian"], strict=True):
+            stored |= {"operator": _frozen_at(time, stored["operator"]), "drive": value_at(term.drive, time)}
+    else:
+        own["hamiltonian"] = _frozen_at(time, own["hamiltonian"])
+    for lead, stored in zip(job.leads, data["leads"], strict=True):
+        stored |= {"voltage": value_at(lead.voltage, time), "coupling": value_at(lead.coupling, time)}
+    data["observables"] = {name: _frozen_at(time, operator) for name, operator in data["observables"].items()}
+    data["solver"] |= {"t_max": np.inf, "target_error": None, "keep_history": True}
+    return Job(**data)

@@ -40,8 +40,13 @@ from inchworm_hpc.job.schema import (
 )
 from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem, tabulate
 from inchworm_hpc.physics import bands
-from inchworm_hpc.physics.distributions import BoseDistribution, Distribution, FermiDistribution, TabulatedDistribution
-from inchworm_hpc.physics.hybridization import Hybridization
+from inchworm_hpc.physics.hybridization import (
+    BoseDistribution,
+    Distribution,
+    FermiDistribution,
+    Hybridization,
+    TabulatedDistribution,
+)
 
 MAX_CHANNELS = 16
 
@@ -56,15 +61,9 @@ def _channels(value: Any) -> tuple | None:
 
 
 def _constant(value: Any) -> Any:
-    """A number, which may be written as in "-pi"."""
-    if isinstance(value, bool | complex):
-        raise InputError(f"must be a real number, not {value!r}")
-    if not isinstance(value, str):
-        return value
-    number = arithmetic.evaluate(value, np.zeros(1))[0]
-    if arithmetic.depends_on_time(value):
+    if isinstance(value, str) and arithmetic.depends_on_time(value):
         raise InputError("cannot depend on time; `coupling` can")
-    return number
+    return value
 
 
 def _reciprocal(value: float | None) -> float | None:

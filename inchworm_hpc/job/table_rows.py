@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from inchworm_hpc.errors import InputError, log
-from inchworm_hpc.job.drives import takes_one_argument
+from inchworm_hpc.job.drives import sample_callable
 from inchworm_hpc.job.schema import KeyProblem
 
 MAX_TABLE_ROWS = 200_000
@@ -109,17 +109,6 @@ _NARROW_CELL = 1.5 * 2.0**-30
 _LARGEST_DOUBT = 1e-4
 
 
-def _sample(function: Callable[[float], complex], omega: np.ndarray) -> np.ndarray:
-    if not takes_one_argument(function):
-        raise InputError("the callable must take one argument, the frequency")
-    values = np.array([function(point) for point in omega.tolist()])
-    if values.dtype.kind not in "biufc" or values.shape != omega.shape:
-        raise InputError("the callable must return one number")
-    if not np.isfinite(values).all():
-        raise InputError(f"the callable is not finite at {omega[~np.isfinite(values)][0]}")
-    return values.astype(np.result_type(values, float))
-
-
 def _scan_points(low: float, high: float, centers: Sequence[float]) -> np.ndarray:
     """An even grid that shares no point with the table, and points that close in on each center."""
     even = low + (high - low) * (np.arange(_SCAN_POINTS) + np.sqrt(0.5)) / _SCAN_POINTS
@@ -168,7 +157,7 @@ def _halve(table: _Table, function: Callable[[float], complex], cells: np.ndarra
             return False
         left, right = table.omega[cells], table.omega[cells + 1]
         middle = (left + right) / 2
-        values = _sample(function, middle)
+        values = sample_callable(function, middle, may_be_complex=True)
         rough = table.disagrees(middle, values)
         if np.any(stuck := rough & (right - left < 4 * np.spacing(np.abs(middle)))):
             raise InputError(f"cannot resolve Γ near ω = {middle[stuck][0]}, where it diverges or is too sharp")
@@ -202,9 +191,9 @@ def tabulate(
     much finer scan, finest around the `centers`, checks the table. The halving starts again wherever they disagree.
     """
     omega = np.linspace(low, high, _FIRST_CELLS + 1)
-    table = _Table(omega, _sample(function, omega))
+    table = _Table(omega, sample_callable(function, omega, may_be_complex=True))
     scan = _scan_points(low, high, centers)
-    scanned = _sample(function, scan)
+    scanned = sample_callable(function, scan, may_be_complex=True)
     if not (table.values.any() or scanned.any()):
         raise InputError(
             f"cannot find the band: the callable is zero at points {(high - low) / _SCAN_POINTS:.3g} apart from "

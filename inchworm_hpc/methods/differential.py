@@ -4,7 +4,7 @@
 2. Sample its self-energy Σ from order 2 up. Order 1 is a product of known functions, and needs no samples.
 3. Compute the memory integrals D = ∫ Σ X, and correct the row with ∂X/∂t₁ = −iH X + D. Do that twice.
 
-plain.py does the same in a few lines, without the sampling.
+docs/plain_solver.py does the same in a few lines, without the sampling.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,9 +24,8 @@ from inchworm_hpc.methods.walkers.effects import self_energy_survey
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.sampling.qmc.cells import node_values
 from inchworm_hpc.sampling.qmc.pilot import Survey
-from inchworm_hpc.sampling.qmc.strata import Tapes, self_energy_strata
+from inchworm_hpc.sampling.qmc.strata import Tapes, node_values, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front
 
@@ -88,7 +87,7 @@ class Differential(RowMethod):
         self._runs = [Propagators(*arrays, self.store.places.of_rows) for arrays in by_run]
         self._history = History(problem, self._scheme, self._runs, node.zeros)
         # An extended job has a new plan, and must not meet the same points again.
-        self._keys = [stream_key(problem.settings.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
+        self._keys = [stream_key(problem.seed, Purpose.SELF_ENERGY, run, problem.steps) for run in runs]
         if problem.initial_steady:
             for n in node.owned(range(len(runs))):
                 self._begin_from_steady_state(n)
@@ -100,7 +99,7 @@ class Differential(RowMethod):
 
     @classmethod
     def preparation_bytes(cls, structure: Structure) -> int:
-        return propagator_bytes(structure, places_of_guide(structure)) if structure.settings.max_order != 1 else 0
+        return propagator_bytes(structure, places_of_guide(structure)) if structure.max_order != 1 else 0
 
     def _begin_from_steady_state(self, n: int) -> None:
         layout = self.problem.layout
@@ -240,12 +239,11 @@ class Differential(RowMethod):
 
     def prepare(self, stop: Stop = bool) -> bool:
         """Train the walkers on the noiseless solution of order 1."""
-        settings = self.problem.settings
         if self.sampler or not len(self._strata.table):
             return True
         if self._preparation is None:
-            key, rows = stream_key(settings.seed, Purpose.PILOT), _sampled_rows(self.problem)
-            pilot = Pilot(self.team, self._strata, key, rows, settings.samples * self.pairs(self.problem))
+            key, rows = stream_key(self.problem.seed, Purpose.PILOT), _sampled_rows(self.problem)
+            pilot = Pilot(self.team, self._strata, key, rows, self.problem.samples * self.pairs(self.problem))
             self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
             self._saved_preparation = {}
         if self._preparation.go_on(stop):

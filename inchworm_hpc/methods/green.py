@@ -16,9 +16,8 @@ from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.physics.impurity import Impurity
-from inchworm_hpc.sampling.qmc.cells import node_values
 from inchworm_hpc.sampling.qmc.pilot import INSTANT, Lifetimes, Survey, Visits, by_size
-from inchworm_hpc.sampling.qmc.strata import Tapes, green_strata
+from inchworm_hpc.sampling.qmc.strata import Tapes, green_strata, node_values
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front, Tables
 

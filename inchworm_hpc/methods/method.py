@@ -85,7 +85,7 @@ class Method(abc.ABC):
     def record_bytes(cls, structure: Structure) -> int:
         """The RAM of the records of all runs, which every rank gets."""
         one_time = sum(values.nbytes for values in cls.first_records(structure).values())
-        return structure.settings.runs * cls.recorded_times(structure) * one_time
+        return structure.runs * cls.recorded_times(structure) * one_time
 
     @classmethod
     def ram_need(cls, structure: Structure, runs: int) -> Need:

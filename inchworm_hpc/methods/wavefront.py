@@ -43,7 +43,7 @@ def form_groups(
     method: type[Method], structure: Structure, world: Team, groups: int | None = None, tapes: Tapes | None = None
 ) -> tuple[Team, range, list[int]]:
     """This rank's group, its runs, and the group of every rank. Refuses a job that cannot fit in RAM."""
-    runs = structure.settings.distinct_runs
+    runs = structure.distinct_runs
     count = min(groups or group_count(world.size, runs), world.size, runs)
     colours = [rank * count // world.size for rank in range(world.size)]
     team, own = world.split(colours[world.rank]), range(colours[world.rank], runs, count)
@@ -178,7 +178,7 @@ class Wavefront:
 
         def collect(ask: Callable[[int, tuple[int, str]], State]) -> Value:
             def from_masters(part: str) -> Iterator[State]:
-                for run in range(self.method.problem.settings.distinct_runs):
+                for run in range(self.method.problem.distinct_runs):
                     yield ask(self._colours.index(run % groups), (run, part))
 
             return use(Snapshot(list(from_masters("records")), from_masters("state"), self.method.pack_preparation))

@@ -8,6 +8,7 @@ Without these drives, the greater and lesser correlation functions are
 For bosons, 1 + n and n take the places of 1 − f and f. In the usual notation, Δ> = −i C> and Δ< = i C<.
 """
 
+import abc
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,12 +16,63 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from inchworm_hpc.physics.bands import Band, Feature
-from inchworm_hpc.physics.distributions import Distribution
 from inchworm_hpc.physics.drives import Drive, is_constant, value_at
 from inchworm_hpc.physics.integration import sum_of_waves
 
 #: Up to this many steps, the plain sum over levels is quicker than one by FFT.
 _DIRECT_STEPS = 64
+
+
+class Distribution(abc.ABC):
+    """How the levels of a bath are filled at t = 0."""
+
+    is_fermionic = True
+    beta: float | None  #: the inverse temperature, or None if it is not thermal
+    mu: float  #: the chemical potential, from which heat is counted
+
+    @abc.abstractmethod
+    def occupation(self, omega: np.ndarray) -> np.ndarray:
+        """The mean number of quanta in a level at ω."""
+
+
+@dataclass(frozen=True)
+class FermiDistribution(Distribution):
+    """f = 1 / (exp(β(ω − μ)) + 1). It takes complex ω too."""
+
+    beta: float
+    mu: float
+
+    def occupation(self, omega: np.ndarray) -> np.ndarray:
+        energy = omega - self.mu
+        if self.beta > 1e200:
+            return np.heaviside(-energy.real, 0.5)
+        return 0.5 - 0.5 * np.tanh(0.5 * self.beta * energy)
+
+
+@dataclass(frozen=True)
+class BoseDistribution(Distribution):
+    """n = 1 / (exp(βω) − 1)."""
+
+    beta: float
+    mu: float = 0.0
+    is_fermionic = False
+
+    def occupation(self, omega: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return 1 / np.expm1(self.beta * np.where(omega > 0, omega, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedDistribution(Distribution):
+    """Fermions with the occupation values[k] at omega[k], which is linear between these rows."""
+
+    omega: np.ndarray
+    values: np.ndarray
+    mu: float
+    beta = None
+
+    def occupation(self, omega: np.ndarray) -> np.ndarray:
+        return np.interp(omega, self.omega, self.values)
 
 
 @dataclass(frozen=True, eq=False)

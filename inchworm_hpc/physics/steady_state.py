@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inchworm_hpc.errors import InputError
-from inchworm_hpc.physics.distributions import FermiDistribution
+from inchworm_hpc.physics.hybridization import FermiDistribution
 from inchworm_hpc.physics.impurity import Impurity
 
 #: A matrix element below this share of its operator's largest joins nothing.

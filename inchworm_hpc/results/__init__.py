@@ -4,12 +4,7 @@ Figures, tables and files lie above this layer, and matplotlib is slow to load. 
 summaries import their modules when they are called.
 """
 
-import logging
-from collections.abc import Iterable
-
 from inchworm_hpc.cautions import Caution
-
-log = logging.getLogger("inchworm_hpc")
 
 
 class Outcome:
@@ -32,11 +27,3 @@ class Outcome:
         from inchworm_hpc.views.text import summaries
 
         return summaries.as_html(self)
-
-
-def logged(cautions: Iterable[Caution]) -> list[Caution]:
-    """Send each of the warnings to the log once, and return those."""
-    distinct = list(dict.fromkeys(cautions))
-    for caution in distinct:
-        log.warning(caution)
-    return distinct

@@ -75,11 +75,10 @@ class ErrorBudget:
             text += f", and {', '.join(currents)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
         return text
 
+    def all_cautions(self) -> list[Caution]:
+        """A warning with the verdict and the obstacles, unless the tolerance is met."""
+        code = "tolerance-missed" if self.errors else "tolerance-unjudged"
+        return [] if self.met else [Caution(code, ". ".join([self.verdict(), *self.obstacles]))]
+
     def warnings(self) -> list[str]:
-        return [caution.text for caution in budget_cautions(self)]
-
-
-def budget_cautions(budget: ErrorBudget) -> list[Caution]:
-    """A warning with the verdict and the obstacles, unless the tolerance is met."""
-    code = "tolerance-missed" if budget.errors else "tolerance-unjudged"
-    return [] if budget.met else [Caution(code, ". ".join([budget.verdict(), *budget.obstacles]))]
+        return [caution.text for caution in self.all_cautions()]

@@ -1,18 +1,18 @@
 """A convergence report, and the results of its variants in a form that can be compared."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.units import column_scales
-from inchworm_hpc.results import statistics
-from inchworm_hpc.results.budget import Estimate
+from inchworm_hpc.job.job import Job
+from inchworm_hpc.results import Outcome, statistics
+from inchworm_hpc.results.budget import Errors, Estimate
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.views.text import convergence_views
 
 
 def _on_lags_of(job: GreenFunctions, green: GreenFunctions) -> GreenFunctions:
@@ -67,8 +67,8 @@ def kind_of(variant: str) -> str:
     return "time step" if variant == "half step" else "statistical"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Convergence:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Convergence(Outcome):
     """`errors` has the keys "statistical", "time step", "truncation" and, with a cutoff, "memory"."""
 
     converged: bool  #: whether the bounds add up to no more than the tolerance, and to 10% of each current
@@ -76,14 +76,28 @@ class Convergence:
     errors: dict[str, Estimate]  #: the largest over all times and columns, with currents in the job's rate
     relative_errors: dict[str, Estimate | None]  #: of each current; None if it cannot be told from zero
     advice: list[str]
-    results: dict[str, Result] = field(repr=False)  #: "job", "order n", "half step", "double memory", "long memory"
-    failures: dict[str, str] = field(repr=False)  #: why a variant is missing from the results
+    results: dict[str, Result]  #: "job", "order n", "half step", "double memory", "long memory"
+    failures: dict[str, str]  #: why a variant is missing from the results
     green_errors: dict[str, Estimate] | None = None  #: on request, the same for G< and G> at the last time
     spectrum_errors: dict[str, Estimate] | None = None  #: and for each mode's spectrum, relative to its peak
 
-    def warnings(self) -> list[str]:
-        """The warnings of the job, and those that only the curves of a variant give."""
-        return [caution.text for caution in report_cautions(self)]
+    @property
+    def job(self) -> Job:
+        return self.results["job"].job
+
+    def all_cautions(self) -> list[Caution]:
+        """The warnings of the job, and those that only the curves of a variant give, which keep their codes."""
+        found = self.results["job"].all_cautions()
+        for name, result in self.results.items():
+            of_its_job = result.cautions + (result.green.cautions if result.green else ())
+            own = [] if result is self.results["job"] else result.all_cautions()
+            found += [Caution(each.code, f"in the variant '{name}', {each}") for each in own if each not in of_its_job]
+        failures = (f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items())
+        return found + [Caution("variant-failed", text) for text in failures]
+
+    def errors_by_quantity(self) -> dict[str, Errors]:
+        found = {"columns": self.errors, "Green's functions": self.green_errors, "spectra": self.spectrum_errors}
+        return {quantity: errors for quantity, errors in found.items() if errors}
 
     def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True) -> Any:
         """Draw the variants and their distances from the job. Returns `ax`, or the first panel of a new figure."""
@@ -93,26 +107,12 @@ class Convergence:
 
     def to_pandas(self) -> Any:
         """A DataFrame with `seen` and `bound` for each quantity and kind of error."""
-        return convergence_views.report_frame(self)
+        from inchworm_hpc.views.tables import tables
+
+        return tables.report_frame(self)
 
     def to_xarray(self) -> Any:
         """A Dataset with `seen` and `bound` over `kind`, and with Green's functions also over `quantity`."""
-        return convergence_views.report_dataset(self)
+        from inchworm_hpc.views.tables import tables
 
-    def __repr__(self) -> str:
-        return convergence_views.report_repr(self)
-
-    def _repr_html_(self) -> str:
-        return convergence_views.report_html(self)
-
-
-def report_cautions(report: Convergence) -> list[Caution]:
-    """The report's warnings as data. One that a variant gives keeps its code."""
-    job = report.results["job"]
-    found = job.all_cautions()
-    for name, result in report.results.items():
-        of_its_job = result.cautions + (result.green.cautions if result.green else ())
-        of_curves = [] if result is job else [caution for caution in result.all_cautions() if caution not in of_its_job]
-        found += [Caution(caution.code, f"in the variant '{name}', {caution}") for caution in of_curves]
-    failures = (f"the variant '{name}' failed: {reason}" for name, reason in report.failures.items())
-    return found + [Caution("variant-failed", text) for text in failures]
+        return tables.report_dataset(self)

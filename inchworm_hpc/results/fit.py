@@ -323,12 +323,7 @@ def fit(
     initial: int | str = 0,
     fix: Mapping[str, float] | None = None,
 ) -> Fit:
-    """Fit the mean of a column over a window of time, by default all of it, with equal weights.
-
-    `omega` defaults to the frequency of the job's drive. With 0 the oscillating term is left out.
-    `fix` holds any of A, B, gamma, C and phi at a value. With phi held, C may come out negative.
-    An InchwormError says that the fit failed if the curve does not determine the rest.
-    """
+    """Fit A + B exp(−gamma t) + C sin(omega t + phi) to a column. The public `fit` explains the arguments."""
     if result.is_steady:
         raise InputError("a steady state has no curve to fit: that needs a finite solver.t_max")
     omega = drive_frequency(result.job) if omega is None else omega

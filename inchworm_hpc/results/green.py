@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from inchworm_hpc.cautions import Caution
+from inchworm_hpc.cautions import Caution, logged
 from inchworm_hpc.checks.resolution import green_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, impurity_of
 from inchworm_hpc.physics.steady_state import Equilibrium
-from inchworm_hpc.results import Outcome, logged, statistics
+from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, transform
 from inchworm_hpc.results.sum_rules import SteadyMode, SumRules
 

@@ -20,7 +20,7 @@ from inchworm_hpc.job.model import STATES, STEADY, initial_labels, is_anderson, 
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.steady_state import equilibrium_of
 from inchworm_hpc.results import Outcome, statistics
-from inchworm_hpc.results.budget import ErrorBudget, budget_cautions
+from inchworm_hpc.results.budget import ErrorBudget
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.steady import SteadyState, steady_state_of, steady_warnings
 
@@ -132,7 +132,7 @@ class Result(Outcome):
             found += [caution for _, caution in range_violations(self)]
         found += _noise_warnings(self)
         found += steady_warnings(self) if self.is_steady else []
-        found += budget_cautions(self.budget) if self.budget else []
+        found += self.budget.all_cautions() if self.budget else []
         found += self.green.all_cautions() if self.green else []
         if (time := time_of_lost_sign(self)) is not None:
             text = f"a run's average sign is lost in its noise at t = {time:g}: from there on, neither the values nor"

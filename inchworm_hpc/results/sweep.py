@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.cautions import Caution, as_caution, likeness
+from inchworm_hpc.cautions import Caution, as_caution, likeness, logged
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.errors import InchwormError, InputError, position_of
 from inchworm_hpc.job.job import Job, current_columns
 from inchworm_hpc.job.model import STATES, occupation_terms
 from inchworm_hpc.job.parameters import used_parameters
 from inchworm_hpc.job.scan import Scan, describe, is_number
-from inchworm_hpc.results import Outcome, logged, statistics
+from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.captions import Caption, caption_of, common_caption, shortened, with_texts, with_tolerance
 from inchworm_hpc.results.derivative import Derivative, derivative_of
 from inchworm_hpc.results.result import Columns, Result

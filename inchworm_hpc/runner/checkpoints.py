@@ -14,8 +14,7 @@ from inchworm_hpc.contour.store import State
 from inchworm_hpc.errors import Abandoned, InchwormError, log
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
 from inchworm_hpc.io.results.shelf import Shelf
-from inchworm_hpc.job.frozen import initial_steady_job
-from inchworm_hpc.job.job import Job, follows_steady_state
+from inchworm_hpc.job.job import Job, follows_steady_state, initial_steady_job
 from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront
 from inchworm_hpc.parallel.stopping import Stopper

@@ -11,8 +11,17 @@ from inchworm_hpc.checks.resolution import advised_lags
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.contour.startup import started_scheme
 from inchworm_hpc.errors import InputError, log
-from inchworm_hpc.job.frozen import held_at, initial_steady_job
-from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
+from inchworm_hpc.job.job import (
+    Job,
+    column_names,
+    current_columns,
+    drives,
+    heat_columns,
+    held_at,
+    impurity_of,
+    initial_steady_job,
+    with_solver,
+)
 from inchworm_hpc.job.solver import MAX_LAGS
 from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
@@ -54,7 +63,7 @@ class _Change(NamedTuple):
 
 
 def with_lags(job: Job, lags: int) -> Job:
-    return job.with_settings({"solver.memory_cutoff": float(f"{lags * job.solver.dt:.{DIGITS}g}")})
+    return with_solver(job, memory_cutoff=float(f"{lags * job.solver.dt:.{DIGITS}g}"))
 
 
 def _trial(job: Job, lags: int) -> _Trial:

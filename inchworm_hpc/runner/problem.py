@@ -8,15 +8,16 @@ import numpy as np
 from inchworm_hpc.contour.problem import Problem, Settings, Structure, discretise, find_structure
 from inchworm_hpc.contour.step.scheme import START
 from inchworm_hpc.contour.store import State
-from inchworm_hpc.job.frozen import initial_steady_job
 from inchworm_hpc.job.job import (
     Job,
     current_columns,
     follows_steady_state,
     heat_columns,
     impurity_of,
+    initial_steady_job,
     involves_steady_state,
     remembered,
+    with_solver,
 )
 from inchworm_hpc.job.solver import capabilities_of, cutoff_steps, distinct_runs
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
@@ -26,7 +27,7 @@ from inchworm_hpc.parallel.ram import Need
 from inchworm_hpc.parallel.team import Team
 
 
-def _settings_of(job: Job) -> Settings:
+def settings_of(job: Job) -> Settings:
     solver, method = job.solver, capabilities_of(job.solver)
     cutoff = cutoff_steps(solver)
     return Settings(
@@ -49,7 +50,7 @@ def _settings_of(job: Job) -> Settings:
 
 @remembered
 def structure_of(job: Job) -> Structure:
-    return find_structure(impurity_of(job), _settings_of(job))
+    return find_structure(impurity_of(job), settings_of(job))
 
 
 def problem_of(job: Job) -> Problem:
@@ -93,8 +94,8 @@ def _records_of_first_order(job: Job, initial_steady: State) -> State:
 def _first_rows(job: Job, rows: int, memory: int, refinement: int) -> np.ndarray:
     """[row, initial, column]: how the columns change from t = 0, at order 1."""
     dt = job.solver.dt
-    grid = {"dt": dt / refinement, "t_max": rows * dt, "memory_cutoff": memory * dt, "max_order": 1, "runs": 1}
-    job = job.with_settings({f"solver.{key}": value for key, value in (grid | {"target_error": None}).items()})
+    job = with_solver(job, dt=dt / refinement, t_max=rows * dt, memory_cutoff=memory * dt)
+    job = with_solver(job, max_order=1, runs=1, target_error=None)
     steady = _records_of_first_order(initial_steady_job(job), {})
     curves = _records_of_first_order(job, steady)["curves"][0, ::refinement]
     return curves - curves[0]

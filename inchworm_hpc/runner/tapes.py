@@ -71,7 +71,7 @@ def _built(
 
 
 def _sampled_orders(problem: Problem) -> range:
-    return range(2, (problem.settings.max_order or 1) + 1)
+    return range(2, (problem.max_order or 1) + 1)
 
 
 def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:

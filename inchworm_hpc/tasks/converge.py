@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from inchworm_hpc.accuracy.trials import with_target_samples
-from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes, with_solver
+from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes
 from inchworm_hpc.accuracy.verdict import judge
+from inchworm_hpc.cautions import logged
 from inchworm_hpc.errors import InchwormError, InputError, Interrupted, log
-from inchworm_hpc.job.job import Job, require_grid_and_order
+from inchworm_hpc.job.job import Job, require_grid_and_order, with_solver
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.results.convergence import Convergence
@@ -56,8 +57,6 @@ def converge(
     require_grid_and_order(job, f"since converge judges the job as it is. To have them chosen, use {chooser}")
     if green:
         refuse_without_green(job)
-    if not tolerance > 0:
-        raise InputError("tolerance: must be greater than 0")
     if job.solver.runs < LEAST_RUNS:
         raise InputError(f"solver.runs: a verdict needs at least {LEAST_RUNS}")
     with open_team(comm) as world:
@@ -75,6 +74,5 @@ def converge(
             except InchwormError as error:  # all ranks learn together that populations ran away
                 failures[name] = str(error)
         report = judge(results, tolerance, failures)
-        for message in report.warnings() if world.rank == 0 else ():
-            log.warning(message)
+        logged(report.all_cautions() if world.rank == 0 else ())
         return report

@@ -11,11 +11,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from inchworm_hpc.cautions import logged
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.startup import make_scheme
 from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, propagator_bytes
-from inchworm_hpc.errors import InputError, log
+from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import Stored, load_result, write_checkpoint
 from inchworm_hpc.job.job import Job, follows_steady_state
@@ -239,6 +240,5 @@ def green_functions(
         green = attach_green(result, green_of(result, world, progress, times, samples))
         if file:
             world.on_root(lambda: write_checkpoint(file, replace(Stored(file).checkpoint(), result=result)))
-        for message in green.warnings() if world.rank == 0 else ():
-            log.warning(message)
+        logged(green.all_cautions() if world.rank == 0 else ())
         return green

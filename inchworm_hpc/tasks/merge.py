@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from inchworm_hpc.cautions import Caution
-from inchworm_hpc.errors import InputError, log
+from inchworm_hpc.cautions import Caution, logged
+from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
 from inchworm_hpc.io.results.resultfile import Stored, load_result, load_state, write_result
 from inchworm_hpc.job.difference import first_difference
@@ -112,6 +112,5 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
     file = behind_link(output)
     with claimed(file, overwrite):
         write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)) if whole else [])
-    for message in merged.warnings():
-        log.warning(message)
+    logged(merged.all_cautions())
     return replace(merged, propagators=file.absolute())

@@ -131,8 +131,6 @@ def solve(
     check_tolerance(job, tolerance, cpu_limit)
     if start is not None and not (job.solver.is_steady and start.job.solver.is_steady and start.complete):
         raise InputError("start must be a finished steady state, for a job with t_max = inf")
-    if groups is not None and groups < 1:
-        raise InputError("groups must be 1 or more")
     with launched(output, comm, resume, overwrite) as (world, path):
         stopper = Stopper(world.on_root(lambda: walltime))
         launch = Launch(world, stopper, path, groups, progress, warm=start)

@@ -13,7 +13,6 @@ from support import ROOT, STATIC, deviation, job_of, reference_job
 import inchworm_hpc as iw
 from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
-from inchworm_hpc.results.convergence import report_cautions
 from inchworm_hpc.tasks import converge as task
 
 
@@ -248,7 +247,7 @@ def test_a_variant_that_runs_away_leaves_a_verdict(quick_converge, monkeypatch):
     report = quick_converge(job_of(STATIC, max_order=1))
     assert not report.converged and report.errors["truncation"].bound == np.inf
     assert "'order 4' failed: the populations ran away" in report.warnings()[0]
-    assert report_cautions(report)[0].code == "variant-failed" and type(report.warnings()[0]) is str
+    assert report.all_cautions()[0].code == "variant-failed" and type(report.warnings()[0]) is str
 
 
 def test_an_error_that_all_variants_share_shows_in_the_trace(quick_converge):
@@ -260,7 +259,7 @@ def test_an_error_that_all_variants_share_shows_in_the_trace(quick_converge):
     }
     report = judge(swollen, 0.01, {})
     assert not report.converged and any("'half step', the trace" in message for message in report.warnings())
-    assert {caution.code for caution in report_cautions(report)} == {"out-of-range"}
+    assert {caution.code for caution in report.all_cautions()} == {"out-of-range"}
 
 
 def test_a_lost_sign_fails_at_any_tolerance():

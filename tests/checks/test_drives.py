@@ -21,7 +21,7 @@ from inchworm_hpc.job.leads import hybridization_of
 from inchworm_hpc.physics.drives import values_at
 from inchworm_hpc.physics.outline import outline
 from inchworm_hpc.sampling.tables import FINE
-from inchworm_hpc.views.text.drives import describe_drives
+from inchworm_hpc.views.text.reports import describe_drives
 
 FAULTS = ROOT / "tests" / "faults"
 RESUMING = ("solver.t_max",)

@@ -15,7 +15,7 @@ from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.physics.hybridization import Line
-from inchworm_hpc.runner.problem import structure_of
+from inchworm_hpc.runner.problem import settings_of
 from inchworm_hpc.runner.tapes import self_energy_tapes
 
 HAMILTONIAN = f"0.4*n(a) + 0.4*n(b) + n(a)*n(b) + 0.5*{HOP}"
@@ -41,7 +41,7 @@ def curves_with_cross_lines(job):
     lead = impurity.leads[0]
     crossed = [Line(left, right, lead) for left, right in itertools.permutations(impurity.channels(lead))]
     impurity = dataclasses.replace(impurity, lines=(*impurity.lines, *crossed))
-    problem = discretise(find_structure(impurity, structure_of(job).settings))
+    problem = discretise(find_structure(impurity, settings_of(job)))
     wavefront = Wavefront(Differential, problem, self_energy_tapes(problem, Team(), Stopper()), Team())
     wavefront.run(Stopper())
     return wavefront.method.records["curves"]

@@ -18,6 +18,7 @@ from inchworm_hpc.contour.step import memory_integrals
 from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import FUNCTIONS, SAMPLED
 from inchworm_hpc.io.results.resultfile import load_state
+from inchworm_hpc.methods import differential
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.problem import problem_of, ram_need, structure_of

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import inchworm_hpc as iw
 from inchworm_hpc.job.difference import first_difference
-from inchworm_hpc.job.frozen import initial_steady_job
-from inchworm_hpc.job.job import require_grid_and_order
+from inchworm_hpc.job.job import initial_steady_job, require_grid_and_order
 
 TEXT = """
 [parameters]

@@ -13,6 +13,7 @@ from support import DRIVEN, STATIC, job_of
 import inchworm_hpc as iw
 from inchworm_hpc import jit
 from inchworm_hpc.io.results.resultfile import Stored
+from inchworm_hpc.methods import differential
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel import scheduler
 from inchworm_hpc.runner import checkpoints, compiling

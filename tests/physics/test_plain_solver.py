@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import exact
 import numpy as np
+import plain_solver as plain
 import pytest
 from pairings import kept_pairings
 from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
 import inchworm_hpc as iw
-from inchworm_hpc import plain
 
 #: The time at which the solvers are compared.
 T_MAX = 1.0

@@ -20,9 +20,8 @@ from inchworm_hpc.job.solver import MAX_LAGS
 from inchworm_hpc.methods.walkers import sampler
 from inchworm_hpc.runner.problem import problem_of
 from inchworm_hpc.sampling.qmc import walker
-from inchworm_hpc.sampling.qmc.cells import node_values
 from inchworm_hpc.sampling.qmc.leaves import make_workspace
-from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, self_energy_keys, self_energy_strata
+from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, node_values, self_energy_keys, self_energy_strata
 from inchworm_hpc.sampling.qmc.walker import draw_gap
 from inchworm_hpc.sampling.tables import Front
 

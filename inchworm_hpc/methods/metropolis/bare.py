@@ -32,14 +32,14 @@ class Bare(ChainMethod):
         return 1000 * structure.steps
 
     def advance(self, row: int, active: Sequence[int], stop: Stop) -> bool:
-        settings, rho = self.problem.settings, self.dot.rho
+        problem, rho = self.problem, self.dot.rho
 
         def chain(_n: int, source: int, steps: int, key: np.uint64, tally: Tally, out: np.ndarray) -> None:
             bare_chain(
-                self._tables, self.dot, self._sources[source], row, settings.max_order or 0, steps, key, tally, out
+                self._tables, self.dot, self._sources[source], row, problem.max_order or 0, steps, key, tally, out
             )
 
-        means = self.run_chains((row, 0), active, [settings.samples] * len(self._sources), rho.shape[1], chain, stop)
+        means = self.run_chains((row, 0), active, [problem.samples] * len(self._sources), rho.shape[1], chain, stop)
         if means is None:
             return False
         for n in self.team.node.owned(active):
@@ -52,5 +52,5 @@ class Bare(ChainMethod):
         return True
 
     def effort(self, row: int) -> float:
-        order = min(1 + row * self._tables.lines.unit, self.problem.settings.max_order or np.inf)
+        order = min(1 + row * self._tables.lines.unit, self.problem.max_order or np.inf)
         return 1 + 0.3 * order + 0.02 * order**2

@@ -74,7 +74,7 @@ class ChainMethod(RowMethod):
         chains = -(-np.array(samples) // _LONGEST_CHAIN)
         ends, row = np.cumsum(chains), front[0]
         total = int(ends[-1])
-        keys = [stream_key(self.problem.settings.seed, Purpose.CHAIN, self.runs[n], *front) for n in active]
+        keys = [stream_key(self.problem.seed, Purpose.CHAIN, self.runs[n], *front) for n in active]
         sums = np.zeros((len(active), len(samples), width), np.int64)
         orders, moves = (np.zeros((len(active), *a.shape[2:]), np.int64) for a in (self._orders, self._moves))
         out = np.zeros(width)

@@ -56,17 +56,17 @@ class FiniteStep(ChainMethod):
         self.store = Store(problem, len(runs), team.node.zeros, team.node.owned(range(len(runs))))
         team.node.barrier()
         self._states = self.dot.rho.shape[1]
-        self._tapes = step_tapes(problem.settings.max_order or 1)
+        self._tapes = step_tapes(problem.max_order or 1)
         # The populations pass from row to row through two pairs: the diagonal, and the one a step beside it.
         # The others enter through an integral that falls with their lag, and with a constant H each G serves
         # all later rows. Samples are shared out in that proportion.
         lags, unit = np.arange(problem.steps + 1), min(self.store.tables[0].lines.unit, 0.5)
         shares = unit / (1 + lags * unit) ** 1.5
         self._g_shares = shares * ((lags[::-1] + 1) / 2 if problem.time_invariant else 1)
-        self._k_shares = np.where((lags == 0) | (lags == problem.settings.inch_steps), 1, shares)
+        self._k_shares = np.where((lags == 0) | (lags == problem.inch_steps), 1, shares)
         g_pairs, k_pairs = (np.ones_like(lags) if problem.time_invariant else lags[::-1] + 1)[1:], lags[::-1]
         mean = (g_pairs @ self._g_shares[1:] + k_pairs @ self._k_shares) / (g_pairs.sum() + k_pairs.sum())
-        self._samples = problem.settings.samples / mean
+        self._samples = problem.samples / mean
 
     def _pairs(self, row: int, diagonal: bool) -> list[Pair]:
         """K(t, 0) = G(t, 0) ρ(0) needs no pair of its own."""
@@ -76,7 +76,7 @@ class FiniteStep(ChainMethod):
         else:
             starts = [(0, column) for column in range(1 if self.problem.time_invariant else row)]
             starts += [(kind, -column) for kind in kinds for column in range(1, row)]
-        inch, known = self.problem.settings.inch_steps, row if diagonal else row - 1
+        inch, known = self.problem.inch_steps, row if diagonal else row - 1
         return [Pair(kind, float(start), float(max(start, row - inch)), float(row), known) for kind, start in starts]
 
     def _share(self, pair: Pair) -> int:

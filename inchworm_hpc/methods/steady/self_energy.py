@@ -13,8 +13,7 @@ from inchworm_hpc.methods.steady.fixed_point import ALL_SHARES
 from inchworm_hpc.methods.walkers.effects import steady_survey
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.sampling.qmc.cells import node_values
-from inchworm_hpc.sampling.qmc.strata import Tapes, self_energy_strata
+from inchworm_hpc.sampling.qmc.strata import Tapes, node_values, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front, Tables, one_time_tables
 
@@ -39,7 +38,7 @@ class SteadySampling:
             if len(strata.table):  # a spinless level has no diagram of order 2
                 self._pilots[part] = Pilot(team, strata, key, rows, self._samples / 2)
         self._keys = {
-            part: [stream_key(problem.settings.seed, Purpose.STEADY, run, number) for run in runs]
+            part: [stream_key(problem.seed, Purpose.STEADY, run, number) for run in runs]
             for number, part in enumerate(_PARTS)
         }
         self._samplers: dict[str, Sampler] = {}

@@ -43,7 +43,7 @@ class Steady(Method):
         layout, node, count = problem.layout, team.node, len(runs)
         self._scheme = started_scheme(problem).scheme
         self._g_scheme, self._g_slots = march.scheme_of_g(self._scheme, layout.g_size), layout.g_size
-        self._sampling = SteadySampling(problem, self._scheme, team, runs, tapes, problem.settings.samples * _PAIRS)
+        self._sampling = SteadySampling(problem, self._scheme, team, runs, tapes, problem.samples * _PAIRS)
         self._is_sampled = bool(tapes)
 
         shape, lines = (layout.size, problem.memory_steps + 1), len(problem.measured_lines)
@@ -73,7 +73,7 @@ class Steady(Method):
 
     @classmethod
     def stepping_seconds(cls, structure: Structure) -> float:
-        iterated = 1.0 if structure.settings.max_order != 1 else 0.2
+        iterated = 1.0 if structure.max_order != 1 else 0.2
         return iterated * structure.memory_steps * (1e-4 + 3e-5 * structure.layout.size)
 
     @classmethod

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.captions import caption_of, with_texts
-from inchworm_hpc.results.convergence import Convergence, comparable_runs, comparable_spectra, report_cautions
+from inchworm_hpc.results.convergence import Convergence, comparable_runs, comparable_spectra
 from inchworm_hpc.views.plots.lettering import label
 from inchworm_hpc.views.plots.sheet import FREQUENCY, TIME, Sheet
 
@@ -90,7 +90,7 @@ def draw_convergence(report: Convergence, sheet: Sheet) -> Any:
         _draw_spectra(sheet, grid[0, 1], grid[1, 1], report, names)
     for axes in grid[:, -1]:
         sheet.legend(axes)
-    return sheet.finish(with_texts(caption, "verdict", verdict), report_cautions(report))
+    return sheet.finish(with_texts(caption, "verdict", verdict), report.all_cautions())
 
 
 def plot_convergence(report: Convergence) -> Figure:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from inchworm_hpc.cautions import Caution
+from inchworm_hpc.cautions import Caution, logged
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.scan import value_text
-from inchworm_hpc.results import logged, statistics
+from inchworm_hpc.results import statistics
 from inchworm_hpc.results.captions import key_symbol, shortened, with_texts
 from inchworm_hpc.results.derivative import derivative_key, derivative_name, derivative_of
 from inchworm_hpc.results.result import Columns

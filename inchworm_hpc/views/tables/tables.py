@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from inchworm_hpc.cautions import Caution
+from inchworm_hpc.cautions import Caution, logged
 from inchworm_hpc.errors import InputError, position_of
-from inchworm_hpc.results import logged
+from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.derivative import derivative_of
 from inchworm_hpc.results.fit import Fit
 from inchworm_hpc.results.frequencies import OverFrequency, Spectrum
@@ -185,3 +185,30 @@ def sweep_dataset(sweep: Sweep, columns: Columns, derivative: str | bool) -> Any
     }
     axes = sweep.values | {"initial": np.array(sweep.initial_states), "t": sweep.times}
     return dataset(arrays, axes, _sweep_attributes(sweep, cautions), squeeze=["initial", "t"])
+
+
+def report_rows(report: Convergence) -> list[tuple[str, str, float, float]]:
+    """The quantity, the kind of error, what is seen of it, and its bound."""
+    found = [(name, *item) for name, errors in report.errors_by_quantity().items() for item in errors.items()]
+    found += [(name, "relative", error) for name, error in report.relative_errors.items() if error]
+    return [(name, kind, error.seen, error.bound) for name, kind, error in found]
+
+
+def _report_attributes(report: Convergence) -> Attributes:
+    verdict: Attributes = {"converged": report.converged, "tolerance": report.tolerance}
+    return attributes_of(report.job, report.warnings(), advice="\n".join(report.advice), **verdict)
+
+
+def report_frame(report: Convergence) -> Any:
+    columns = map(np.array, zip(*report_rows(report), strict=True))
+    table = dict(zip(("quantity", "kind", "seen", "bound"), columns, strict=True))
+    return data_frame(table, _report_attributes(report))
+
+
+def report_dataset(report: Convergence) -> Any:
+    budgets, kinds = report.errors_by_quantity(), list(report.errors)
+    arrays = {
+        size: np.array([[getattr(errors.get(kind), size, np.nan) for kind in kinds] for errors in budgets.values()])
+        for size in ("seen", "bound")
+    }
+    return dataset(arrays, {"quantity": list(budgets), "kind": kinds}, _report_attributes(report), ["quantity"])

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from inchworm_hpc.checks.units import exchange_rate, heat_quantum
-from inchworm_hpc.job.job import Job, current_columns, heat_columns
+from inchworm_hpc.job.drives import Curve
+from inchworm_hpc.job.job import Job, current_columns, drives, heat_columns
 from inchworm_hpc.job.model import starts_steady, usual_observables
 from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate, total
 from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.results.statistics import standard_error
 from inchworm_hpc.sampling.metropolis.moves import MOVES
-from inchworm_hpc.views.text.drives import describe_drives
 from inchworm_hpc.wording import counted, duration
 
 if TYPE_CHECKING:
@@ -24,6 +25,28 @@ if TYPE_CHECKING:
 
 #: The table of a sweep is left out beyond so many points, and shows only so many of the last columns.
 _MOST_ROWS, _MOST_COLUMNS = 25, 4
+_MOST_VALUES_LISTED = 6
+_JOINS = {"spline": "joined by a spline", "linear": "joined by straight lines", "step": "each held until the next"}
+
+
+def _describe_curve(curve: Curve) -> str:
+    if len(curve.values) <= _MOST_VALUES_LISTED:
+        values = "the values " + ", ".join(f"{value:g}" for value in curve.values)
+        times = "at t = " + ", ".join(f"{time:g}" for time in curve.times)
+    else:
+        values = f"{len(curve.values)} values between {min(curve.values):g} and {max(curve.values):g}"
+        times = f"from t = {curve.times[0]:g} to {curve.times[-1]:g}"
+    return f"{values} {times}, {_JOINS[curve.join]}"
+
+
+def describe_drives(job: Job) -> list[str]:
+    """A line for each key that depends on time, so that a user sees how it was understood."""
+    lines = []
+    for key, drive in drives(job):
+        if not is_constant(drive):
+            form = _describe_curve(drive) if isinstance(drive, Curve) else " ".join(drive.split())
+            lines.append(f"{key} depends on time: {form}")
+    return lines
 
 
 def _unit_of_currents(job: Job) -> str:

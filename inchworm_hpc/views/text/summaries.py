@@ -7,13 +7,16 @@ import numpy as np
 
 from inchworm_hpc.job import scan
 from inchworm_hpc.results import Outcome
+from inchworm_hpc.results.budget import total
 from inchworm_hpc.results.captions import caption_of, order_text
+from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.derivative import Derivative
 from inchworm_hpc.results.fit import Fit, form_of
 from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
+from inchworm_hpc.views.tables.tables import report_rows
 from inchworm_hpc.views.text.display import html_card, listed, short_repr, value_text
 from inchworm_hpc.wording import counted
 
@@ -80,6 +83,12 @@ def _sweep_facts(sweep: Sweep) -> list[str]:
     return facts + tolerance_facts(sweep)
 
 
+@_facts.register
+def _convergence_facts(report: Convergence) -> list[str]:
+    verdict = f"{'converged' if report.converged else 'NOT converged'} to {report.tolerance:g}"
+    return [verdict, f"the bounds of the columns add up to {total(report.errors).bound:.1e}", *report.advice]
+
+
 def key_ranges(grid: scan.Scan) -> Iterator[str]:
     """The values of each varied key, or their range if they are many."""
     for key, values in grid.values.items():
@@ -141,6 +150,9 @@ def as_html(outcome: Outcome) -> str:
         case Fit():
             rows = [[name, value_text(value, outcome.errors[name])] for name, value in outcome.values.items()]
             caption, tables = caption_of(outcome._data.result.job), [[["parameter", "value"], *rows]]
+        case Convergence():
+            rows = [[name, kind, f"{seen:.1e}", f"{bound:.1e}"] for name, kind, seen, bound in report_rows(outcome)]
+            tables = [[["of", "error", "seen", "bound"], *rows]]
         case Sweep() if outcome.solved:
             caption, tables = outcome.caption, [rows_in_words(outcome)]
     return html_card(type(outcome).__name__, facts, caption=caption, tables=tables, warnings=cautions)

@@ -10,7 +10,7 @@ runs along the Keldysh contour from t_i to t_f. The contour goes back in time on
 forward on the ket branch. Where G passes ρ(0) it is called K, and the density matrix is ρ(t) = K(t, t).
 
 All integrals use the trapezoid rule, so there is no noise, and the error is of order dt². docs/plain_solver.md is a
-guide to this file, and `python -m inchworm_hpc.plain` runs the example at its end.
+guide to this file, and `python docs/plain_solver.py` runs the example at its end.
 """
 
 from collections.abc import Callable, Iterator, Sequence
