@@ -1,8 +1,10 @@
 """The failures that users see as a message, without a traceback, and the log for all other messages."""
 
 import difflib
+import errno
 import logging
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 log = logging.getLogger("inchworm_hpc")
 #: Energies and times beyond this overflow the kernels in any sensible unit.
@@ -30,6 +32,27 @@ class Abandoned(InchwormError):
 
     def __str__(self) -> str:
         return self.args[0]
+
+
+class Forgiving:
+    """A file or stream that only notes its first failure, so that the work goes on. None stands for a closed one."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> Any:
+            try:
+                if self._file is None and name == "write":
+                    raise OSError(errno.EBADF, "it is closed")
+                return 0 if self._file is None else getattr(self._file, name)(*arguments)
+            except OSError as error:
+                self.error = self.error or error
+                return 0
+
+        is_forgiven = name in ("write", "flush", "isatty", "read", "readinto", "seek", "tell", "truncate")
+        return call if is_forgiven else getattr(self._file, name)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import ast
 import fnmatch
+import re
 import subprocess
 import sys
 import tomllib
@@ -11,6 +12,7 @@ import pytest
 from support import ROOT
 
 import inchworm_hpc as iw
+from inchworm_hpc.cautions import KINDS
 
 PACKAGE = Path(iw.__file__).parent
 METHODS_THAT_REACH_UP = ("plot*", "save", "to_*", "__repr__", "__str__", "_repr_html_")
@@ -61,3 +63,10 @@ def test_slow_imports_wait(module, slow):
 def test_only_marked_tests_wait_for_mpirun(request):
     """pytest-mpi skips any test with the keyword "mpi", which the name of a folder gives too."""
     assert all(item.get_closest_marker("mpi") for item in request.session.items if "mpi" in item.keywords)
+
+
+def test_the_codes_of_warnings_are_those_of_the_catalogue():
+    source = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    made = set(re.findall(r'(?:Caution|_caution)\(\s*"([\w-]+)",', source))
+    chosen_by_a_condition = {"tolerance-missed", "tolerance-unjudged", "unknown"}
+    assert made == KINDS.keys() - chosen_by_a_condition

@@ -12,14 +12,13 @@ from inchworm_hpc.accuracy.demands import Demand
 from inchworm_hpc.accuracy.plan import samples_drawn
 from inchworm_hpc.accuracy.trials import Trials
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes
-from inchworm_hpc.checks.allowed_steps import DIGITS
 from inchworm_hpc.checks.jumps import equal_parts, is_measurable, jump_times
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
 from inchworm_hpc.checks.resolution import advised_lags
 from inchworm_hpc.checks.units import exchange_rate, impurity_frequency
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.job.job import Job, impurity_of, involves_steady_state, with_solver
-from inchworm_hpc.job.solver import MAX_LAGS, capabilities_of
+from inchworm_hpc.job.solver import DIGITS, MAX_LAGS, capabilities_of
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.checkpoints import RanAway

@@ -224,9 +224,9 @@ class OrderSearch:
         if not self._run or self._run.job.solver != job.solver:
             self._ladder.rung(rung.order, self._run)  # any trials that are still due
             if self._run:
-                trials.launch.say("its bounds are too large")
+                trials.launch.world.say("its bounds are too large")
             cost = f"about {duration(trials.costs.seconds(job))} of CPU time, after {duration(trials.spent)}"
-            trials.launch.say(f"chose {settings_in_words(job.solver)}: {cost} for the trials")
+            trials.launch.world.say(f"chose {settings_in_words(job.solver)}: {cost} for the trials")
             self._run = trials.run(job)
         self._rung = self._ladder.rung(rung.order, self._run)
         self._judged_by = results = self._rung.results | {"job": self._run}

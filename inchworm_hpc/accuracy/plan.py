@@ -5,7 +5,6 @@ those of one core of the machine in docs/performance.md, and a figure is good to
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +20,7 @@ from inchworm_hpc.job.job import (
     with_solver,
 )
 from inchworm_hpc.job.solver import capabilities_of, distinct_runs
+from inchworm_hpc.parallel.launch import usable_cores
 from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.scheduler import group_count
 from inchworm_hpc.parallel.stopping import Stopper
@@ -165,8 +165,7 @@ def forecast(job: Job, ranks: int) -> Forecast:
             solve_afresh(with_solver(small, t_max=small.solver.dt), Launch(team, keep=False))  # loads the kernels
     samples, work, serial = _calibrated(job)
     runs, solver = distinct_runs(job.solver), job.solver
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    groups, local_ranks = group_count(ranks, runs), min(ranks, cores)
+    groups, local_ranks = group_count(ranks, runs), min(ranks, usable_cores())
     need = ram_need(job, math.ceil(runs / groups))
     return Forecast(
         memory=solver.memory_cutoff if involves_steady_state(job) else None,

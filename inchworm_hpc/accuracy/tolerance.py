@@ -82,11 +82,13 @@ def _search(
         if capabilities_of(request.solver).affords_trials:
             trials.costs = costs_of(grids[0], launch.world, launch.stopper)
             limit = duration(pending.cpu_limit)
-            launch.say(f"making trials for a tolerance of {pending.tolerance:g}, with a limit of {limit} of CPU time")
+            launch.world.say(
+                f"making trials for a tolerance of {pending.tolerance:g}, with a limit of {limit} of CPU time"
+            )
             job, budget = OrderSearch(request, grids, trials).search()
         else:
             job = trials.with_target_samples(_as_requested(grids[-1], request))
-            launch.say(f"chose {settings_in_words(job.solver)}, without trials")
+            launch.world.say(f"chose {settings_in_words(job.solver)}, without trials")
             run = trials.run(job)
             budget = trials.on_root(lambda: budget_of(request, pending, {"job": run}, GivenUp()))
         return trials.conclude(job, budget), 0
@@ -119,7 +121,7 @@ def solve_within(
         request, pending = as_stored, replace(pending, chosen={key: value for key, value in keys.items() if value})
     elif earlier.complete and _is_answer(budget, pending):
         return earlier, 0
-    launch.say(f"resuming {path}")
+    launch.world.say(f"resuming {path}")
     return _search(request, pending, earlier, launch)
 
 

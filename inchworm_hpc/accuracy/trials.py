@@ -152,7 +152,7 @@ class JobFile:
 
         trial, reason = carry_on(start, replace(launch, progress=progress, keep=False), stored, write)
         if not trial.complete:
-            launch.say(f"the trial with {settings_in_words(job.solver)} has reached {reached(trial)}")
+            launch.world.say(f"the trial with {settings_in_words(job.solver)} has reached {reached(trial)}")
             raise abandoned(reason)
         return trial
 
@@ -218,7 +218,7 @@ class Trials(JobFile):
         if not (result := self._charge(job)):
             require_room(job, self._world, self.launch.groups)
             if is_long := (seconds := self.costs.seconds(job)) >= _WORTH_A_WORD:
-                self.launch.say(f"trying {settings_in_words(job.solver)}: about {duration(seconds)} of CPU time")
+                self.launch.world.say(f"trying {settings_in_words(job.solver)}: about {duration(seconds)} of CPU time")
             try:
                 result = self.solve_trial(job, self.launch.progress if is_long else None)
             except RanAway:  # it is kept at t = 0, so that it is not made again

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 
 from inchworm_hpc.accuracy.demands import Demand, demands_on
 from inchworm_hpc.accuracy.variants import LEAST_ORDERS, Comparison
-from inchworm_hpc.checks.allowed_steps import DIGITS
 from inchworm_hpc.checks.jumps import is_measurable
 from inchworm_hpc.checks.resolution import advised_step
 from inchworm_hpc.job.job import Job, current_columns, heat_columns, involves_steady_state
-from inchworm_hpc.job.solver import capabilities_of
+from inchworm_hpc.job.solver import DIGITS, capabilities_of
 from inchworm_hpc.results.budget import UNBOUNDED, ErrorBudget, Errors, Estimate, total
 from inchworm_hpc.results.convergence import Convergence, comparable_greens, comparable_spectra, kind_of
 from inchworm_hpc.results.result import Result, has_caution, time_of_lost_sign

@@ -146,7 +146,7 @@ class ChosenOfResult:
         if path.exists() and path.samefile(self._path):
             raise InputError(f"--triqs would replace the result {path}: choose another name")
         green = self._green()
-        write_triqs(green, path, self._omega(), overwrite=overwrite, warnings=list(map(str, self._warnings)))
+        write_triqs(green, path, self._omega(), overwrite, list(map(str, self._warnings)))
         log.info("wrote %s%s", path, ", with no Sigma_w, since this model has no F/G" * (green.interaction is None))
 
 

@@ -1,7 +1,6 @@
 """The process of a command: its messages, signals and exit. This module loads quickly."""
 
 import contextlib
-import errno
 import gc
 import importlib
 import io
@@ -10,44 +9,14 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from typing import Any, NoReturn, TextIO
+from typing import Any, NoReturn
 
-from inchworm_hpc.errors import log
+from inchworm_hpc.errors import Forgiving, log
 from inchworm_hpc.parallel.launch import finalise, is_rank, leave_together, speaks, world
 from inchworm_hpc.parallel.stopping import SIGNALS, Stopper, catching_signals, work_left_behind
 
-#: What the command takes from `parallel` as it is.
-__all__ = ["Stopper", "catching_signals", "leave_together", "speaks", "world"]
-
-
-class Forgiving:
-    """A text stream that only notes its first failure, so that the work goes on. None stands for a closed one."""
-
-    def __init__(self, stream: TextIO | None) -> None:
-        self._stream = stream
-        self.error: OSError | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def isatty(self) -> bool:
-        return self._stream is not None and self._stream.isatty()
-
-    def write(self, text: str) -> int:
-        try:
-            if self._stream is None:
-                raise OSError(errno.EBADF, "it is closed")
-            self._stream.write(text)
-        except OSError as error:
-            self.error = self.error or error
-        return len(text)
-
-    def flush(self) -> None:
-        try:
-            if self._stream is not None:
-                self._stream.flush()
-        except OSError as error:
-            self.error = self.error or error
+#: What the command takes from lower layers as it is.
+__all__ = ["Forgiving", "Stopper", "catching_signals", "leave_together", "speaks", "world"]
 
 
 class _Formatter(logging.Formatter):

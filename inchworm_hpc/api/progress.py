@@ -9,8 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from inchworm_hpc.api.process import Forgiving
-from inchworm_hpc.errors import log
+from inchworm_hpc.errors import Forgiving, log
 from inchworm_hpc.wording import duration
 
 STYLES = ("auto", "bar", "lines", "none")

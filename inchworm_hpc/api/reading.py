@@ -72,7 +72,7 @@ def fit(
     if omega is not None and checks.reals("omega", omega, "a frequency").ndim:
         raise checks.refusal("omega", "one frequency", omega)
     held = checks.by_name("fix", fix, '{"A": 0.0}')
-    return fitting.fit(result, column, window=window, omega=omega, initial=initial, fix=held)
+    return fitting.fit(result, column, window, omega, initial, held)
 
 
 def write_triqs(
@@ -96,7 +96,7 @@ def write_triqs(
     if not (warnings is None or (is_list and all(isinstance(message, str) for message in warnings))):
         raise checks.refusal("warnings", "a list of texts", warnings)
     target, replace = checks.path("path", path), checks.flag("overwrite", overwrite)
-    triqs.write_triqs(green, target, omega, overwrite=replace, warnings=warnings)
+    triqs.write_triqs(green, target, omega, replace, warnings)
 
 
 def example_files() -> dict[str, str]:

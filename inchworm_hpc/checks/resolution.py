@@ -11,7 +11,6 @@ import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks import roughness
-from inchworm_hpc.checks.allowed_steps import DIGITS, allowed_step, common_steps
 from inchworm_hpc.checks.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.checks.memory_time import allowed_share, weight_beyond
 from inchworm_hpc.checks.units import green_frequency, impurity_frequency, level_drift, term_size
@@ -19,7 +18,16 @@ from inchworm_hpc.expressions import arithmetic
 from inchworm_hpc.job.drives import Curve, Drive
 from inchworm_hpc.job.job import Job, drives, follows_steady_state, impurity_of, initial_steady_job, remembered
 from inchworm_hpc.job.model import is_anderson
-from inchworm_hpc.job.solver import MAX_LAGS, MAX_STEPS, Solver, capabilities_of, cutoff_steps
+from inchworm_hpc.job.solver import (
+    DIGITS,
+    MAX_LAGS,
+    MAX_STEPS,
+    Solver,
+    allowed_step,
+    capabilities_of,
+    common_steps,
+    cutoff_steps,
+)
 from inchworm_hpc.physics.drives import is_constant, value_at, values_at
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import Outline, outline

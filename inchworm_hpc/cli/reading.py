@@ -5,13 +5,11 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-import numpy as np
-
 from inchworm_hpc.api import reading
 from inchworm_hpc.api.exporting import Choice, ChosenOfResult, check_picture, load_chosen, save_picture, show_warnings
 from inchworm_hpc.errors import InputError, log, position_of
 from inchworm_hpc.views.tables.frames import write_csv
-from inchworm_hpc.views.tables.tables import chosen_initials
+from inchworm_hpc.views.tables.tables import chosen_initials, series_of
 
 
 def _choice(arguments: Namespace) -> Choice:
@@ -48,8 +46,7 @@ def fit(arguments: Namespace) -> None:
         best = reading.fit(result, column, window=arguments.window, omega=arguments.omega, initial=initial, fix=held)
         form = "A + B exp(-gamma t)" + (f" + C sin({best.omega:g} t + phi)" if best.omega else "")
         log.info("%s = %s over %g ≤ t ≤ %g: rms residual %.1e", column, form, *best.window, best.residual)
-        columns = {"parameter": [*best.values], "value": [*best.values.values()], "error": [*best.errors.values()]}
-        tables.append((result.initial_states[initial], {name: np.array(values) for name, values in columns.items()}))
+        tables.append((result.initial_states[initial], series_of(best)[0]))
     write_csv(sys.stdout, tables)
 
 

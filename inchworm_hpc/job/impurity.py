@@ -24,10 +24,10 @@ from inchworm_hpc.job.operator_text import CONSTANT, INFINITE, read_operator
 from inchworm_hpc.job.operators import Matrix
 from inchworm_hpc.job.schema import KeyProblem, blaming
 from inchworm_hpc.job.solver import Solver
-from inchworm_hpc.physics import fock, soundness
+from inchworm_hpc.physics import soundness
 from inchworm_hpc.physics.drives import TimeOperator, is_constant, value_at
 from inchworm_hpc.physics.hybridization import Hybridization, Line
-from inchworm_hpc.physics.impurity import Impurity
+from inchworm_hpc.physics.impurity import Impurity, fock_annihilators, fock_occupations, tensor_order
 from inchworm_hpc.physics.steady_state import steady_sector
 
 _ANDERSON_TERMS = {"U": "n(up)*n(down)", "epsilon": "n(up) + n(down)", "field": "n(up) - n(down)"}
@@ -42,14 +42,14 @@ class _Space:
 
     def __init__(self, model: Model) -> None:
         self.modes = mode_names(model)
-        self._order = fock.tensor_order(len(self.modes))
+        self._order = tensor_order(len(self.modes))
         if not self.modes:
             first = model.hamiltonian[0].operator if isinstance(model.hamiltonian, tuple) else model.hamiltonian
             if not isinstance(first, Matrix):
                 raise KeyProblem("model.modes", "this key is required, unless the hamiltonian is a matrix")
             self._order = np.arange(len(first.real))
         self.size = len(self._order)
-        self.occupations = fock.occupations(len(self.modes)) if self.modes else np.zeros((self.size, 0), int)
+        self.occupations = fock_occupations(len(self.modes)) if self.modes else np.zeros((self.size, 0), int)
 
     def _reordered(self, data: Matrix) -> np.ndarray:
         array = data.as_array()
@@ -217,7 +217,7 @@ def build_impurity(model: Model, leads: Sequence[Lead], observables: dict, solve
         modes=space.modes,
         occupations=space.occupations[kept],
         parity=parity[kept],
-        annihilators=np.array([matrix[np.ix_(kept, kept)] for matrix in fock.annihilators(len(space.modes))]),
+        annihilators=np.array([matrix[np.ix_(kept, kept)] for matrix in fock_annihilators(len(space.modes))]),
         hamiltonian=hamiltonian,
         densities=np.array(densities),
         lines=lines,

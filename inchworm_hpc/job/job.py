@@ -1,5 +1,6 @@
 """A job: the model, the leads and the solver's settings, checked as a whole; and the jobs that follow from it."""
 
+import collections
 import functools
 import json
 import re
@@ -258,23 +259,18 @@ def drives(job: Job) -> Iterator[tuple[str, Drive]]:
 Value = TypeVar("Value")
 
 
-class _Identity:
-    """A key that compares objects by identity. It keeps its subject alive, so that no other can get its id."""
-
-    def __init__(self, subject: Any) -> None:
-        self.subject = subject
-
-    def __hash__(self) -> int:
-        return id(self.subject)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.subject is self.subject
-
-
-def remembered(function: Callable[[Any], Value]) -> Callable[[Any], Value]:
+def remembered(function: Callable[[Job], Value]) -> Callable[[Job], Value]:
     """The function, with its values for the last few jobs kept. Jobs cannot be hashed, so identity counts."""
-    cached = functools.lru_cache(maxsize=4)(lambda key: function(key.subject))
-    return functools.wraps(function)(lambda job: cached(_Identity(job)))
+    kept: collections.deque[tuple[Job, Value]] = collections.deque(maxlen=4)
+
+    @functools.wraps(function)
+    def recall(job: Job) -> Value:
+        if known := [value for other, value in kept.copy() if other is job]:  # another thread may add to it
+            return known[0]
+        kept.append((job, value := function(job)))
+        return value
+
+    return recall
 
 
 @remembered

@@ -13,7 +13,7 @@ import numpy as np
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.expressions import arithmetic
-from inchworm_hpc.physics import fock
+from inchworm_hpc.physics.impurity import fock_annihilators
 
 MAX_CHARACTERS, MAX_OPERATIONS, MAX_FUNCTIONS_OF_TIME, _MAX_POWER = 100_000, 5000, 100, 16
 #: The function that a constant part has, and that of the part which is multiplied by `inf`.
@@ -139,7 +139,7 @@ def _real_numbers(tree: ast.expr) -> set[ast.AST]:
 
 class _Reader:
     def __init__(self, modes: tuple[str, ...], tree: ast.expr) -> None:
-        self._lowering = dict(zip((mode.lower() for mode in modes), fock.annihilators(len(modes)), strict=True))
+        self._lowering = dict(zip((mode.lower() for mode in modes), fock_annihilators(len(modes)), strict=True))
         self._real_numbers = _real_numbers(tree)
 
     def _sum(self, node: ast.expr) -> Value:

@@ -1,7 +1,7 @@
-"""The sections [solver] and [checkpoint]: the method, the time grid and the statistics."""
+"""The sections [solver] and [checkpoint]: the method, the statistics, and the time grids that are allowed."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
@@ -25,10 +25,6 @@ else:
     Step = Positive | None
 
 
-def _not_chosen() -> Any:
-    return None
-
-
 def whole_steps(key: str, time: float, dt: float) -> int:
     """time / dt, which has to be a whole number."""
     if not time / dt < MAX_STEPS + 0.5:
@@ -45,7 +41,7 @@ class Solver(Part):
 
     method: Annotated[str, BeforeValidator(lambda value: word(value, tuple(TRANSIENT_METHODS)))] = "differential"
     t_max: Annotated[Number, Field(gt=0)]
-    dt: Step = Field(default_factory=_not_chosen)
+    dt: Step = Field(default_factory=lambda: cast(Step, None))
     max_order: Annotated[Count, Field(ge=1)] | None = None
     samples: Annotated[Count, Field(ge=1, le=MAX_SAMPLES)] = 1024
     runs: Annotated[Count, Field(ge=1, le=MAX_RUNS)] = 8
@@ -115,6 +111,10 @@ class Solver(Part):
         """The number of time steps in the duration, which is provisional while dt is left out."""
         return round(self.duration / self.dt) if self.dt else _PROVISIONAL_STEPS
 
+    def time_of(self, row: int) -> float:
+        """The time of a row, free of rounding. A steady state has the one time inf."""
+        return math.inf if self.is_steady else float(f"{row * self.dt:.14g}")
+
 
 def capabilities_of(solver: Solver) -> Capabilities:
     return (STEADY_METHODS if solver.is_steady else TRANSIENT_METHODS)[solver.method]
@@ -128,6 +128,40 @@ def cutoff_steps(solver: Solver) -> int:
 def distinct_runs(solver: Solver) -> int:
     """Where there is no noise, one run stands for all."""
     return solver.runs if capabilities_of(solver).has_noise(solver.max_order) else 1
+
+
+#: With these digits, a step still divides t_max after 100,000 steps.
+DIGITS = 13
+#: A step that is easier to type may take this many times the least number of steps.
+_PRICE_OF_A_ROUND_STEP = 1.3
+
+
+def common_steps(solver: Solver) -> int:
+    """The steps in the longest time that divides both t_max and the memory cutoff. Any allowed dt divides it."""
+    return math.gcd(solver.steps, cutoff_steps(solver))
+
+
+def _most_parts(solver: Solver) -> int:
+    """The most steps into which the limits let that common time be cut."""
+    common = common_steps(solver)
+    most = MAX_STEPS * common // max(solver.steps, cutoff_steps(solver))
+    if not capabilities_of(solver).inches:
+        return most
+    return min(most, MAX_LAGS * common // min(solver.steps, cutoff_steps(solver)))
+
+
+def _significant_digits(number: float) -> int:
+    mantissa, _ = f"{number:.{DIGITS - 1}e}".split("e")
+    return len(mantissa.replace(".", "").rstrip("0"))
+
+
+def allowed_step(solver: Solver, largest: float) -> float:
+    """A step of at most `largest` that the solver's other keys allow; or else the finest that they allow."""
+    common_time = solver.duration * common_steps(solver) / solver.steps
+    most = _most_parts(solver)
+    fewest = math.ceil(min(common_time / largest, most))
+    choices = range(fewest, min(int(_PRICE_OF_A_ROUND_STEP * fewest), most) + 1)
+    return min((float(f"{common_time / parts:.{DIGITS}g}") for parts in choices), key=_significant_digits)
 
 
 class Checkpoint(Section):

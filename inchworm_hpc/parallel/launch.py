@@ -19,6 +19,10 @@ def number_in(*names: str) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _typed_in_srun_shell() -> bool:
     """Whether this is a plain command in the shell of `srun -n 4 --pty bash`, which has the variables of a task.
 

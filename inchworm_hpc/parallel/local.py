@@ -103,7 +103,7 @@ def _refuse_unfit(ranks: int) -> None:
             "ranks: a launcher such as mpirun or srun has started this process already. "
             "Pass comm=MPI.COMM_WORLD instead, or start it without the launcher"
         )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = launch.usable_cores()
     if ranks > _MOST_RANKS_A_CORE * cores:
         raise InputError(f"ranks: {ranks} are far too many for the {cores} core(s) that this process may use")
     limit = min(node_limits(), key=lambda limit: limit.size)

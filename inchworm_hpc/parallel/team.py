@@ -6,6 +6,7 @@ share arrays.
 
 import contextlib
 import functools
+import logging
 import os
 import shutil
 import sys
@@ -15,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.errors import InchwormError, log
 from inchworm_hpc.parallel.scheduler import Schedule, even_share
 
 Value = TypeVar("Value")
@@ -230,6 +231,11 @@ class Team:
     def owned(self, runs: Iterable[int]) -> list[int]:
         """The runs whose shared arrays this rank of a node writes. Not collective."""
         return [n for n in runs if n % self.size == self.rank]
+
+    def say(self, message: str, level: int = logging.INFO) -> None:
+        """Log a message once for all ranks. Not collective."""
+        if self.rank == 0:
+            log.log(level, message)
 
     def distribute(
         self, units: int, unit_seconds: float, work: Callable[[range], None], stop: Callable[[], bool] = bool

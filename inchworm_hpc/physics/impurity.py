@@ -1,4 +1,7 @@
-"""The impurity model as matrices: its Hamiltonian, its initial states, and the lines that join it to its leads."""
+"""The impurity model as matrices: its Hamiltonian, its initial states, and the lines that join it to its leads.
+
+In Fock state number k, mode a is filled if bit a of k is set. It is c†_0 c†_1 ... |0⟩, with the filled modes in order.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -101,3 +104,23 @@ def from_lowest_level(impurity: Impurity) -> TimeOperator:
     reached = reachable(impurity)
     hamiltonian = impurity.hamiltonian.relative_to(reached[0])
     return hamiltonian.shifted(-np.linalg.eigvalsh(hamiltonian.within(reached).at(np.zeros(1))[0])[0])
+
+
+def fock_occupations(modes: int) -> np.ndarray:
+    """[state, mode]."""
+    return (np.arange(1 << modes)[:, None] >> np.arange(modes)) & 1
+
+
+def fock_annihilators(modes: int) -> np.ndarray:
+    """The matrices ⟨α|c_a|β⟩ as [a, α, β], with Jordan-Wigner signs."""
+    filled = fock_occupations(modes)
+    state, mode = np.nonzero(filled)
+    passed = np.cumsum(filled, 1) - filled
+    operators = np.zeros((modes, 1 << modes, 1 << modes))
+    operators[mode, state ^ (1 << mode), state] = (-1) ** passed[state, mode]
+    return operators
+
+
+def tensor_order(modes: int) -> np.ndarray:
+    """Where each state is in a tensor product that has the first mode as its first factor, as QuTiP's do."""
+    return fock_occupations(modes) @ (1 << np.arange(modes)[::-1])

@@ -4,6 +4,8 @@ Figures, tables and files lie above this layer, and matplotlib is slow to load. 
 summaries import their modules when they are called.
 """
 
+from typing import Any
+
 from inchworm_hpc.cautions import Caution
 
 
@@ -27,3 +29,19 @@ class Outcome:
         from inchworm_hpc.views.text import summaries
 
         return summaries.as_html(self)
+
+
+class OverOneAxis(Outcome):
+    """An outcome that is a single table: a function of frequency, or the parameters of a fit."""
+
+    def to_pandas(self) -> Any:
+        """The table that the commands print as a DataFrame, with the job and the warnings in its `attrs`."""
+        from inchworm_hpc.views.tables import tables
+
+        return tables.data_frame(*tables.series_of(self))
+
+    def to_xarray(self) -> Any:
+        """The same as a Dataset over its first column, which is `omega` or `parameter`."""
+        from inchworm_hpc.views.tables import tables
+
+        return tables.series_dataset(*tables.series_of(self))

@@ -18,7 +18,7 @@ from inchworm_hpc.cautions import Caution
 from inchworm_hpc.errors import InchwormError, InputError, position_of, suggestion
 from inchworm_hpc.job.job import Job, drives
 from inchworm_hpc.physics.drives import is_constant, values_at
-from inchworm_hpc.results import Outcome, statistics
+from inchworm_hpc.results import OverOneAxis, statistics
 from inchworm_hpc.results.result import Result
 
 #: The scan of γ runs from this many e-foldings over the whole window to that many in one time step.
@@ -131,7 +131,7 @@ class FittedCurve(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Outcome):
+class Fit(OverOneAxis):
     """`values` and `errors` have the keys A, B and gamma, and with a drive also C and phi.
 
     A parameter that was held has the error 0. With B held at 0 there is no gamma to fit, and with C at 0 no phi.
@@ -158,18 +158,6 @@ class Fit(Outcome):
         from inchworm_hpc.views.plots import result, sheet
 
         return result.plot_fit(self, sheet.Sheet(ax, caption, warnings), **style)
-
-    def to_pandas(self) -> Any:
-        """The table of `inchworm fit` as a DataFrame."""
-        from inchworm_hpc.views.tables import tables
-
-        return tables.fit_arrays(self).to_pandas()
-
-    def to_xarray(self) -> Any:
-        """A Dataset with `value` and `error`, over `parameter`."""
-        from inchworm_hpc.views.tables import tables
-
-        return tables.fit_arrays(self).to_xarray()
 
 
 def form_of(fit: Fit) -> str:
@@ -316,12 +304,11 @@ def _solve(form: DecayForm, runs: np.ndarray, scale: float) -> tuple[Solution, l
 
 def fit(
     result: Result,
-    column: str = "magnetization",
-    *,
-    window: tuple[float, float] | None = None,
-    omega: float | None = None,
-    initial: int | str = 0,
-    fix: Mapping[str, float] | None = None,
+    column: str,
+    window: tuple[float, float] | None,
+    omega: float | None,
+    initial: int | str,
+    fix: Mapping[str, float] | None,
 ) -> Fit:
     """Fit A + B exp(−gamma t) + C sin(omega t + phi) to a column. The public `fit` explains the arguments."""
     if result.is_steady:

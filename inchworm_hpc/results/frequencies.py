@@ -11,7 +11,7 @@ import scipy
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.physics.integration import gauss_panels
-from inchworm_hpc.results import Outcome, statistics
+from inchworm_hpc.results import OverOneAxis, statistics
 
 if TYPE_CHECKING:
     from inchworm_hpc.results.green import GreenFunctions
@@ -21,7 +21,7 @@ _POINTS, _FREQUENCIES_AT_ONCE = 4, 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class OverFrequency(Outcome):
+class OverFrequency(OverOneAxis):
     """What spectra and other functions of ω share."""
 
     omega: np.ndarray
@@ -41,25 +41,13 @@ class OverFrequency(Outcome):
 
     def all_cautions(self) -> list[Caution]:
         """Those of its Green's functions and of their result."""
-        return self.green.cautions_at(self.green.times[-1]) if self.green else []
+        return self.green.all_warnings(self.green.times[-1]) if self.green else []
 
     def plot(self, ax: Any = None, *, caption: bool = True, warnings: bool = True, **style: Any) -> Any:
         """Draw it with its error. Returns `ax`, or the first panel of a new figure. `style` goes to matplotlib."""
         from inchworm_hpc.views.plots import green, sheet
 
         return green.plot_functions([self], sheet.Sheet(ax, caption, warnings), **style)
-
-    def to_pandas(self) -> Any:
-        """A DataFrame with the columns of `inchworm export`, and the job and the warnings in its `attrs`."""
-        from inchworm_hpc.views.tables import tables
-
-        return tables.function_arrays(self).to_pandas()
-
-    def to_xarray(self) -> Any:
-        """The same as a Dataset over `omega`."""
-        from inchworm_hpc.views.tables import tables
-
-        return tables.function_arrays(self).to_xarray()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

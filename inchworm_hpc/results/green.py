@@ -146,7 +146,7 @@ class GreenFunctions(Outcome):
         """The reasons to distrust them and their spectra, beyond those of their result."""
         return [*self.cautions, *self._spectral_flaws]
 
-    def cautions_at(self, time: float | None) -> list[Caution]:
+    def all_warnings(self, time: float | None = None) -> list[Caution]:
         """All that a reader has to know, who asks for this time or for none: their result's warnings, and their own."""
         of_result = self.result.all_cautions() if self.result else []
         return of_result + self.all_cautions() + outdated_warnings(self, time)

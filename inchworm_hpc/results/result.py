@@ -73,9 +73,7 @@ class Result(Outcome):
     @property
     def times(self) -> np.ndarray:
         """The grid times that at least one run has reached. A steady state has the one time inf."""
-        if self.is_steady:
-            return np.array([np.inf])
-        return np.array([float(f"{n * self.job.solver.dt:.14g}") for n in range(self.curves.shape[1])])
+        return np.array([self.job.solver.time_of(row) for row in range(self.curves.shape[1])])
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -325,6 +325,7 @@ class Sweep(Outcome):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, comm: Any = None) -> None:
         """Write the file that `sweep` would have. With `comm`, all its ranks call this."""
+        from inchworm_hpc.api import checks
         from inchworm_hpc.tasks import sweep
 
-        sweep.save(self, path, overwrite, comm)
+        sweep.save(self, checks.path("path", path), checks.flag("overwrite", overwrite), comm)

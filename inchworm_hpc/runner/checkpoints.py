@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.contour.store import State
-from inchworm_hpc.errors import Abandoned, InchwormError, log
+from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
 from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.job import Job, follows_steady_state, initial_steady_job
@@ -43,10 +42,6 @@ class Launch:
     progress: Progress | None = None
     warm: Result | None = None  #: the steady state of a similar job, from which the run starts
     keep: bool = True  #: whether a result without a file holds on to its propagators
-
-    def say(self, message: str, level: int = logging.INFO) -> None:
-        if self.world.rank == 0:
-            log.log(level, message)
 
 
 def _records_of(result: Result) -> list[State]:

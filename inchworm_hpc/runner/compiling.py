@@ -5,7 +5,6 @@ import socket
 
 from inchworm_hpc import jit
 from inchworm_hpc.diagrams.sums import self_energy_tape
-from inchworm_hpc.errors import log
 from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.job.leads import SemicircleLead
 from inchworm_hpc.job.model import Model
@@ -69,12 +68,10 @@ def compile_once(kernels: str, world: Team, stopper: Stopper | None = None) -> N
         return [labels.index(found) for found in dict.fromkeys(labels) if found is not None]
 
     for rank in first_ranks_lacking(marker):
-        if world.rank == 0:
-            log.info("compiling the kernels that this job needs, once for this installation and kind of processor")
+        world.say("compiling the kernels that this job needs, once for this installation and kind of processor")
         compile_on(world.rank == rank)
     if ranks := first_ranks_lacking((marker, socket.gethostname())):
         compile_on(world.rank in ranks)
     if world.largest(marker is None)[0]:
-        if world.rank == 0:
-            log.info("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
+        world.say("the kernel cache is not writable, so each rank compiles for itself; see NUMBA_CACHE_DIR")
         compile_on(marker is None)

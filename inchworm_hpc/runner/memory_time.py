@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.checks.allowed_steps import DIGITS
 from inchworm_hpc.checks.resolution import advised_lags
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.contour.startup import started_scheme
@@ -22,7 +21,7 @@ from inchworm_hpc.job.job import (
     initial_steady_job,
     with_solver,
 )
-from inchworm_hpc.job.solver import MAX_LAGS
+from inchworm_hpc.job.solver import DIGITS, MAX_LAGS
 from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
 from inchworm_hpc.physics.bound_states import refuse_bound_states

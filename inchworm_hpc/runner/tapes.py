@@ -80,7 +80,7 @@ def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:
     return _built(partial(self_energy_tape, rules), rules, keys, world, stopper)
 
 
-def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper, need: Need = _NO_ARRAYS) -> Tapes:
+def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper, need: Need) -> Tapes:
     """Collective. `need` is that of the arrays beside which they must fit. A stop raises Abandoned."""
     rules, modes = problem.rules, (probes.operators, probes.pairs)
     keys = [key for order in _sampled_orders(problem) for key in green_keys(order)]

@@ -7,7 +7,7 @@ from inchworm_hpc.accuracy.trials import with_target_samples
 from inchworm_hpc.accuracy.variants import LEAST_RUNS, grid_changes, order_changes
 from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.cautions import logged
-from inchworm_hpc.errors import InchwormError, InputError, Interrupted, log
+from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.job.job import Job, require_grid_and_order, with_solver
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import Team, open_team
@@ -37,8 +37,7 @@ def _variants(job: Job, world: Team) -> dict[str, Job]:
 
 def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | None) -> Result:
     """The result of the job or of a variant. Only that of the job keeps its propagators."""
-    if world.rank == 0:
-        log.info("solving: %s", name)
+    world.say(f"solving: {name}")
     result = located(solve_afresh(job, Launch(world, progress=progress, keep=green or name == "job")), None, world)
     if green:
         result = replace(result, green=green_of(result, world, progress))
@@ -48,11 +47,7 @@ def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | 
 def converge(
     job: Job, tolerance: float = 0.01, *, comm: Any = None, green: bool = False, progress: Progress | None = None
 ) -> Convergence:
-    """Solve the job, its neighbouring orders, half its step and a longer memory, and bound each error.
-
-    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too. Rank 0 calls
-    `progress` as `solve` does, anew for each solve.
-    """
+    """Collective. Solve the job and its variants, and bound each error. See `iw.converge` for the arguments."""
     chooser = "`inchworm run --tolerance`, or solve(job, tolerance=...)"
     require_grid_and_order(job, f"since converge judges the job as it is. To have them chosen, use {chooser}")
     if green:

@@ -12,7 +12,7 @@ import numpy as np
 from inchworm_hpc.cautions import Caution, logged
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link, claimed
-from inchworm_hpc.io.results.resultfile import Stored, load_result, load_state, write_result
+from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, load_result, write_checkpoint
 from inchworm_hpc.job.difference import first_difference
 from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.results.budget import ErrorBudget, Estimate
@@ -103,14 +103,11 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
         cautions=_pooled_cautions(paths, parts, green),
     )
     merged = replace(merged, budget=_pooled_budget(parts, merged))
-    states = (
-        load_state(Path(path), run)
-        for path, part in zip(paths, parts, strict=True)
-        for run in range(distinct_runs(part.job.solver))
-    )
-    whole = all(Stored(Path(path)).has_states() for path in paths)
+    stored = [Stored(Path(path)) for path in paths]
+    states = (own.state(run) for own in stored for run in range(own.stored_runs()))
+    wanted = distinct_runs(merged.job.solver) if all(own.stored_runs() for own in stored) else 0
     file = behind_link(output)
     with claimed(file, overwrite):
-        write_result(file, merged, itertools.islice(states, distinct_runs(merged.job.solver)) if whole else [])
+        write_checkpoint(file, Checkpoint(merged, itertools.islice(states, wanted)))
     logged(merged.all_cautions())
     return replace(merged, propagators=file.absolute())

@@ -68,7 +68,7 @@ def _warn(result: Result, stopped_by: int, launch: Launch, shown: tuple[Caution,
     for caution in result.all_cautions():
         cause = f"stopped by {describe(stopped_by)}, so " if caution.code == "unfinished" else ""
         if caution not in shown:
-            launch.say(cause + caution.text, logging.WARNING)
+            launch.world.say(cause + caution.text, logging.WARNING)
 
 
 def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
@@ -82,7 +82,7 @@ def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
     start = first_result(job, earlier, launch)
     start = _with_earlier_budget(start, earlier) if earlier else start
     for caution in start.cautions:
-        launch.say(caution.text, logging.WARNING)
+        launch.world.say(caution.text, logging.WARNING)
     file, stopped_by = JobFile(start, earlier is not None, launch), 0
     try:
         compile_once(kernels_for(job), world, launch.stopper)

@@ -43,8 +43,6 @@ from inchworm_hpc.wording import counted
 _QUICK_SECONDS = 10.0
 #: From this order on, all ranks build the tapes together, and not each group for itself.
 _ORDER_OF_DEAR_TAPES = 4
-
-
 #: A stop waits this long for the checks to end, since only then is there a sweep to save.
 _PATIENCE_SECONDS = 2.0
 

@@ -17,7 +17,7 @@ from inchworm_hpc.contour import history
 from inchworm_hpc.contour.step import memory_integrals
 from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import FUNCTIONS, SAMPLED
-from inchworm_hpc.io.results.resultfile import load_state
+from inchworm_hpc.io.results.resultfile import Stored
 from inchworm_hpc.methods import differential
 from inchworm_hpc.methods.differential import Differential
 from inchworm_hpc.parallel.team import Team
@@ -151,7 +151,7 @@ def test_dropping_the_history_leaves_the_bits(job, tmp_path):
     for row in (2, 46, steps - 37, steps - 5):
         assert not iw.solve(forgetful(job), short, resume=True, progress=stop_at(row, job)).complete
     assert np.array_equal(iw.solve(forgetful(job), short, resume=True).curves, iw.solve(job, whole).curves)
-    assert len(load_state(short, 0)["rows"]) == structure_of(job).memory_steps + history.BLOCK
+    assert len(Stored(short).state(0)["rows"]) == structure_of(job).memory_steps + history.BLOCK
     assert np.array_equal(*(iw.green_functions(path, samples=16).values for path in (short, whole)))
     later = job.solver.t_max + 3
     extended = iw.solve(job.with_settings({"solver.t_max": later}), whole, resume=True)

@@ -12,7 +12,7 @@ import inchworm_hpc as iw
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.resolution import resolution_warnings
 from inchworm_hpc.io.results.formats import RESULT
-from inchworm_hpc.io.results.resultfile import load_state, write_result
+from inchworm_hpc.io.results.resultfile import Checkpoint, Stored, write_checkpoint
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.start import solve_afresh
@@ -28,7 +28,9 @@ def test_warnings_stay_with_the_result(tmp_path):
     result = iw.solve(COARSE, path)
     assert result.cautions == iw.load_result(path).cautions == expected
 
-    write_result(path, dataclasses.replace(result, cautions=(*expected, "Δ is odd")), [load_state(path, 0)])
+    write_checkpoint(
+        path, Checkpoint(dataclasses.replace(result, cautions=(*expected, "Δ is odd")), [Stored(path).state(0)])
+    )
     longer = COARSE.with_settings({"solver.t_max": 0.5})
     iw.solve(longer, path, resume=True)
     iw.green_functions(path)
@@ -85,7 +87,7 @@ def test_unfinished_checkpoints_of_format_1_resume(name, tmp_path):
 
 def test_a_reworded_warning_keeps_its_code(tmp_path):
     result, reworded = iw.solve(COARSE), Caution("slow-relaxation", "in quite other words")
-    write_result(tmp_path / "r.h5", dataclasses.replace(result, cautions=(reworded,)), [])
+    write_checkpoint(tmp_path / "r.h5", Checkpoint(dataclasses.replace(result, cautions=(reworded,)), []))
     loaded = iw.load_result(tmp_path / "r.h5")
     assert [(caution.code, caution.kind) for caution in loaded.cautions] == [("slow-relaxation", "memory")]
     assert "in quite other words" in loaded.warnings() and {type(text) for text in loaded.warnings()} == {str}

@@ -13,7 +13,7 @@ import inchworm_hpc as iw
 from inchworm_hpc.contour import layout
 from inchworm_hpc.contour.blocks import Partition
 from inchworm_hpc.contour.store import Store
-from inchworm_hpc.io.results.resultfile import load_state
+from inchworm_hpc.io.results.resultfile import Stored
 from inchworm_hpc.runner.problem import problem_of, structure_of
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -89,7 +89,7 @@ def test_the_density_matrix_is_hermitian_and_gives_the_columns(tmp_path_factory,
     job, path = general_job(random_system(seed, vibrating=vibrating), runs=2), tmp_path_factory.mktemp("rho") / "r.h5"
     result, problem = iw.solve(job, path), problem_of(job)
     store = Store(problem, 1, np.zeros, [0])
-    store.unpack(0, problem.steps, load_state(path, 0))
+    store.unpack(0, problem.steps, Stored(path).state(0))
     rho = np.array([problem.layout.matrices(store.row(0, row, 1)[:, 0])[1] for row in range(problem.steps + 1)])
     assert np.abs(rho - rho.conj().swapaxes(1, 2)).max() < 1e-13 < np.abs(rho.imag).max()
     assert np.linalg.eigvalsh(rho).min() > -1e-3

@@ -65,10 +65,8 @@ def _occupation_column(path: Path, source: TableFile, column: Any) -> list[float
     omega_column, gamma_column = source.columns or (1, 2)
     if column in (omega_column, gamma_column):
         raise KeyProblem("occupation", f"the column {column!r} holds ω or Γ, and f needs one of its own")
-    try:
+    with blaming("occupation"):
         return read_occupation(path, omega_column, column, source.dataset)
-    except InputError as error:
-        raise KeyProblem("occupation", str(error)) from None
 
 
 def _read_band(lead: dict[str, Any], folder: Path, parameters: Mapping[str, float]) -> None:
@@ -78,11 +76,9 @@ def _read_band(lead: dict[str, Any], folder: Path, parameters: Mapping[str, floa
         if "omega" in keys:
             return
         typo = next((key for key in lead if suggestion(key, ["file", "name"]).startswith("did you mean 'f")), None)
-        raise (
-            KeyProblem(typo, "unknown key; did you mean 'file'?")
-            if typo
-            else KeyProblem("file", "this key is required")
-        )
+        if typo:
+            raise KeyProblem(typo, "unknown key; did you mean 'file'?")
+        raise KeyProblem("file", "this key is required")
     if clash := keys & {"omega", "gamma"}:
         raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
     given = {key: lead.pop(key) for key in list(lead) if key.strip().lower() in TableFile.model_fields}
@@ -94,12 +90,10 @@ def _read_band(lead: dict[str, Any], folder: Path, parameters: Mapping[str, floa
     if not os.path.exists(path):
         path = folder / source.file.replace("\\", "/")
     lead["scale"] = scale
-    try:
+    with blaming("file"):
         lead["omega"], lead["gamma"] = read_table(
             path, source.columns, scale=source.scale, dataset=source.dataset, orbital=source.orbital
         )
-    except InputError as error:
-        raise KeyProblem("file", str(error)) from None
     key = find_key(lead, "occupation")
     if np.isscalar(lead.get(key)):
         lead[key] = _occupation_column(path, source, lead[key])

@@ -7,35 +7,17 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
 
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.output import replacing
 
 Arrays = dict[str, np.ndarray]
 #: Releases 1 and 2 both called themselves 0.1.0. What is in a format of release 2 is given this version instead.
 VERSION_OF_RELEASE_2 = "0.2.0"
-
-
-class QuietFile:
-    """Hides a failed write from HDF5, which does not recover from one, until the file is closed."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.error: OSError | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        def call(*arguments: Any) -> Any:
-            try:
-                return getattr(self._file, name)(*arguments)
-            except OSError as error:
-                self.error = self.error or error
-                return 0
-
-        return call
 
 
 @dataclass(frozen=True)
@@ -56,10 +38,10 @@ class FileFormat:
         return file
 
     @contextlib.contextmanager
-    def writing(self, path: Path) -> Iterator[tuple[h5py.File, QuietFile]]:
+    def writing(self, path: Path) -> Iterator[tuple[h5py.File, Forgiving]]:
         """A new file, which replaces `path` once it is whole. A writer may end early if the disk has an error."""
         with replacing(path) as draft:
-            disk = QuietFile(draft)
+            disk = Forgiving(draft)  # HDF5 does not recover from a failed write
             with self.create(disk) as file:
                 yield file, disk
             if disk.error:

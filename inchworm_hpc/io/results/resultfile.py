@@ -10,12 +10,11 @@ from pathlib import Path
 import h5py
 
 from inchworm_hpc.cautions import Caution, as_caution
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.results.formats import (
     RESULT,
     VERSION_OF_RELEASE_2,
     Arrays,
-    QuietFile,
     checksum,
     format_version,
     get,
@@ -88,7 +87,7 @@ def write_summary(file: h5py.Group, result: Result) -> None:
         put(green, "pairs", result.green.pairs, "pair, (mode a, mode b)")
 
 
-def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: QuietFile) -> None:
+def _write_group(group: h5py.Group, checkpoint: Checkpoint, disk: Forgiving) -> None:
     write_summary(group, checkpoint.result)
     put_all(group.create_group("preparation"), checkpoint.preparation)
     states = group.create_group("state")
@@ -108,11 +107,6 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file atomically."""
     with RESULT.writing(path) as (file, disk):
         _write_group(file, checkpoint, disk)
-
-
-def write_result(path: Path, result: Result, states: Iterable[Arrays]) -> None:
-    """Write a result and its runs' propagators, with nothing else to go on from."""
-    write_checkpoint(path, Checkpoint(result, states))
 
 
 def _read_budget(text: bytes) -> ErrorBudget:
@@ -179,9 +173,10 @@ class Stored:
             state = get_all(file[self.group]["state"][str(run)])
             return state_of_release_1(state) if is_of_release_1(file) and state else state
 
-    def has_states(self) -> bool:
+    def stored_runs(self) -> int:
+        """The number of runs whose propagators it has."""
         with RESULT.reading(self.path) as file:
-            return bool(len(file[self.group]["state"]))
+            return len(file[self.group]["state"])
 
     def trials(self) -> tuple[Result, ...]:
         with RESULT.reading(self.path) as file:
@@ -204,17 +199,11 @@ class Stored:
 
     def checkpoint(self) -> Checkpoint:
         """All of it. The states are read as they are used."""
-        with RESULT.reading(self.path) as file:
-            runs = len(file[self.group]["state"])
         trial, steady = (part.checkpoint() if part else None for part in (self.trial(), self.initial_steady()))
-        states = map(self.state, range(runs))
+        states = map(self.state, range(self.stored_runs()))
         return Checkpoint(self.result(), states, self.preparation(), trial, steady, self.trials())
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result or a checkpoint."""
     return dataclasses.replace(Stored(Path(path)).result(), propagators=Path(path).absolute())
-
-
-def load_state(path: Path, run: int) -> Arrays:
-    return Stored(path).state(run)

@@ -39,10 +39,9 @@ def _write_gf(group: h5py.Group, omega: np.ndarray, matrix: np.ndarray) -> None:
 def write_triqs(
     green: GreenFunctions,
     path: str | os.PathLike[str],
-    omega: ArrayLike | None = None,
-    *,
-    overwrite: bool = False,
-    warnings: Sequence[str] | None = None,
+    omega: ArrayLike | None,
+    overwrite: bool,
+    warnings: Sequence[str] | None,
 ) -> None:
     """Write `G_w`, `Sigma_w` and their errors. The public `write_triqs` explains the arguments."""
     omega, functions = frequency_matrices(green, omega, with_self_energy=green.interaction is not None)

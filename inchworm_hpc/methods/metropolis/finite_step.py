@@ -12,7 +12,7 @@ from inchworm_hpc.diagrams.sums import self_energy_tape
 from inchworm_hpc.methods.method import RUNAWAY, Stop
 from inchworm_hpc.methods.metropolis.chains import ChainMethod
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.physics.fock import annihilators
+from inchworm_hpc.physics.impurity import fock_annihilators
 from inchworm_hpc.sampling.metropolis.moves import Tally
 from inchworm_hpc.sampling.metropolis.step_chain import Pair, step_chain
 from inchworm_hpc.sampling.programs import Programs, join
@@ -24,7 +24,7 @@ _SHORTEST_CHAIN = 32
 
 def _plain_rules() -> Rules:
     """One orbital, with a slot for each state. Line 0 ends in a d†, and line 1 in a d."""
-    lower = annihilators(2) + 0j
+    lower = fock_annihilators(2) + 0j
     slots = np.where(np.eye(4, dtype=bool), np.arange(4), NONE)[None]
     lines = np.array([0, 0, 1, 1])
     return Rules(

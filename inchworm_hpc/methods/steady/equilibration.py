@@ -6,7 +6,6 @@ import numpy as np
 
 from inchworm_hpc.contour.channels import Measure
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.startup import started_scheme
 from inchworm_hpc.contour.step.scheme import Propagators, Scheme
 from inchworm_hpc.contour.store import Allocator
 from inchworm_hpc.methods.steady import march
@@ -73,9 +72,9 @@ def settled(
     return Stationary(values, integrals, equations.weighted_sigma_g((0, problem.leads)), growth, currents, change)
 
 
-def first_order_state(problem: Problem, scheme: Scheme | None = None) -> Stationary:
+def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
     """The steady state in the non-crossing approximation, which needs no samples."""
-    scheme, layout = scheme or started_scheme(problem).scheme, problem.layout
+    layout = problem.layout
     (only,) = new_marches(problem, 1, np.zeros)
     only.run.g[:, 0, 0] = problem.start[: layout.g_size]
     march.without_sampling(march.scheme_of_g(scheme, layout.g_size), only)

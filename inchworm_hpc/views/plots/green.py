@@ -66,7 +66,7 @@ def plot_green(
 ) -> Any:
     """See `GreenFunctions.plot`."""
     initial, index = position_of(initial, green.initial_states, "initial state"), time_index(green, time)
-    texts = caption_of(green.job, green.initial_states[initial]), green.cautions_at(time)
+    texts = caption_of(green.job, green.initial_states[initial]), green.all_warnings(time)
     has_one_panel = sheet.has_panels(1)
     components = ["retarded"] if has_one_panel else list(COMPONENTS)
     if component is not None:

@@ -4,7 +4,7 @@ import csv
 import importlib
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -67,20 +67,6 @@ def dataset(arrays: Table, axes: Mapping[str, Any], attributes: Attributes, sque
     coordinates = {name: np.array(values) for name, values in axes.items()}
     whole = _optional("xarray").Dataset(variables, coordinates, attributes)
     return whole.squeeze([name for name in squeeze if whole.sizes[name] == 1])
-
-
-class Series(NamedTuple):
-    """Arrays over one axis, which is the first column of their table."""
-
-    table: Table
-    attributes: Attributes
-
-    def to_pandas(self) -> Any:
-        return data_frame(self.table, self.attributes)
-
-    def to_xarray(self) -> Any:
-        axis, *arrays = self.table.items()
-        return dataset(dict(arrays), dict([axis]), self.attributes)
 
 
 def _as_text(cell: Any) -> Any:

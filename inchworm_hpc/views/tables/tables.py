@@ -1,5 +1,6 @@
 """Results and sweeps as the tables of `inchworm export` and `to_pandas`, and as the arrays of `to_xarray`."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,6 @@ from inchworm_hpc.results.result import Columns, Result
 from inchworm_hpc.results.sweep import Sweep, Time
 from inchworm_hpc.views.tables.frames import (
     Attributes,
-    Series,
     Table,
     attributes_of,
     data_frame,
@@ -89,7 +89,7 @@ def green_table(green: GreenFunctions, initial: int, time: float | None) -> Tabl
 
 
 def _green_attributes(green: GreenFunctions, time: float | None = None) -> Attributes:
-    return attributes_of(green.job, green.cautions_at(time), samples=green.samples)
+    return attributes_of(green.job, green.all_warnings(time), samples=green.samples)
 
 
 def green_frame(green: GreenFunctions, initial: int | str | None, time: float | None) -> Any:
@@ -115,17 +115,25 @@ def frequency_table(functions: Sequence[OverFrequency]) -> Table:
     return {"omega": functions[0].omega, **with_errors({function.name: function.runs for function in functions})}
 
 
-def function_arrays(function: OverFrequency) -> Series:
+@functools.singledispatch
+def series_of(function: Any) -> tuple[Table, Attributes]:
+    """The table of a function of frequency. Other outcomes over one axis register theirs."""
     names = ("initial", "time", "window", "length", "resolution") if isinstance(function, Spectrum) else ()
     facts = {name: getattr(function, name) for name in names}
-    return Series(frequency_table([function]), attributes_of(function.job, function.warnings(), **facts))
+    return frequency_table([function]), attributes_of(function.job, function.warnings(), **facts)
 
 
-def fit_arrays(fit: Fit) -> Series:
+@series_of.register
+def _fit_series(fit: Fit) -> tuple[Table, Attributes]:
     result, column, _ = fit._data
     columns = {"parameter": [*fit.values], "value": [*fit.values.values()], "error": [*fit.errors.values()]}
     attributes = attributes_of(result.job, fit.warnings(), column=column, omega=fit.omega, residual=fit.residual)
-    return Series({name: np.array(values) for name, values in columns.items()}, attributes)
+    return {name: np.array(values) for name, values in columns.items()}, attributes
+
+
+def series_dataset(table: Table, attributes: Attributes) -> Any:
+    axis, *arrays = table.items()
+    return dataset(dict(arrays), dict([axis]), attributes)
 
 
 def _sweep_arrays(sweep: Sweep, columns: Columns, derivative: str | bool, time: Time) -> tuple[Table, list[Caution]]:

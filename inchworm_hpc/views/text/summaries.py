@@ -146,7 +146,7 @@ def as_html(outcome: Outcome) -> str:
             facts.append("± is one standard error, of the noise alone")
             tables += _result_tables(outcome)
         case GreenFunctions():
-            cautions = outcome.cautions_at(None)
+            cautions = outcome.all_warnings()
         case Fit():
             rows = [[name, value_text(value, outcome.errors[name])] for name, value in outcome.values.items()]
             caption, tables = caption_of(outcome._data.result.job), [[["parameter", "value"], *rows]]
