@@ -91,7 +91,6 @@ def logged(cautions: Iterable[Caution]) -> list[Caution]:
     return distinct
 
 
-def likeness(message: str) -> str:
-    """What messages of one kind share: their code. The text of an exception has none, and is taken without numbers."""
-    code = message.code if isinstance(message, Caution) else "unknown"
-    return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "#", message) if code == "unknown" else code
+def likeness(message: str) -> tuple[str, str]:
+    """What messages share that may be shown as one: any code, and the text without its numbers."""
+    return getattr(message, "code", ""), re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "#", message)

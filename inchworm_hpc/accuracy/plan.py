@@ -38,8 +38,8 @@ _SET_UP, _A_LINE, _A_TERM = 0.1, 1.2e-8, 6e-11
 _BUILDING_A_TERM = 4e-6
 #: From order 2 to 3 the tapes grow by a factor within these, and at each further order by this much more.
 _LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
-#: Seconds that no further rank removes: for a launch, and for the meetings and the ragged end of each row.
-_LAUNCH_SECONDS, _ROW_SECONDS = 2.0, 4e-3
+#: The seconds of a launch, which no further rank removes.
+_LAUNCH_SECONDS = 2.0
 #: The largest group that the scheduler has been projected for.
 _RANKS_A_MASTER = 512
 
@@ -143,13 +143,12 @@ def _calibrated(job: Job) -> tuple[float, float, float]:
         samples = bool(timings["samples"]) * solver.runs * pairs_of(part) * samples_drawn(part)
         if samples_drawn(part) > solver.samples:  # whole blocks then decide the count, as they did in the miniature
             samples *= timings["samples"] / (small.solver.runs * pairs_of(small) * samples_drawn(small))
-        has_guide = _strata(part) > 0 and not solver.is_steady  # that of a steady state takes next to no time
+        has_guide = _strata(part) > 0 and method_of(part).has_dear_guide
         sampling = seconds["sampling"] * samples / max(timings["samples"], 1)
         stepping = seconds["stepping"] * _stepping_seconds(part, has_guide) / _stepping_seconds(small, has_guide)
-        meetings = solver.steps * (_ROW_SECONDS / 10 if solver.is_steady else _ROW_SECONDS)  # a lag has only one
         all_samples += samples
         shared += sampling + stepping + seconds["pilot"]
-        serial += seconds["setup"] + meetings
+        serial += seconds["setup"] + solver.steps * method_of(part).meeting_seconds
         before = timings
     return all_samples, shared, serial
 

@@ -1,7 +1,8 @@
-"""Setting up the step, with full accuracy in the first rows, where its formulas have too few points.
+"""Setting up the step: the self-energy of order 1, and corrections for the first rows.
 
-These rows are solved at order 1 on a finer grid. What the coarse formulas miss of that solution is their defect, and
-is added to them in every run. The higher orders start as t⁴, so their share of the defect is of higher order.
+In those rows the formulas have too few points, so they are also solved at order 1 on a finer grid. What the coarse
+formulas miss of that solution is their defect, and is added to them in every run. The higher orders start as t⁴, so
+their share of the defect is of higher order.
 """
 
 from functools import partial

@@ -41,6 +41,10 @@ class Method(abc.ABC):
 
     #: Whether the walkers of sampling/qmc give it the self-energy from order 2 up, for which they need tapes.
     has_walkers = False
+    #: Whether its walkers are trained on a solution of order 1 that takes as long as the stepping of a run.
+    has_dear_guide = True
+    #: The seconds of each step that no further rank removes: for its meetings, and for the ragged end of its work.
+    meeting_seconds = 4e-3
     #: The steps and the order of the smallest jobs that together call all its kernels, and so compile them.
     compiling_jobs: tuple[tuple[float, int], ...] = ((1, 2),)
 

@@ -108,18 +108,14 @@ def _union(lists: Iterable[Iterable[Any]]) -> list[Any]:
     return list(dict.fromkeys(itertools.chain.from_iterable(lists)))
 
 
-def _one_for_each_kind(messages: Iterable[tuple[Point, Sequence[str]]]) -> Iterator[tuple[str, str]]:
-    """From the messages of each point: the first of each kind, after the words for the points that have it.
-
-    If a point has several with one code, such as one for each lead, its first, second and so on are different kinds.
-    """
-    kinds: dict[tuple[str, int], list[tuple[Point, str]]] = {}
-    for point, own in messages:
-        codes = [likeness(message) for message in own]
-        for n, (code, message) in enumerate(zip(codes, own, strict=True)):
-            kinds.setdefault((code, codes[:n].count(code)), []).append((point, message))
+def _one_for_each_kind(messages: Iterable[tuple[Point, str]]) -> Iterator[tuple[str, str]]:
+    """The first of all messages that differ only in their numbers, after the words for the points that have it."""
+    kinds: dict[object, list[tuple[Point, str]]] = {}
+    for point, message in messages:
+        kinds.setdefault(likeness(message), []).append((point, message))
     for (first, message), *others in kinds.values():
-        more = f" (and likewise at {counted(len(others), 'other point')})" if others else ""
+        count = len({id(point) for point, _ in others if point is not first})
+        more = f" (and likewise at {counted(count, 'other point')})" if count else ""
         yield f"at {describe(first.settings)}{more}", message
 
 
@@ -279,9 +275,9 @@ class Sweep(Outcome):
         if waiting := sum(point is None for point in self.points):
             text = f"the sweep is unfinished: it lacks {waiting} of {counted(len(self.points), 'point')}"
             found.append(Caution("sweep-unfinished", text))
-        failures = _one_for_each_kind((point, [point.failure]) for point in self.points if point and point.failure)
+        failures = _one_for_each_kind((point, point.failure) for point in self.points if point and point.failure)
         found += [Caution("point-failed", f"the solver failed {where}: {cause}") for where, cause in failures]
-        warnings = _one_for_each_kind((point, point.warnings) for point in self.solved)
+        warnings = _one_for_each_kind((point, message) for point in self.solved for message in point.warnings)
         return found + [Caution(as_caution(message).code, f"{where}: {message}") for where, message in warnings]
 
     def plot(

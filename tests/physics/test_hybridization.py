@@ -169,8 +169,8 @@ def test_a_divergence_is_refused():
         iw.TableLead.from_function(lambda w: 1 / (abs(w - 0.3) + 1e-25), -1, 1, beta=1)
 
 
-@pytest.mark.parametrize(("kind", "keys"), [band[:2] for band in BANDS[:4]])
+@pytest.mark.parametrize(("kind", "keys"), [band[:2] for band in BANDS])
 def test_no_key_of_a_band_has_a_silent_default(kind, keys):
-    for missing in keys.keys() - {"center"}:
+    for missing in keys.keys() - {"center", "scale"}:
         with pytest.raises(iw.InputError, match=f"{missing}: this key is required"):
             kind(beta=1, **{key: value for key, value in keys.items() if key != missing})

@@ -1,6 +1,7 @@
 """What a sweep keeps of its points. Release 2 wrote data/format1_sweep.h5: never regenerate it."""
 
 import dataclasses
+import pickle
 import shutil
 
 import pytest
@@ -8,6 +9,7 @@ from support import ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.cautions import Caution
+from inchworm_hpc.views.text.display import warning_texts
 
 OLD = ROOT / "tests" / "data" / "format1_sweep.h5"
 #: What release 2 said of that file.
@@ -54,17 +56,38 @@ def test_a_file_of_format_1_resumes(old, job, tmp_path):
     assert (resumed.runs("n")[:, :2] == old.runs("n")).all()
 
 
-def test_warnings_are_grouped_by_their_stored_codes_however_they_are_worded(old, tmp_path):
+def test_warnings_are_one_line_only_with_one_code_and_one_cause(old, tmp_path):
+    own = [
+        [("step-unresolved", "the band at 3.5"), ("sign-lost", "the same words")],
+        [("step-unresolved", "the dot at 20"), ("step-unresolved", "the band at 7"), ("not-settled", "the same words")],
+    ]
     points = [
-        dataclasses.replace(point, warnings=[Caution("noise-drowns", text), Caution(code, "the same words")])
-        for point, text, code in zip(old.points, ("so", "or so"), ("sign-lost", "not-settled"), strict=True)
+        dataclasses.replace(point, warnings=[Caution(*pair) for pair in pairs])
+        for point, pairs in zip(old.points, own, strict=True)
     ]
     dataclasses.replace(old, points=points).save(tmp_path / "S.h5")
-    assert iw.load_sweep(tmp_path / "S.h5").warnings() == [
-        "at parameters.V = 0 (and likewise at 1 other point): so",
-        "at parameters.V = 0: the same words",
-        "at parameters.V = 1: the same words",
+    assert [(caution.code, caution) for caution in iw.load_sweep(tmp_path / "S.h5").all_cautions()] == [
+        ("step-unresolved", "at parameters.V = 0 (and likewise at 1 other point): the band at 3.5"),
+        ("sign-lost", "at parameters.V = 0: the same words"),
+        ("step-unresolved", "at parameters.V = 1: the dot at 20"),
+        ("not-settled", "at parameters.V = 1: the same words"),
     ]
+
+
+def test_a_summary_of_many_warnings_names_each_cause():
+    causes = [f"the band of lead '{name}'" for name in "abcd"] + ["the dot", "the drive model.field"]
+    assert warning_texts([Caution("step-unresolved", cause) for cause in causes]) == [
+        "Warning: the band of lead 'a' (and 3 more like it)",
+        "Warning: the dot",
+        "Warning: the drive model.field",
+    ]
+
+
+def test_the_values_of_a_sweep_open_from_a_pickle_of_release_2(old):
+    as_then = pickle.dumps(old.values, protocol=2).replace(
+        b"inchworm_hpc.results.sweep", b"inchworm_hpc.analysis.sweep"
+    )
+    assert b"analysis" in as_then and pickle.loads(as_then)["V"].tolist() == [0, 1]
 
 
 @pytest.mark.slow

@@ -202,7 +202,7 @@ def test_each_colour_has_one_meaning_and_32_leads_have_their_legend():
         legend, panel = axes.get_legend().get_window_extent(), axes.get_window_extent()
         assert names_in(axes) == list(result.columns[5:]) and panel.width > 2 * figure.dpi
         assert panel.x1 <= legend.x0 and legend.x1 <= figure.bbox.x1 and 0 <= legend.y0 < legend.y1 <= figure.bbox.y1
-    assert own.get_supxlabel().count("Warning") < 4 and "32 more like it" in " ".join(own.get_supxlabel().split())
+    assert own.get_supxlabel().count("Warning") < 4 and "31 more like it" in " ".join(own.get_supxlabel().split())
 
 
 @pytest.mark.parametrize("is_ours", [True, False])
@@ -257,8 +257,7 @@ def test_a_value_is_written_within_a_tenth_of_its_error(mean, error):
 
 
 def test_many_like_warnings_do_not_crowd_out_another():
-    alike = [Caution("step-unresolved", "worded " + "anew " * n) for n in range(32)]
-    texts = warning_texts([*alike, Caution("noise-drowns", "the dot's noise")])
+    texts = warning_texts([f"the band of lead 'l{n}' has {n / 7:.3g}" for n in range(32)] + ["the dot's noise"])
     assert len(texts) == 2 and "31 more" in texts[0] and "the dot's noise" in texts[1]
 
 

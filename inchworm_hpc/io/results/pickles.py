@@ -65,7 +65,7 @@ def _stand_in(kind: Any) -> type:
 
 
 def _former_class(module: str, name: str) -> type:
-    for home in ["inchworm_hpc", *_homes_of(module)] if name[0].isupper() else ():
+    for home in ["inchworm_hpc", *_homes_of(module)] if name.lstrip("_")[:1].isupper() else ():
         if found := getattr(importlib.import_module(home), name, None):
             return _stand_in(found)
     raise AttributeError(f"module {module!r} has no attribute {name!r}")

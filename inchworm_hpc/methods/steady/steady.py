@@ -35,7 +35,8 @@ _PAIRS = 1 << 15
 class Steady(Method):
     """K is [slot, lag], and Σ is [line, slot, lag]. Both have room for the slots of G."""
 
-    has_walkers = True
+    has_walkers, has_dear_guide = True, False
+    meeting_seconds = 4e-4  # a lag has only one meeting
     compiling_jobs = ((1, 2), (np.inf, 2), (np.inf, 1))  # the first is for what may follow a steady state
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:

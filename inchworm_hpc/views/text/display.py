@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Sequence
 
 from inchworm_hpc.cautions import likeness
@@ -10,7 +11,7 @@ from inchworm_hpc.wording import counted
 
 _MOST_ROWS, _MOST_WARNINGS, _MOST_NAMES = 20, 12, 8
 _FEW_WARNINGS = 4
-
+_QUOTED_NAME = re.compile(r"""(?<!\w)('.*?'|".*?")(?!\w)""")
 _LEFT = 'style="text-align: left"'
 
 
@@ -32,10 +33,10 @@ def listed(names: Sequence[str]) -> str:
 
 
 def warning_texts(warnings: Sequence[str]) -> list[str]:
-    """If there are many, the first of each kind stands for the others, and so leaves room for the rest."""
-    kinds: dict[str, list[str]] = {}
+    """If there are many, one stands for all that differ only in names and numbers, and so leaves room for the rest."""
+    kinds: dict[object, list[str]] = {}
     for message in warnings:
-        kind = likeness(message) if len(warnings) > _FEW_WARNINGS else message
+        kind = likeness(_QUOTED_NAME.sub("", message)) if len(warnings) > _FEW_WARNINGS else message
         kinds.setdefault(kind, []).append(message)
     texts = [f"Warning: {first}" + f" (and {len(like)} more like it)" * bool(like) for first, *like in kinds.values()]
     hidden = sum(map(len, list(kinds.values())[_MOST_WARNINGS:]))
