@@ -1,18 +1,19 @@
 """Whether this checkout gives the bits of an earlier commit in each kind of task, and how their CPU times compare.
 
-A change that only rearranges the code has to pass this. The two take turns, each in a process of its own, and the
-fastest round counts. Only the public interface is used.
+A change that only rearranges the code has to pass this. Each has a process of its own, and they take turns at
+each task. The first round, which compiles, is not timed. Only the public interface is used.
 """
 
 import argparse
 import hashlib
-import json
+import logging
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 from common import REFERENCE, ROOT, TWO_ORBITALS, reference_job, table, unpack
@@ -71,40 +72,46 @@ TASKS = {
 }
 
 
-def measure(tasks: list[str]) -> dict[str, tuple[str, float]]:
-    """A digest of each task's numbers and warnings, and its CPU seconds."""
-    found = {}
-    for task in tasks:
+def serve() -> None:
+    """For each task that is named on the input, print a digest of its numbers and warnings, and its CPU seconds."""
+    logging.disable()
+    for task in sys.stdin:
         began = time.process_time()
-        parts = TASKS[task]()
+        parts = TASKS[task.strip()]()
         digest = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts))
-        found[task] = digest.hexdigest()[:12], time.process_time() - began
-    return found
+        print(digest.hexdigest(), time.process_time() - began, flush=True)
 
 
-def measure_in(folder: Path, tasks: list[str]) -> dict[str, tuple[str, float]]:
-    command, environment = [sys.executable, __file__, "--tasks", *tasks], os.environ | {"PYTHONPATH": str(folder)}
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+def server(folder: str | Path) -> subprocess.Popen:
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    return subprocess.Popen([sys.executable, __file__], env=environment, stdin=PIPE, stdout=PIPE, text=True)
+
+
+def measure(process: subprocess.Popen, task: str) -> tuple[str, float]:
+    print(task, file=process.stdin, flush=True)
+    digest, seconds = process.stdout.readline().split()
+    return digest, float(seconds)
 
 
 def compare(commit: str, tasks: list[str], rounds: int) -> bool:
+    rows = []
     with tempfile.TemporaryDirectory() as scratch:
         unpack(commit, Path(scratch))
-        pairs = [(measure_in(Path(scratch), tasks), measure_in(ROOT, tasks)) for _ in range(rounds)]
-    rows = []
-    for task in tasks:
-        is_same = all(old[task][0] == new[task][0] for old, new in pairs)
-        before, after = np.min([(old[task][1], new[task][1]) for old, new in pairs], axis=0)
-        rows.append([task, "same" if is_same else "DIFFERENT", before, after, after / before])
-    table(["task", "bits", f"CPU s: {commit}", "here", "ratio"], rows)
+        with server(scratch) as old, server(ROOT) as new:
+            for task in tasks:
+                turns = [(measure(old, task), measure(new, task)) for _ in range(1 + rounds)]
+                is_same = all(before[0] == after[0] for before, after in turns)
+                before, after = np.array([(before[1], after[1]) for before, after in turns[1:]]).T
+                rows.append([task, "same" if is_same else "DIFFERENT", *np.median([before, after, after / before], 1)])
+    table(["task", "bits", f"CPU s: {commit}", "here", "median ratio"], rows)
     return all(row[1] == "same" for row in rows)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("commit", nargs="?", help="without one, print the digests and seconds of this checkout")
+parser.add_argument("commit", nargs="?", help="without one, this is the process of one checkout")
 parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
-parser.add_argument("--rounds", type=int, default=3, help="the first also compiles")
+parser.add_argument("--rounds", type=int, default=3)
 arguments = parser.parse_args()
 if arguments.commit:
     sys.exit(not compare(arguments.commit, arguments.tasks, arguments.rounds))
-print(json.dumps(measure(arguments.tasks)))
+serve()
