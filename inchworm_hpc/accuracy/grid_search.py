@@ -18,7 +18,7 @@ from inchworm_hpc.checks.resolution import advised_lags
 from inchworm_hpc.checks.units import exchange_rate, impurity_frequency
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.job.job import Job, impurity_of, involves_steady_state, with_solver
-from inchworm_hpc.job.solver import DIGITS, MAX_LAGS, capabilities_of
+from inchworm_hpc.job.solver import MAX_LAGS, as_typed, capabilities_of
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.checkpoints import RanAway
@@ -46,11 +46,6 @@ _LEAST_REFINEMENT, _MOST_REFINEMENT = 1.2, 4.0
 _MOST_RUNAWAYS = 3
 
 
-def _typed(time: float) -> float:
-    """The time as a user would type it, without the traces of rounding."""
-    return float(f"{time:.{DIGITS}g}")
-
-
 def _round_steps(job: Job, largest: float) -> Iterator[float]:
     """1, 2, 2.5 or 5 times a power of ten, from `largest` down to where they become too dear.
 
@@ -58,7 +53,7 @@ def _round_steps(job: Job, largest: float) -> Iterator[float]:
     """
     unit = 2 / exchange_rate(job)
     power = math.floor(math.log10(largest / unit) + _ROUNDING)
-    for step in (_typed(digits * 10.0**exponent * unit) for exponent in (power, power - 1) for digits in _ROUND):
+    for step in (as_typed(digits * 10.0**exponent * unit) for exponent in (power, power - 1) for digits in _ROUND):
         if largest / _PRICE_OF_A_ROUND_STEP <= step <= largest * (1 + _ROUNDING):
             yield step
 
@@ -80,7 +75,7 @@ def step_below(job: Job, largest: float) -> float:
         if abs(common / step - round(common / step)) < _ROUNDING * common / step:
             return step
     counts = (digit * 10**power for power in range(40) for digit in _ROUND_COUNTS)
-    return _typed(common / next(count for count in counts if common / count <= largest * (1 + _ROUNDING)))
+    return as_typed(common / next(count for count in counts if common / count <= largest * (1 + _ROUNDING)))
 
 
 def _longest_step(job: Job) -> float:
@@ -94,7 +89,7 @@ def _longest_step(job: Job) -> float:
 def _with_memory_of(job: Job, memory: float | None, dt: float) -> Job:
     """The job on a grid of this step, with at least this memory. A transient drops a cutoff that saves little."""
     if memory is not None:
-        memory = _typed(dt * max(math.ceil(memory / dt - 1e-6), MIN_MEMORY_STEPS))
+        memory = as_typed(dt * max(math.ceil(memory / dt - 1e-6), MIN_MEMORY_STEPS))
         is_needed = involves_steady_state(job) or job.solver.t_max / dt > MAX_LAGS
         memory = memory if is_needed or _LEAST_SAVING * memory <= job.solver.t_max else None
     return with_solver(job, dt=dt, memory_cutoff=memory)
@@ -104,7 +99,7 @@ def _with_first_cutoff(job: Job, dt: float) -> Job:
     """A transient on a grid of this step, with a cutoff if its bath functions decay early and do not return."""
     if job.solver.t_max < _LEAST_SAVING * _MEMORY_MARGIN * MIN_MEMORY_STEPS * dt:
         return _with_memory_of(job, None, dt)
-    shortest = with_solver(job, dt=dt, memory_cutoff=_typed(MIN_MEMORY_STEPS * dt))
+    shortest = with_solver(job, dt=dt, memory_cutoff=as_typed(MIN_MEMORY_STEPS * dt))
     cut = _with_memory_of(job, _MEMORY_MARGIN * advised_lags(shortest) * dt, dt)
     return _with_memory_of(job, memory_with_all_returns(cut), dt) if cut.solver.memory_cutoff else cut
 

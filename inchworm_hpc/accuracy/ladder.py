@@ -35,7 +35,7 @@ def drawn(result: Result, runs: int = _TRIAL_RUNS) -> float:
 
 def scatter_factor(result: Result) -> float:
     """The factor on its samples that a steady state needs for its error bars to hold, or 0 if they do."""
-    scatter = scatter_of(result) if result.job.solver.is_steady else 0.0
+    scatter = scatter_of(result) if result.is_steady else 0.0
     return (scatter / _SAFE_SCATTER) ** 2 if scatter > LINEAR_SCATTER else 0.0
 
 

@@ -69,7 +69,7 @@ def samples_for_target(job: Job, trial: Result) -> int:
     needed = drawn / solver.runs * (_TARGET_MARGIN * error / solver.target_error) ** 2
     if not needed <= MAX_SAMPLES:
         raise InputError(f"solver.target_error: needs about {needed:.1e} samples, and the limit is {MAX_SAMPLES:.0e}")
-    if trial.job.solver.is_steady:  # each of its samples is many configurations, so a quiet one may need fewer
+    if trial.is_steady:  # each of its samples is many configurations, so a quiet one may need fewer
         for_scatter = math.ceil(least * (scatter_of(trial) / _SAFE_SCATTER) ** 2)
         least = min(least, max(for_scatter, _LEAST_STEADY_SAMPLES))
     samples = max(math.ceil(needed), least)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from inchworm_hpc.physics.drives import adjoint
 from inchworm_hpc.physics.hybridization import Line
 from inchworm_hpc.physics.impurity import Impurity
 
@@ -52,7 +53,7 @@ class Channels:
     @property
     def partner_adjoints(self) -> np.ndarray:
         """[operator, state, state]. If a line joins an operator to its adjoint, this is the operator itself."""
-        return self.operators[self.partner].conj().swapaxes(1, 2)
+        return adjoint(self.operators[self.partner])
 
     @property
     def supports(self) -> np.ndarray:

@@ -50,9 +50,7 @@ def first_order_links(problem: Problem) -> np.ndarray:
     return records(LINK, target=names[0], line=names[1], function=names[2], source=names[3], weight=weight)
 
 
-def _products(layout: Layout) -> Products:
-    g_times_x, x_times_g = layout.products(g_first=True), layout.products(g_first=False)
-
+def _products(layout: Layout, g_times_x: np.ndarray, x_times_g: np.ndarray) -> Products:
     def with_adjoint(terms: np.ndarray) -> np.ndarray:
         changed, transposes = terms.copy(), layout.transposes[terms["right"]]
         changed["right"], changed["weight"] = transposes["slot"], terms["weight"] * transposes["sign"]
@@ -94,6 +92,7 @@ def make_scheme(problem: Problem, grid: Grid) -> Scheme:
     _, rows, columns = layout.elements
     is_mixed = support(problem.hamiltonian.elements & ~np.eye(problem.hamiltonian.size, dtype=bool))
     weights = product_weights(moments, lags)
+    g_times_x, x_times_g = layout.products(g_first=True), layout.products(g_first=False)
     return Scheme(
         dt=grid.dt,
         time_invariant=problem.time_invariant,
@@ -102,9 +101,9 @@ def make_scheme(problem: Problem, grid: Grid) -> Scheme:
         weights=weights,
         end_weights=np.ascontiguousarray(np.array([weights.lower, weights.upper]).swapaxes(2, 3)),
         links=grouped(first_order_links(problem), "target"),
-        g_times_x=grouped(layout.products(g_first=True), "left"),
-        x_times_g=grouped(layout.products(g_first=False), "left"),
-        products=_products(layout),
+        g_times_x=grouped(g_times_x, "left"),
+        x_times_g=grouped(x_times_g, "left"),
+        products=_products(layout, g_times_x, x_times_g),
         transposes=layout.transposes,
         is_identity=rows == columns,
         is_level=(rows == columns) & ~is_mixed[rows],

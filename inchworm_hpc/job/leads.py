@@ -359,8 +359,7 @@ def make_lead(keys: Any) -> Lead:
         raise InputError("must be a section with keys")
     named = next((key for key in keys if key.strip().lower() == "band"), None)
     if named is None:
-        known = {name for kind in BANDS.values() for name in kind._key_names()}
-        known |= {"file", "columns", "dataset", "orbital"}
+        known = {name for kind in BANDS.values() for name in kind._key_names()} | set(TableFile.model_fields)
         Lead(**{key: value for key, value in keys.items() if key.lower() not in known} or {"beta": 0})
         raise KeyProblem("band", "this key is required")
     with blaming("band"):

@@ -136,6 +136,11 @@ DIGITS = 13
 _PRICE_OF_A_ROUND_STEP = 1.3
 
 
+def as_typed(time: float) -> float:
+    """The time as a user would type it, without the traces of rounding."""
+    return float(f"{time:.{DIGITS}g}")
+
+
 def common_steps(solver: Solver) -> int:
     """The steps in the longest time that divides both t_max and the memory cutoff. Any allowed dt divides it."""
     return math.gcd(solver.steps, cutoff_steps(solver))
@@ -161,7 +166,7 @@ def allowed_step(solver: Solver, largest: float) -> float:
     most = _most_parts(solver)
     fewest = math.ceil(min(common_time / largest, most))
     choices = range(fewest, min(int(_PRICE_OF_A_ROUND_STEP * fewest), most) + 1)
-    return min((float(f"{common_time / parts:.{DIGITS}g}") for parts in choices), key=_significant_digits)
+    return min((as_typed(common_time / parts) for parts in choices), key=_significant_digits)
 
 
 class Checkpoint(Section):

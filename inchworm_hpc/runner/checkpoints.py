@@ -137,7 +137,7 @@ def _result_so_far(
         cautions=tuple(dict.fromkeys([*start.cautions, *(steady_warnings(steady) if steady else ())])),
         green=start.green,
         budget=start.budget,
-        preparation=snapshot.preparation() if start.job.solver.is_steady else {},
+        preparation=snapshot.preparation() if start.is_steady else {},
     )
     if use:
         finished = unstarted(steady) if steady else None

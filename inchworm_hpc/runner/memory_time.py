@@ -21,7 +21,7 @@ from inchworm_hpc.job.job import (
     initial_steady_job,
     with_solver,
 )
-from inchworm_hpc.job.solver import DIGITS, MAX_LAGS
+from inchworm_hpc.job.solver import MAX_LAGS, as_typed
 from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
 from inchworm_hpc.physics.bound_states import refuse_bound_states
@@ -62,7 +62,7 @@ class _Change(NamedTuple):
 
 
 def with_lags(job: Job, lags: int) -> Job:
-    return with_solver(job, memory_cutoff=float(f"{lags * job.solver.dt:.{DIGITS}g}"))
+    return with_solver(job, memory_cutoff=as_typed(lags * job.solver.dt))
 
 
 def _trial(job: Job, lags: int) -> _Trial:

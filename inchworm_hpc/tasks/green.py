@@ -54,7 +54,7 @@ def refuse_without_green(job: Job) -> None:
 
 def _refuse_unfit(result: Result, times: Times) -> None:
     refuse_without_green(result.job)
-    if result.job.solver.is_steady and not (times is None or isinstance(times, str) or np.all(np.isinf(times))):
+    if result.is_steady and not (times is None or isinstance(times, str) or np.all(np.isinf(times))):
         raise InputError("time: a steady state is the same at all times, so leave it out")
     if follows_steady_state(result.job) and not result.steps_done.min():
         raise InputError("the job has not left its steady state yet: resume it first")
@@ -212,7 +212,7 @@ def green_of(
 ) -> GreenFunctions:
     """Collective. Sample the result's Green's functions, and leave the result as it is."""
     sampling = _Sampling(result, samples, world.split(0), progress)
-    green = _steady_green(sampling) if result.job.solver.is_steady else _transient_green(sampling, times)
+    green = _steady_green(sampling) if result.is_steady else _transient_green(sampling, times)
     sampling.team.close()  # which frees the shared arrays
     return green
 

@@ -104,8 +104,9 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
     )
     merged = replace(merged, budget=_pooled_budget(parts, merged))
     stored = [Stored(Path(path)) for path in paths]
-    states = (own.state(run) for own in stored for run in range(own.stored_runs()))
-    wanted = distinct_runs(merged.job.solver) if all(own.stored_runs() for own in stored) else 0
+    counts = [own.stored_runs() for own in stored]
+    states = (own.state(run) for own, count in zip(stored, counts, strict=True) for run in range(count))
+    wanted = distinct_runs(merged.job.solver) if all(counts) else 0
     file = behind_link(output)
     with claimed(file, overwrite):
         write_checkpoint(file, Checkpoint(merged, itertools.islice(states, wanted)))

@@ -93,7 +93,7 @@ def _checkpoint_of(result: Result, path: Path) -> Checkpoint:
     try:
         return propagators_of(result).checkpoint(result)
     except Lost as loss:
-        if result.job.solver.is_steady and result.complete:  # all is in its records
+        if result.is_steady and result.complete:  # all is in its records
             return unstarted(result)
         if not result.steps_done.any() and not result.timings["samples"]:
             return first_checkpoint(result)

@@ -129,7 +129,7 @@ def solve(
     as does the end of the `walltime`. Rank 0 calls progress(fraction of the work, time reached) after each step.
     """
     check_tolerance(job, tolerance, cpu_limit)
-    if start is not None and not (job.solver.is_steady and start.job.solver.is_steady and start.complete):
+    if start is not None and not (job.solver.is_steady and start.is_steady and start.complete):
         raise InputError("start must be a finished steady state, for a job with t_max = inf")
     with launched(output, comm, resume, overwrite) as (world, path):
         stopper = Stopper(world.on_root(lambda: walltime))

@@ -8,6 +8,7 @@ from inchworm_hpc.contour.channels import Measure
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.step.scheme import Propagators, Scheme
 from inchworm_hpc.contour.store import Allocator
+from inchworm_hpc.methods.method import RUNAWAY
 from inchworm_hpc.methods.steady import march
 from inchworm_hpc.methods.steady.stationary import StationaryEquations
 
@@ -79,7 +80,7 @@ def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
     only.run.g[:, 0, 0] = problem.start[: layout.g_size]
     march.without_sampling(march.scheme_of_g(scheme, layout.g_size), only)
     nothing = np.zeros((len(problem.measured_lines), layout.size, problem.memory_steps + 1), complex)
-    if not np.all(np.abs(only.run.g) < 100):  # the step is too long
+    if not np.all(np.abs(only.run.g) < RUNAWAY):  # the step is too long
         return Stationary(nothing[0] * np.nan, nothing[0], only.integrals, np.nan, np.zeros((0, 1)), np.nan)
     equations = StationaryEquations(problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
     state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
