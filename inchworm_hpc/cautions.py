@@ -16,7 +16,7 @@ CODES = {
         "slow-relaxation"
     ),
     "statistical": "not-settled propagators-scatter noise-drowns sign-lost",
-    "input": "spline-overshoot missed-quench derivative-two-values derivative-coarse",
+    "input": "spline-overshoot table-near-zero missed-quench derivative-two-values derivative-coarse",
     "history": (
         "derivative-mixed-accuracy green-outdated sweep-unfinished point-failed unfinished tolerance-unjudged "
         "variant-failed extended-unbounded merged-unfinished merged-unequal-samples merged-without-green "
