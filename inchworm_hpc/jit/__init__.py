@@ -61,6 +61,14 @@ def kernel_sources(package: Path = _PACKAGE) -> list[Path]:
     return sorted(found)
 
 
+def _writable(folder: str) -> str | None:
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
 @functools.cache
 def cache_folder() -> str | None:
     """A writable folder named after the kernels' sources, or None to compile in memory.
@@ -69,20 +77,25 @@ def cache_folder() -> str | None:
     """
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources()))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    folder = os.path.join(os.path.expanduser(root), "inchworm-hpc", digest.hexdigest()[:16])
-    try:
-        os.makedirs(folder, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+    return _writable(os.path.join(os.path.expanduser(root), "inchworm-hpc", digest.hexdigest()[:16]))
+
+
+@functools.cache
+def _machine_code_folder() -> str | None:
+    """The part of the cache for this kind of processor, this numba and this Python.
+
+    numba numbers a kernel's files without a lock. In one folder, a processor could be given another's machine code.
+    """
+    processor = get_host_cpu_name(), get_host_cpu_features(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    digest = hashlib.sha256(f"{processor} {numba.__version__} {sys.version}".encode())
+    folder = cache_folder()
+    return folder and _writable(os.path.join(folder, digest.hexdigest()[:16]))
 
 
 def ready_marker(name: str) -> Path | None:
     """A file to create once a set of kernels is cached. Its name covers what else makes numba recompile."""
-    processor = get_host_cpu_name(), get_host_cpu_features(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
     stamps = [path.stat().st_mtime for path in kernel_sources()]
-    installation = f"{__file__} {stamps} {numba.__version__} {sys.version} {processor}"
-    folder = cache_folder()
+    installation, folder = f"{__file__} {stamps}", _machine_code_folder()
     return Path(folder, f"{name}-{hashlib.sha256(installation.encode()).hexdigest()[:8]}.ready") if folder else None
 
 
@@ -115,7 +128,10 @@ class _KernelCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return self._load_quickly(signature, context)
+            found = self._load_quickly(signature, context)
+            if found and tuple(found.signature.args) != tuple(signature):
+                raise LookupError("two jobs have saved the code for different types of arguments under one number")
+            return found
         except Exception as error:  # unpickling a damaged file can raise anything
             _say_once(f"kernels in {cache_folder()} cannot be read ({type(error).__name__}), and are compiled again")
             with contextlib.suppress(OSError):
@@ -132,7 +148,7 @@ class _KernelCache(FunctionCache):
 
 def _compile(function: Function, **options: Any) -> Function:
     """numba has no public way to give a function a cache of our own, so this sets the private attribute."""
-    compiled, folder = numba.njit(function, error_model="numpy", **options), cache_folder()
+    compiled, folder = numba.njit(function, error_model="numpy", **options), _machine_code_folder()
     if not folder or numba.config.DISABLE_JIT:
         return cast(Function, compiled)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder

@@ -15,6 +15,7 @@ KERNEL = """
 import json
 import sys
 
+half = 21
 exec(sys.argv[1])
 from inchworm_hpc import jit
 
@@ -22,7 +23,7 @@ from inchworm_hpc import jit
 def twice(x):
     return 2 * x
 
-print(json.dumps([twice(21), sum(twice.stats.cache_hits.values()), sum(twice.stats.cache_misses.values())]))
+print(json.dumps([twice(half), sum(twice.stats.cache_hits.values()), sum(twice.stats.cache_misses.values())]))
 """
 
 
@@ -32,8 +33,8 @@ def launch(tmp_path):
     script, environment = tmp_path / "kernel.py", {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     script.write_text(KERNEL)
 
-    def call(interference=""):
-        status, out, err = finish(start(script, interference, program=(sys.executable,), env=environment))
+    def call(interference="", **variables):
+        status, out, err = finish(start(script, interference, program=(sys.executable,), env=environment | variables))
         assert status == 0, err
         value, hits, misses = json.loads(out)
         assert value == 42 and hits + misses == 1
@@ -80,6 +81,27 @@ def test_a_damaged_entry_is_reported_and_replaced(launch, tmp_path):
     is_hit, messages = launch()
     assert not is_hit and "cannot be read" in messages and "private" not in messages
     assert launch() == (True, "")
+
+
+@pytest.mark.slow
+def test_two_kinds_of_processor_share_no_file(launch, tmp_path):
+    """numba writes a kernel's index without a lock, so any file that both wrote could name the other's code."""
+    launch()
+    first = {path: path.read_bytes() for path in (tmp_path / "cache").rglob("*.nb?")}
+    assert launch(NUMBA_CPU_NAME="generic") == (False, "")
+    assert len(first) == 2 and all(path.read_bytes() == data for path, data in first.items())
+    assert len(list((tmp_path / "cache").rglob("*.nb?"))) == 4
+
+
+@pytest.mark.slow
+def test_the_code_for_other_types_is_never_run(launch, tmp_path):
+    """Two jobs that compile at once can give their entries the same number."""
+    launch()
+    launch("half = 21.0")
+    for_integers, for_floats = sorted((tmp_path / "cache").rglob("*.nbc"))
+    shutil.copy(for_integers, for_floats)
+    is_hit, messages = launch("half = 21.0")
+    assert not is_hit and "cannot be read" in messages
 
 
 def test_the_cache_key_follows_imports(tmp_path):
