@@ -43,10 +43,11 @@ class Forgiving:
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
+            is_closed = self._file is None or getattr(self._file, "closed", False)
             try:
-                if self._file is None and name == "write":
+                if is_closed and name == "write":
                     raise OSError(errno.EBADF, "it is closed")
-                return 0 if self._file is None else getattr(self._file, name)(*arguments)
+                return 0 if is_closed else getattr(self._file, name)(*arguments)
             except OSError as error:
                 self.error = self.error or error
                 return 0

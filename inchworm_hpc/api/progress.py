@@ -18,7 +18,7 @@ STYLES = ("auto", "bar", "lines", "none")
 def is_watched() -> bool:
     """Whether standard error goes to a terminal or a notebook, where a line can be drawn again."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return in_notebook or bool(Forgiving(sys.stderr).isatty())
 
 
 def _description(fraction: float, reached: float, elapsed: float) -> str:

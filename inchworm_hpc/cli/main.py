@@ -17,7 +17,10 @@ UNFINISHED = 75
 
 
 def _dispatch(argv: Sequence[str] | None, release_signals: Callable[[], None]) -> None:
-    arguments = build_parser().parse_args(argv)
+    try:
+        arguments = build_parser().parse_args(argv)
+    except SystemExit:  # --help or --version, whose output may yet fail to be written
+        return
     name = arguments.command
     module = "computing" if name in (*_PARALLEL, "plan") else "reading"
     try:

@@ -109,11 +109,21 @@ def test_messages_that_cannot_be_written_lose_nothing(cli, full_disk, closed, pr
     assert iw.load_result("levels.h5").complete
 
 
-def test_output_that_cannot_be_written_is_an_error(cli, full_disk):
+@pytest.mark.parametrize("progress", [True, "bar"])
+def test_a_script_that_has_closed_its_standard_error_gets_its_result(progress):
+    with open("/dev/null", "w") as closed:
+        pass
+    with contextlib.redirect_stderr(closed):
+        assert iw.solve(JOB.with_settings({"solver.max_order": 1}), progress=progress).complete
+
+
+@pytest.mark.parametrize("words", ["export r.h5", "--help", "run --help", "--version"])
+def test_output_that_cannot_be_written_is_an_error(cli, full_disk, words):
     iw.solve(JOB.with_settings({"solver.max_order": 1}), "r.h5")
     with contextlib.redirect_stdout(full_disk):
-        status, _, err = cli("export", "r.h5")
+        status, _, err = cli(*words.split())
     assert status == 1 and "No space left" in err
+    assert cli(*words.split())[0] == 0
 
 
 #: The console script, which gets a signal as it imports numba. Some libraries swallow whatever an import raises.
