@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import math
 import re
 import warnings
@@ -14,6 +15,12 @@ from inchworm_hpc.errors import InputError, suggestion
 
 MAX_CHARACTERS = 2000
 MAX_OPERATIONS = 300
+#: Python's parser takes no more brackets within each other, and about no longer a sum.
+MAX_BRACKETS, MAX_TERMS = 200, 2500
+TOO_DEEP = (
+    f"the expression has too long a chain of operations. The limit is {MAX_TERMS} terms in one sum of operators, and "
+    "150 steps in any other chain, such as a product. Group its parts, as in (a + b) + (c + d)"
+)
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -52,17 +59,24 @@ def plain_source(text: str, most_characters: int) -> str:
 
 
 def syntax_tree(source: str, most_operations: int, example: str) -> ast.expr:
+    depth = max(itertools.accumulate((mark in "([{") - (mark in ")]}") for mark in source), default=0)
+    if depth > MAX_BRACKETS:
+        raise InputError(f"the expression has {depth} brackets within each other, and the limit is {MAX_BRACKETS}")
+    too_many = InputError(f"the expression has more than the limit of {most_operations} operations")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+    except (RecursionError, MemoryError):  # which is how the parser says that its stack is full
+        signs = len(re.findall(r"\*\*|[-+*/%]", source))
+        raise (too_many if signs > most_operations else InputError(TOO_DEEP)) from None
+    except (SyntaxError, ValueError) as error:
         column = getattr(error, "offset", None) or 0
         part = source[max(column - 40, 0) :][:60]
         raise InputError(f"cannot read {part!r} as a number or an expression like '{example}'") from None
     operations = sum(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call | ast.Compare) for node in ast.walk(tree))
     if operations > most_operations:
-        raise InputError(f"the expression has more than the limit of {most_operations} operations")
+        raise too_many
     return tree
 
 

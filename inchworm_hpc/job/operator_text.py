@@ -201,7 +201,7 @@ def read_operator(text: str, modes: tuple[str, ...]) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
             value = _product(_Reader(modes, tree).value(tree), {CONSTANT: np.eye(1 << len(modes), dtype=complex)})
     except RecursionError:
-        raise InputError("is nested too deeply") from None
+        raise InputError(arithmetic.TOO_DEEP) from None
     except KeyError as error:
         raise InputError(f"unknown mode {error.args[0]!r:.60}") from None
     return value

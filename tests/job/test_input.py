@@ -158,3 +158,29 @@ def test_an_unresolved_scale_gets_a_warning(settings, text):
 )
 def test_the_shipped_jobs_are_valid_and_resolved(path):
     assert resolution_warnings(iw.load_job(path)) == []
+
+
+@pytest.mark.parametrize(
+    ("key", "part"),
+    [
+        ("model.hamiltonian", "n(a)"),
+        ("model.hamiltonian", "g*n(a)"),
+        ("model.initial", "cdag(a)"),
+        ("observables.x", "n(a)"),
+        ("leads.0.channels", "c(a)"),
+        ("leads.0.mu", "g"),
+        ("leads.0.voltage", "t"),
+        ("parameters.g", "1"),
+    ],
+)
+def test_too_long_an_expression_names_its_limit(key, part):
+    job = iw.Job(
+        parameters={"g": 1},
+        model={"modes": ["a"], "hamiltonian": "g*n(a)", "initial": "empty"},
+        leads=[iw.LorentzianLead(gamma=1, width=1, beta=1)],
+        solver={"t_max": 1, "dt": 0.1, "max_order": 1},
+    )
+    job.with_settings({key: "(" * 150 + part + ")" * 150})
+    for text in ("+".join([part] * 3100), "(" * 300 + part + ")" * 300, part + "*1" * 2400, "-" * 1900 + part):
+        with pytest.raises(iw.InputError, match=rf"{key}.*limit (is|of) \d+"):
+            job.with_settings({key: text})
