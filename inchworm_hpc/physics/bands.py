@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.physics.integration import gauss_panels
+from inchworm_hpc.physics.integration import gauss_panels, polygon_transform
 
 #: The largest (band width) × (time) that is accepted. The number of levels grows with it.
 MAX_PHASE = 1e6
@@ -67,6 +67,13 @@ class Band(abc.ABC):
     def filled_ranges(self) -> list[np.ndarray]:
         """For each range of ω in which Γ is not 0, its two ends and the kinks between them."""
         return [np.array(self.support)] if self.height else []
+
+    def level_shift(self, omega: np.ndarray) -> np.ndarray:
+        """Re Δ(ω), the principal value of ∫ dε Γ(ε) / π(ω − ε). Γ is taken as linear between some thousand levels."""
+        low, high = self.support
+        energies = self.levels(8000 / (high - low), Feature(0.0, np.inf)).energies
+        corners = np.unique([low, *energies, high])
+        return polygon_transform(corners, self.gamma(corners), omega)
 
     def levels(self, horizon: float, thermal_edge: Feature) -> Levels:
         """Levels that give the band's correlation functions for 0 ≤ t ≤ horizon.
@@ -137,6 +144,9 @@ class LorentzianBand(Band):
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
         return self.height / (((omega - self.center) / self.width) ** 2 + 1)
+
+    def level_shift(self, omega: np.ndarray) -> np.ndarray:
+        return self.gamma(omega) * (omega - self.center) / self.width
 
     def _rules(self, left: np.ndarray, right: np.ndarray, horizon: float, thermal_edge: Feature) -> list[tuple]:
         low, high = self.support
@@ -220,6 +230,9 @@ class TabulatedBand(Band):
 
     def gamma(self, omega: np.ndarray) -> np.ndarray:
         return self.scale * np.interp(omega, self.omega, self.values)
+
+    def level_shift(self, omega: np.ndarray) -> np.ndarray:
+        return polygon_transform(self.omega, self.scale * self.values, omega)
 
     def filled_ranges(self) -> list[np.ndarray]:
         is_filled = self.scale * self.values > 0

@@ -172,6 +172,10 @@ class Hybridization:
         width[inside] = self.coupling**2 * self.band.gamma(own[inside])
         return width
 
+    def retarded(self, omega: np.ndarray) -> np.ndarray:
+        """Δ(ω) = λ² Σ V_k² / (ω − v − ε_k + i0) of a continuous band of fermions, for constant drives."""
+        return self.coupling**2 * self.band.level_shift(omega - self.voltage) - 1j * self.width(omega)
+
 
 class Scales(NamedTuple):
     frequency: float  #: the rate at which C(t) changes: the |ω| below which 70% of the band's support lies

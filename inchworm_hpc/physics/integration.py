@@ -1,4 +1,4 @@
-"""Integrals over frequency: Gauss-Legendre panels, and sums of many waves at many even times.
+"""Integrals over frequency: Gauss-Legendre panels, principal values, and sums of many waves at many even times.
 
 The time for such a sum grows with the number of waves plus that of the times, and not with their product.
 """
@@ -58,3 +58,21 @@ def gauss_panels(left: np.ndarray, right: np.ndarray, points: int) -> tuple[np.n
     nodes, weights = _gauss_rule(points)
     half = (right - left)[:, None] / 2
     return (left[:, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
+def polygon_transform(corners: np.ndarray, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """The principal value of ∫ dε f(ε) / π(ω − ε), where f is linear between its corners and 0 outside them.
+
+    By parts, a jump of f at ε gives its height times ln|ω − ε|, and a change of the slope gives (ω − ε) times as much.
+    """
+    span, widths, rises = corners[-1] - corners[0], np.diff(corners), np.diff(values)
+    is_jump = widths < 1e-12 * span
+    bends = np.diff(np.where(is_jump, 0, rises / np.where(is_jump, 1, widths)), prepend=0, append=0)
+    jumps = np.append(is_jump * rises, -values[-1])
+    jumps[0] += values[0]
+    found = np.empty(len(omega))
+    for n, frequency in enumerate(omega):
+        distances = frequency - corners
+        logarithms = np.log(np.maximum(np.abs(distances) / span, 1e-12))  # at a jump itself it is infinite
+        found[n] = logarithms @ (jumps + bends * distances)
+    return (found - rises[~is_jump].sum()) / np.pi

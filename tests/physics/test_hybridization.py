@@ -77,6 +77,22 @@ def test_against_quadrature(kind, keys, gamma, edges, beta):
         assert np.abs(values - [sum(transform(weight, side, t) for side in edges) for t in TIMES]).max() < 1e-7
 
 
+@pytest.mark.parametrize(("kind", "keys", "gamma", "edges"), BANDS)
+def test_the_retarded_function_against_principal_values(kind, keys, gamma, edges):
+    def principal_value(w):
+        def part(a, b):
+            if a < w < b:
+                return -quad(gamma, a, b, weight="cauchy", wvar=w, limit=200)[0]
+            return quad(lambda x: gamma(x) / (w - x), a, b, limit=200)[0]
+
+        return sum(part(a, b) for a, b in pairwise(edges)) / np.pi
+
+    omega = np.array([-20, -9.9, -2.01, 0, 0.49, 2.9, 3.1])
+    exact = [principal_value(w) - 1j * gamma(w) * (edges[0] < w < edges[-1]) for w in omega]
+    found = hybridization_of(kind(beta=1, voltage=0.3, coupling=2, **keys)).retarded(omega + 0.3)
+    assert np.abs(found / 4 - exact).max() < 1e-4
+
+
 def test_the_whole_lorentzian():
     found = correlations(iw.LorentzianLead(gamma=0.5, width=200, center=-3, beta=np.inf), TIMES, np.zeros(1))
     assert np.abs(found.sum(0)[:, 0] - 100 * np.exp((3j - 200) * TIMES)).max() < 1e-7
