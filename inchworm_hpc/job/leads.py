@@ -40,6 +40,7 @@ from inchworm_hpc.job.schema import (
 )
 from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem, tabulate
 from inchworm_hpc.physics import bands
+from inchworm_hpc.physics.bose_table import bose_table
 from inchworm_hpc.physics.hybridization import (
     BoseDistribution,
     Distribution,
@@ -248,6 +249,8 @@ class TableLead(Lead):
     Complex values are Δ(ω), and `gamma` keeps their −Im Δ. It is kept apart from `scale`, so that a copy of
     the lead means the same, and another `scale` replaces this one.
 
+    A table of bosons is continued to ω = 0 as the power law that its first rows show.
+
     `occupation` is f(ω) on the same rows, in place of `beta`. Then `mu` only sets the zero of heat.
     """
 
@@ -303,12 +306,18 @@ class TableLead(Lead):
         peaks = np.ravel(points)
         if peaks.dtype.kind not in "iuf" or not np.all((low <= peaks) & (peaks <= high)):
             raise KeyProblem("points", f"must be frequencies from {low} to {high}")
-        mu = cls(omega=[low, high], gamma=[0, 0], **keys).mu  # this checks the keys before the long work
-        omega, values = tabulate(gamma, low, high, centers=[0, *([] if isinstance(mu, str) else [mu]), *peaks])
+        empty = cls(omega=[low, high], gamma=[0, 0], **keys)  # this checks the keys before the long work
+        centers = [0, *([] if isinstance(empty.mu, str) else [empty.mu]), *peaks]
+        omega, values = tabulate(gamma, low, high, centers)
+        if word(empty.statistics, ("fermi", "bose")) == "bose" and low < 0 < high and 0 not in omega:
+            first = np.searchsorted(omega, 0)
+            if values[first]:  # the chord would pass through ω = 0 with Γ > 0
+                omega, values = np.insert(omega, first, 0), np.insert(values, first, gamma(0.0))
         return cls(omega=omega, gamma=values, **keys)
 
     def _band(self) -> bands.Band:
-        return bands.TabulatedBand(np.array(self.omega), np.array(self.gamma), self.scale)
+        band_of = bose_table if self.statistics == "bose" else bands.TabulatedBand
+        return band_of(np.array(self.omega), np.array(self.gamma), self.scale)
 
     def _distribution(self) -> Distribution:
         if self.occupation is None:
