@@ -17,7 +17,7 @@ from inchworm_hpc.checks.units import column_scales, heat_quantum, lead_rate, ov
 from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.results import statistics
-from inchworm_hpc.results.budget import NO_ERROR, RELATIVE_TOLERANCE, Errors, Estimate, total
+from inchworm_hpc.results.budget import NO_ERROR, Errors, Estimate, total
 from inchworm_hpc.results.result import Result, range_violations
 
 #: The late part of a run starts at this fraction of t_max.
@@ -64,8 +64,10 @@ class Demand:
         return self.share("statistical").bound + self.noise("truncation")
 
 
-def demands_on(results: Mapping[str, Result], tolerance: float, noise_errors: float = NOISE_ERRORS) -> list[Demand]:
-    """The demand on all columns, and then one for each current that flows. The arguments are a Comparison's."""
+def demands_on(
+    results: Mapping[str, Result], tolerance: float, relative_tolerance: float, noise_errors: float = NOISE_ERRORS
+) -> list[Demand]:
+    """The demand on all columns, and then one for each current that flows. See Comparison for the `results`."""
     comparison = Comparison(results, noise_errors=noise_errors)
     errors = comparison.errors()
     # Whatever the variants say, a column is off by what it is out of its range, and by what both steps miss.
@@ -74,7 +76,7 @@ def demands_on(results: Mapping[str, Result], tolerance: float, noise_errors: fl
         errors["time step"] = errors["time step"].at_least(max(violation, unseen_error(results["half step"].job)))
     else:
         errors["statistical"] = errors["statistical"].at_least(violation)
-    return [Demand(errors, tolerance), *_demands_on_currents(results["job"], comparison)]
+    return [Demand(errors, tolerance), *_demands_on_currents(results["job"], comparison, relative_tolerance)]
 
 
 def _late(values: np.ndarray) -> np.ndarray:
@@ -120,7 +122,7 @@ def _relative_errors_in(comparison: Comparison, region: Region, zero: float, mus
     return {kind: error * (1 / largest) for kind, error in errors.items()}
 
 
-def _demands_on_currents(result: Result, comparison: Comparison) -> Iterator[Demand]:
+def _demands_on_currents(result: Result, comparison: Comparison, relative_tolerance: float) -> Iterator[Demand]:
     """Each has the worst relative errors over the initial states and both spans of time."""
     job, biased = result.job, _source_and_drain(result.job)
     betas = {lead.distribution.beta for lead in _leads_at_the_end(job)}
@@ -146,4 +148,4 @@ def _demands_on_currents(result: Result, comparison: Comparison) -> Iterator[Dem
         ]
         errors = [_relative_errors_in(comparison, region, zero, must_flow) for region in regions] if zero else []
         if worst := max(filter(None, errors), key=lambda kinds: total(kinds).bound, default=None):
-            yield Demand(worst, RELATIVE_TOLERANCE, current=name)
+            yield Demand(worst, relative_tolerance, current=name)

@@ -17,7 +17,7 @@ from inchworm_hpc.io.results.resultfile import load_result
 from inchworm_hpc.job.job import Job, require_grid_and_order, with_solver
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.parallel.stopping import abandoned
-from inchworm_hpc.results.budget import ErrorBudget
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, ErrorBudget
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
@@ -30,11 +30,15 @@ CPU_LIMIT = 900.0
 _REHEARSAL_SECONDS = 30.0
 
 
-def check_tolerance(job: Job, tolerance: float | None, cpu_limit: float | None = None) -> None:
+def check_tolerance(
+    job: Job, tolerance: float | None, cpu_limit: float | None = None, relative_tolerance: float | None = None
+) -> None:
     """Refuse a job that cannot be solved to this tolerance, or without one."""
     if tolerance is None:
         if cpu_limit is not None:
             raise InputError("a CPU limit is for a tolerance: give one, or a wall time instead")
+        if relative_tolerance is not None:
+            raise InputError("a relative tolerance for the currents needs a tolerance for all columns: give one too")
         require_grid_and_order(job)
     elif not 0 < tolerance < math.inf:
         raise InputError(f"tolerance: must be a finite number greater than 0 (got {tolerance!r:.40})")
@@ -42,6 +46,15 @@ def check_tolerance(job: Job, tolerance: float | None, cpu_limit: float | None =
         raise InputError(f"cpu_limit: must be a time greater than 0 (got {cpu_limit!r:.40})")
     elif job.solver.runs < LEAST_RUNS:
         raise InputError(f"solver.runs: a verdict needs at least {LEAST_RUNS}")
+
+
+def pending_budget(tolerance: float, cpu_limit: float | None, relative_tolerance: float | None) -> ErrorBudget:
+    """What is asked for, as a budget that has no errors yet."""
+    return ErrorBudget(
+        tolerance=float(tolerance),
+        cpu_limit=float(cpu_limit or CPU_LIMIT),
+        relative_tolerance=relative_tolerance or RELATIVE_TOLERANCE,
+    )
 
 
 def resumable(job: Job, earlier: Result, path: Path, chosen: Iterable[str]) -> tuple[Job, dict[str, Any]]:
@@ -73,7 +86,7 @@ def _search(
 ) -> tuple[Result, int]:
     """Search for the run that meets a tolerance. The `request` is the job as the user gave it.
 
-    The `pending` budget has no errors yet: only the tolerance, the CPU limit, and the keys of any run that is extended.
+    The `pending` budget has no errors yet: only what is asked for, and the keys of any run that is extended.
     """
     grids = launch.world.on_root(lambda: first_grids(request))
     trials = kind(_as_requested(grids[0], request), pending, earlier, launch)
@@ -101,15 +114,13 @@ def _search(
 def _is_answer(earlier: ErrorBudget, pending: ErrorBudget) -> bool:
     """Whether a new search would only end where the earlier one did."""
     is_final = earlier.met or pending.cpu_limit <= earlier.cpu_limit
-    return bool(earlier.errors) and earlier.tolerance == pending.tolerance and is_final
+    is_same = (earlier.tolerance, earlier.relative_tolerance) == (pending.tolerance, pending.relative_tolerance)
+    return bool(earlier.errors) and is_same and is_final
 
 
-def solve_within(
-    request: Job, tolerance: float, cpu_limit: float | None, resume: bool, launch: Launch
-) -> tuple[Result, int]:
+def solve_within(request: Job, pending: ErrorBudget, resume: bool, launch: Launch) -> tuple[Result, int]:
     """Collective. The result with its budget; or an unfinished one, and why it was stopped."""
     world, path = launch.world, launch.path
-    pending = ErrorBudget(tolerance=float(tolerance), cpu_limit=float(cpu_limit or CPU_LIMIT))
     if not (resume and path and world.on_root(path.exists)):
         return _search(request, pending, None, launch)
     earlier = world.on_root(lambda: load_result(path))
@@ -141,9 +152,8 @@ class _Rehearsal(Trials):
         raise _Enough(job, True)
 
 
-def first_choice(job: Job, tolerance: float, cpu_limit: float | None, launch: Launch) -> tuple[Job, bool]:
+def first_choice(job: Job, pending: ErrorBudget, launch: Launch) -> tuple[Job, bool]:
     """The job that a search would run first, and True; or its first trial that is not cheap, and False."""
-    pending = ErrorBudget(tolerance=tolerance, cpu_limit=cpu_limit or CPU_LIMIT)
     try:
         _, reason = _search(job, pending, None, launch, _Rehearsal)
     except _Enough as enough:

@@ -192,7 +192,7 @@ class Trials(JobFile):
         return self.on_root(lambda: largest_error(result))
 
     def demands(self, results: dict[str, Result], tolerance: float) -> list[Demand]:
-        return self.on_root(lambda: demands_on(results, tolerance, _LIKELY_ERRORS))
+        return self.on_root(lambda: demands_on(results, tolerance, self.pending.relative_tolerance, _LIKELY_ERRORS))
 
     @staticmethod
     def _seeded(job: Job) -> Job:

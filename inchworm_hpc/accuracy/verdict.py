@@ -10,7 +10,15 @@ from inchworm_hpc.checks.jumps import is_measurable
 from inchworm_hpc.checks.resolution import advised_step
 from inchworm_hpc.job.job import Job, current_columns, heat_columns, involves_steady_state
 from inchworm_hpc.job.solver import DIGITS, capabilities_of
-from inchworm_hpc.results.budget import UNBOUNDED, ErrorBudget, Errors, Estimate, total
+from inchworm_hpc.results.budget import (
+    RELATIVE_TOLERANCE,
+    UNBOUNDED,
+    ErrorBudget,
+    Errors,
+    Estimate,
+    RelativeErrors,
+    total,
+)
 from inchworm_hpc.results.convergence import Convergence, comparable_greens, comparable_spectra, kind_of
 from inchworm_hpc.results.result import Result, has_caution, time_of_lost_sign
 from inchworm_hpc.wording import duration
@@ -41,7 +49,7 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
     return found
 
 
-def _relative_errors(job: Job, currents: list[Demand], unknown: Errors) -> dict[str, Estimate | None]:
+def _relative_errors(job: Job, currents: list[Demand], unknown: Errors) -> RelativeErrors:
     """The total for each current, and None for one that cannot be told from zero."""
     totals = {demand.current: total(demand.errors | unknown) for demand in currents}
     return {name: totals.get(name) for name in current_columns(job) | heat_columns(job)}
@@ -81,12 +89,17 @@ def _advice(demand: Demand, remedies: Mapping[str, str], form: str, unit: str = 
     return advice
 
 
-def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str, str]) -> Convergence:
+def judge(
+    results: Mapping[str, Result],
+    tolerance: float,
+    failures: Mapping[str, str],
+    relative_tolerance: float = RELATIVE_TOLERANCE,
+) -> Convergence:
     """The report on a job and its variants. `failures` says why any variant has no result."""
-    columns, *currents = demands_on(results, tolerance)
+    columns, *currents = demands_on(results, tolerance, relative_tolerance)
     blind_spots, remedies = _blind_spots(results, failures), _remedies(results)
     pieces = [blind_spots, _advice(columns, remedies, ".1e")]
-    pieces += [_advice(demand, remedies, ".0%", f" of {demand.current}") for demand in currents]
+    pieces += [_advice(demand, remedies, ".1%", f" of {demand.current}") for demand in currents]
     of_green = of_spectra = None
     if results["job"].green:
         of_green = Comparison(results, comparable_greens(results)).errors()
@@ -100,6 +113,7 @@ def judge(results: Mapping[str, Result], tolerance: float, failures: Mapping[str
     return Convergence(
         converged=not advice,
         tolerance=tolerance,
+        relative_tolerance=relative_tolerance,
         errors=columns.errors | unknown,
         relative_errors=_relative_errors(results["job"].job, currents, unknown),
         advice=list(advice.values()),
@@ -191,7 +205,7 @@ def _without_bound(error: Estimate | None) -> Estimate:
 def budget_of(request: Job, pending: ErrorBudget, results: dict[str, Result], given_up: GivenUp) -> ErrorBudget:
     """The `pending` budget, filled in with the errors of the run results["job"] and the reasons for any miss."""
     job = results["job"].job
-    columns, *currents = demands_on(results, pending.tolerance)
+    columns, *currents = demands_on(results, pending.tolerance, pending.relative_tolerance)
     blind = dict.fromkeys(_blind_spots(results, {}), UNBOUNDED)
     errors, relative = columns.errors | blind, _relative_errors(job, currents, blind)
     if unknown := _unknown_kinds(results):

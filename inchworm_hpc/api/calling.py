@@ -105,4 +105,6 @@ class Caller:
             "walltime": checks.duration("walltime", options["walltime"]),
             "groups": checks.count("groups", options["groups"]),
         }
+        if "relative_tolerance" in options:
+            options["relative_tolerance"] = checks.fraction("relative_tolerance", options["relative_tolerance"])
         return self.call(task, *arguments, path, writes=path, saves=bool(path), chooses=has_tolerance, **options)

@@ -53,6 +53,14 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def fraction(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not (is_number(value) and 0 < value <= 1):
+        raise refusal(name, "a fraction above 0 and at most 1, like 0.02 for 2%", value)
+    return float(value)
+
+
 def reals(name: str, value: Any, wanted: str) -> np.ndarray:
     """One real number, or any array of them."""
     with contextlib.suppress(ValueError):  # its rows differ in length

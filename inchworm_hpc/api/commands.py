@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from inchworm_hpc.accuracy.plan import forecast
-from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance, first_choice
+from inchworm_hpc.accuracy.tolerance import check_tolerance, first_choice, pending_budget
 from inchworm_hpc.accuracy.trials import settings_in_words
+from inchworm_hpc.api import checks
 from inchworm_hpc.api.calling import Caller, on_root
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.jobs.jobfile import load_job, parse_setting
@@ -44,13 +45,16 @@ def sweep(
     return caller.call_resumable(sweep_task, path, varied, settings=fixed, for_all_ranks=False, **options)
 
 
-def plan(job: Job, ranks: int, tolerance: float | None, cpu_limit: float | None) -> Iterable[str]:
+def plan(
+    job: Job, ranks: int, tolerance: float | None, cpu_limit: float | None, relative_tolerance: float | None
+) -> Iterable[str]:
     """Yield the lines of a forecast as they become known. A job that would not fit is refused after them."""
-    check_tolerance(job, tolerance, cpu_limit)
+    check_tolerance(job, tolerance, cpu_limit, checks.fraction("relative_tolerance", relative_tolerance))
     if tolerance is not None:
+        pending = pending_budget(tolerance, cpu_limit, relative_tolerance)
         with open_team(None) as team:
-            job, is_run = first_choice(job, tolerance, cpu_limit, Launch(team))
-        yield from reports.choice_lines(settings_in_words(job.solver), is_run, cpu_limit or CPU_LIMIT)
+            job, is_run = first_choice(job, pending, Launch(team))
+        yield from reports.choice_lines(settings_in_words(job.solver), is_run, pending.cpu_limit)
     found = forecast(job, ranks)
     yield from reports.forecast_lines(found, job, ranks)
     if not found.fits:

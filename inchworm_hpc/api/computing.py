@@ -25,6 +25,7 @@ def solve(
     output: PathLike | None = None,
     *,
     tolerance: float | None = None,
+    relative_tolerance: float | None = None,
     cpu_limit: Duration | None = None,
     ranks: int | None = None,
     comm: Any = None,
@@ -41,6 +42,7 @@ def solve(
         and gives a result that is not `complete`. Without one, Ctrl-C raises KeyboardInterrupt.
     tolerance: the error to stay within. Trials choose what the job leaves out of dt, max_order, samples and
         memory_cutoff. The choice and its cost are shown unless `progress` is False, and kept in `Result.budget`.
+    relative_tolerance: with a `tolerance`, the error of each current as a fraction of it. The default is 0.1.
     cpu_limit: the most CPU time to spend on a tolerance, given like `walltime`.
     ranks: the number of processes to start on this machine, from a script or notebook that no launcher started.
     comm: under mpirun, an mpi4py communicator. All its ranks make the call, and all get the result.
@@ -55,7 +57,8 @@ def solve(
     if not (start is None or isinstance(start, Result)):
         raise checks.refusal("start", "the Result of a steady state", start)
     options = dict(tolerance=tolerance, cpu_limit=cpu_limit, resume=resume, overwrite=overwrite, walltime=walltime)
-    result = caller.call_resumable(solve_task, caller.job(job), output=output, groups=groups, start=start, **options)
+    options |= dict(relative_tolerance=relative_tolerance, groups=groups)
+    result = caller.call_resumable(solve_task, caller.job(job), output=output, start=start, **options)
     if tolerance is not None and result.budget and result.budget.met:  # any other verdict is among the warnings
         caller.announce(result.budget.verdict())
     return result
@@ -94,6 +97,7 @@ def converge(
     job: Job | PathLike,
     tolerance: float = 0.01,
     *,
+    relative_tolerance: float | None = None,
     ranks: int | None = None,
     comm: Any = None,
     green: bool = False,
@@ -102,11 +106,12 @@ def converge(
     """Solve the job, its neighbouring orders, half its step and a longer memory time, and bound each error.
 
     With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
-    `job`, `ranks`, `comm` and `progress` are as for `solve`. The progress starts anew with each variant.
+    The other arguments are as for `solve`. The progress starts anew with each variant.
     """
     caller = Caller(comm, ranks, progress)
     tolerance, green = checks.positive("tolerance", tolerance), checks.flag("green", green)
-    return caller.call(converge_task, caller.job(job), tolerance, green=green)
+    relative_tolerance = checks.fraction("relative_tolerance", relative_tolerance)
+    return caller.call(converge_task, caller.job(job), tolerance, relative_tolerance=relative_tolerance, green=green)
 
 
 def green_functions(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from inchworm_hpc import __version__
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.wording import seconds_in
 
 _VIEWS = {
@@ -27,6 +27,15 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+class _OneOfMany(argparse.Action):
+    """An option that picks one column, time or state. Whoever repeats it expects several, and has to be told."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (None, values):
+            log.warning("`%s` takes one %s, so only the last counts", parser.prog, option_string)
+        setattr(namespace, self.dest, values)
 
 
 def _path(text: str) -> Path:
@@ -74,7 +83,9 @@ def _shared(*flags: str, **keys: Any) -> _Parser:
 
 def _add_views(parser: argparse.ArgumentParser) -> Any:
     """Add the options that choose what `export` and `plot` show. Returns the group of those that exclude each other."""
-    parser.add_argument("--time", type=float, help="the observation time, for --green, --spectrum or a sweep")
+    parser.add_argument(
+        "--time", action=_OneOfMany, type=float, help="the observation time, for --green, --spectrum or a sweep"
+    )
     parser.add_argument("--window", choices=("hann", "none"), help="of --spectrum; by default hann, or none if steady")
     parser.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
     parser.add_argument("--column", action="append", metavar="NAME", help="only this column, or n; may be repeated")
@@ -95,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--set", action="append", default=[], metavar="KEY=VALUE", help="replace or add a key, as in solver.dt=0.025"
     )
     result = _shared("result", type=_path, metavar="RESULT.h5")
-    initial = _shared("--initial", help="one of several initial states, by label or position from 0")
+    initial = _shared("--initial", action=_OneOfMany, help="one of several initial states, by label or position from 0")
     overwrite = _shared("--overwrite", action="store_true", help="replace what exists")
     styles = "auto", "bar", "lines", "none"
     progress = _shared("--progress", choices=styles, default="auto", help="auto is a bar on a terminal, else lines")
@@ -105,6 +116,8 @@ def build_parser() -> argparse.ArgumentParser:
     tolerance.add_argument(
         "--cpu-limit", type=_seconds, metavar="TIME", help="the CPU time that --tolerance may plan for; by default 15m"
     )
+    relative_help = "the error that a tolerance allows each current, as a fraction of it; by default 0.1"
+    relative = _shared("--relative-tolerance", type=float, metavar="FRACTION", help=relative_help)
     walltime = _shared("--walltime", type=_seconds, help="save and exit with status 75 before this time has passed")
     picture = _shared("--output", "-o", type=_path, help="the picture: .png, .pdf or .svg")
     solving = job, tolerance, overwrite, progress, walltime
@@ -118,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
 
-    run = command("run", "solve a job, alone or under mpirun", *solving)
+    run = command("run", "solve a job, alone or under mpirun", *solving, relative)
     run.add_argument("--output", "-o", type=_path, help="the result and checkpoint; by default JOB.h5 in this folder")
     run.add_argument("--resume", action="store_true", help="go on from the output or extend it, if it exists")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")
@@ -134,21 +147,24 @@ def build_parser() -> argparse.ArgumentParser:
     _add_views(plot)
     plot.add_argument("--kind", choices=("curves", "map"), help="for a sweep; by default a map if it has two keys")
     fit = command("fit", "fit A + B exp(-gamma t) + C sin(omega t + phi) to a column", result, initial)
-    fit.add_argument("--column", help="by default the magnetization, or else the first")
+    fit.add_argument("--column", action=_OneOfMany, help="by default the magnetization, or else the first")
     fit.add_argument("--window", nargs=2, type=float, metavar=("START", "END"), help="by default all times")
     fit.add_argument("--omega", type=float, help="by default that of the drive; 0 gives the undriven form")
     fix_help = "hold a parameter, as in A=0; may be repeated"
     fit.add_argument("--fix", action="append", default=[], type=_held_parameter, metavar="NAME=VALUE", help=fix_help)
     green = command("green", "add Green's functions to a result, alone or under mpirun", result, overwrite, progress)
-    green.add_argument("--time", nargs="+", type=_time_or_all, help="observation times, or 'all'; by default the last")
+    times_help = "observation times, or 'all'; by default the last. It may be repeated"
+    green.add_argument("--time", nargs="+", action="extend", type=_time_or_all, help=times_help)
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")
-    converge = command("converge", "bound each kind of error of a job, alone or under mpirun", job, picture, progress)
+    converge = command(
+        "converge", "bound each kind of error of a job, alone or under mpirun", job, relative, picture, progress
+    )
     converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
     converge.add_argument("--green", "--spectrum", action="store_true", help="bound Green's functions and spectra too")
     merge = command("merge", "pool results of different seeds", overwrite)
     merge.add_argument("results", nargs="+", type=_path, metavar="RESULT.h5")
     merge.add_argument("--output", "-o", type=_path, required=True)
-    plan = command("plan", "estimate the time, RAM and useful ranks of a job", job, tolerance)
+    plan = command("plan", "estimate the time, RAM and useful ranks of a job", job, tolerance, relative)
     plan.add_argument("--ranks", type=_count, default=1, help="the ranks to estimate for")
     example = command("example", "write a commented job, or list them", overwrite)
     example.add_argument("name", nargs="?", metavar="NAME")

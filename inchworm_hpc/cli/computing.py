@@ -25,7 +25,9 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def run(arguments: Namespace, comm: Any) -> None:
     job = commands.read_job(arguments.job, arguments.set, comm)
     output = arguments.output or Path(f"{arguments.job.stem}.h5")
-    result = commands.run(job, comm, output=output, **_options(arguments))
+    result = commands.run(
+        job, comm, output=output, relative_tolerance=arguments.relative_tolerance, **_options(arguments)
+    )
     if not result.complete:
         raise Interrupted(f"{output} is unfinished: run again with --resume")
     on_root(comm, lambda: print(f"{output}: {reports.of_result(result)}"))
@@ -71,7 +73,8 @@ def converge(arguments: Namespace, comm: Any) -> None:
     job = commands.read_job(arguments.job, arguments.set, comm)
     picture = arguments.output or Path(f"{arguments.job.stem}_convergence.png")
     on_root(comm, lambda: exporting.check_picture(picture))
-    report = computing.converge(job, arguments.tolerance, comm=comm, green=arguments.green, progress=arguments.progress)
+    options = {name: getattr(arguments, name) for name in ("tolerance", "relative_tolerance", "green", "progress")}
+    report = computing.converge(job, comm=comm, **options)
 
     def conclude() -> None:
         from inchworm_hpc.views.plots.convergence import plot_convergence
@@ -84,5 +87,7 @@ def converge(arguments: Namespace, comm: Any) -> None:
 
 def plan(arguments: Namespace) -> None:
     job = commands.read_job(arguments.job, arguments.set)
-    for line in commands.plan(job, arguments.ranks, arguments.tolerance, arguments.cpu_limit):
+    for line in commands.plan(
+        job, arguments.ranks, arguments.tolerance, arguments.cpu_limit, arguments.relative_tolerance
+    ):
         print(line)

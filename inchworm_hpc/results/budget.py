@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from inchworm_hpc.cautions import Caution
 
-#: The bounds of a current may add up to this fraction of it.
+#: The bounds of a current may add up to this fraction of it, unless the user says otherwise.
 RELATIVE_TOLERANCE = 0.1
 
 
@@ -30,10 +30,25 @@ NO_ERROR = Estimate(seen=0.0, bound=0.0)
 UNBOUNDED = Estimate(seen=math.inf, bound=math.inf)
 #: By their kind: "statistical", "time step", "truncation" and, with a cutoff, "memory".
 Errors = dict[str, Estimate]
+#: The total error of each current over its own size, or None if it cannot be told from zero.
+RelativeErrors = dict[str, Estimate | None]
 
 
 def total(errors: Errors) -> Estimate:
     return sum(errors.values(), NO_ERROR)
+
+
+def uncertain_currents(relative_errors: RelativeErrors, relative_tolerance: float) -> list[str]:
+    return [name for name, error in relative_errors.items() if error and not error.bound <= relative_tolerance]
+
+
+def verdict_on_currents(relative_errors: RelativeErrors, relative_tolerance: float) -> str:
+    """The end of a verdict, which names the relative tolerance. It is empty if no current flows."""
+    allowed = f"the relative tolerance of {100 * relative_tolerance:g}%"
+    if currents := uncertain_currents(relative_errors, relative_tolerance):
+        return f"; {', '.join(currents)} may be off by more than {allowed}"
+    bounds = [error.bound for error in relative_errors.values() if error]
+    return f"; each current is good to {100 * max(bounds):.2g}%, within {allowed}" if bounds else ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +57,10 @@ class ErrorBudget:
 
     tolerance: float
     cpu_limit: float  #: the seconds of the cost model that the trials and the run were allowed
+    relative_tolerance: float = RELATIVE_TOLERANCE  #: for each current, as a fraction of it
     chosen: dict[str, float] = field(default_factory=dict)  #: the keys of [solver] that the job left out
     errors: Errors = field(default_factory=dict)  #: the largest over all times and columns; none until it is finished
-    relative_errors: dict[str, Estimate | None] = field(default_factory=dict)  #: as those of a Convergence
+    relative_errors: RelativeErrors = field(default_factory=dict)
     obstacles: tuple[str, ...] = ()  #: why the tolerance is out of reach, each with its remedy
 
     @property
@@ -54,12 +70,12 @@ class ErrorBudget:
 
     @property
     def uncertain_currents(self) -> list[str]:
-        """Those that may be off by more than a tenth of themselves."""
-        return [name for name, error in self.relative_errors.items() if error and not error.bound <= RELATIVE_TOLERANCE]
+        """Those that may be off by more than the relative tolerance."""
+        return uncertain_currents(self.relative_errors, self.relative_tolerance)
 
     @property
     def met(self) -> bool:
-        """Whether the bounds add up to no more than the tolerance, and to 10% of each current."""
+        """Whether the bounds add up to no more than the tolerance, and those of each current to the relative one."""
         return self.bound <= self.tolerance and not self.uncertain_currents
 
     def verdict(self) -> str:
@@ -71,9 +87,7 @@ class ErrorBudget:
             unknown = " or ".join(kind for kind, error in self.errors.items() if not math.isfinite(error.bound))
             return f"{start} is NOT met: there is no bound on the {unknown} error"
         text = f"{start} is {'met' if self.met else 'NOT met'}: the bounds add up to {self.bound:.1e}"
-        if currents := self.uncertain_currents:
-            text += f", and {', '.join(currents)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
-        return text
+        return text + verdict_on_currents(self.relative_errors, self.relative_tolerance)
 
     def all_cautions(self) -> list[Caution]:
         """A warning with the verdict and the obstacles, unless the tolerance is met."""

@@ -10,7 +10,7 @@ from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.results import Outcome, statistics
-from inchworm_hpc.results.budget import Errors, Estimate
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result
 
@@ -71,8 +71,9 @@ def kind_of(variant: str) -> str:
 class Convergence(Outcome):
     """`errors` has the keys "statistical", "time step", "truncation" and, with a cutoff, "memory"."""
 
-    converged: bool  #: whether the bounds add up to no more than the tolerance, and to 10% of each current
+    converged: bool  #: whether the bounds add up to no more than the tolerance, and meet the relative one
     tolerance: float
+    relative_tolerance: float = RELATIVE_TOLERANCE  #: for each current, as a fraction of it
     errors: dict[str, Estimate]  #: the largest over all times and columns, with currents in the job's rate
     relative_errors: dict[str, Estimate | None]  #: of each current; None if it cannot be told from zero
     advice: list[str]

@@ -11,6 +11,7 @@ from inchworm_hpc.errors import InchwormError, InputError, Interrupted
 from inchworm_hpc.job.job import Job, require_grid_and_order, with_solver
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import Team, open_team
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.checkpoints import Launch
@@ -45,7 +46,13 @@ def _solved(name: str, job: Job, world: Team, green: bool, progress: Progress | 
 
 
 def converge(
-    job: Job, tolerance: float = 0.01, *, comm: Any = None, green: bool = False, progress: Progress | None = None
+    job: Job,
+    tolerance: float = 0.01,
+    *,
+    relative_tolerance: float | None = None,
+    comm: Any = None,
+    green: bool = False,
+    progress: Progress | None = None,
 ) -> Convergence:
     """Collective. Solve the job and its variants, and bound each error. See `iw.converge` for the arguments."""
     chooser = "`inchworm run --tolerance`, or solve(job, tolerance=...)"
@@ -68,6 +75,6 @@ def converge(
                 raise
             except InchwormError as error:  # all ranks learn together that populations ran away
                 failures[name] = str(error)
-        report = judge(results, tolerance, failures)
+        report = judge(results, tolerance, failures, relative_tolerance or RELATIVE_TOLERANCE)
         logged(report.all_cautions() if world.rank == 0 else ())
         return report

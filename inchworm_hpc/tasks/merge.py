@@ -68,6 +68,7 @@ def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
     return replace(
         budget,
         tolerance=tolerance,
+        relative_tolerance=min(own.relative_tolerance for own, _ in bounded),
         errors=budget.errors | {"statistical": statistical},
         relative_errors={name: error and error * growth for name, error in budget.relative_errors.items()},
     )

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from inchworm_hpc.accuracy.tolerance import check_tolerance, resumable, solve_within
+from inchworm_hpc.accuracy.tolerance import check_tolerance, pending_budget, resumable, solve_within
 from inchworm_hpc.accuracy.trials import JobFile, target_trial, with_target_samples
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.errors import Abandoned, InputError, log
@@ -98,13 +98,18 @@ def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
 
 
 def solve_on(
-    job: Job, launch: Launch, resume: bool = False, tolerance: float | None = None, cpu_limit: float | None = None
+    job: Job,
+    launch: Launch,
+    resume: bool = False,
+    tolerance: float | None = None,
+    cpu_limit: float | None = None,
+    relative_tolerance: float | None = None,
 ) -> Result:
     """Collective. As `solve`, for a caller that already holds the file and catches the signals."""
     if tolerance is None:
         result = _solve_as_given(job, resume, launch)
     else:
-        result, stopped_by = solve_within(job, tolerance, cpu_limit, resume, launch)
+        result, stopped_by = solve_within(job, pending_budget(tolerance, cpu_limit, relative_tolerance), resume, launch)
         _warn(result, stopped_by, launch)
     return located(result, launch.path, launch.world)
 
@@ -122,16 +127,17 @@ def solve(
     start: Result | None = None,
     tolerance: float | None = None,
     cpu_limit: float | None = None,
+    relative_tolerance: float | None = None,
 ) -> Result:
     """Collective. Solve a job on all ranks of `comm`, which all get the result. See `iw.solve` for the arguments.
 
     With an `output` file, checkpoints go there too, and a signal stops the job with a result that is not `complete`,
     as does the end of the `walltime`. Rank 0 calls progress(fraction of the work, time reached) after each step.
     """
-    check_tolerance(job, tolerance, cpu_limit)
+    check_tolerance(job, tolerance, cpu_limit, relative_tolerance)
     if start is not None and not (job.solver.is_steady and start.is_steady and start.complete):
         raise InputError("start must be a finished steady state, for a job with t_max = inf")
     with launched(output, comm, resume, overwrite) as (world, path):
         stopper = Stopper(world.on_root(lambda: walltime))
         launch = Launch(world, stopper, path, groups, progress, warm=start)
-        return solve_on(world.on_root(lambda: job), launch, resume, tolerance, cpu_limit)
+        return solve_on(world.on_root(lambda: job), launch, resume, tolerance, cpu_limit, relative_tolerance)

@@ -11,7 +11,7 @@ from inchworm_hpc.job.job import Job, current_columns, drives, heat_columns
 from inchworm_hpc.job.model import starts_steady, usual_observables
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.drives import is_constant
-from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate, total
+from inchworm_hpc.results.budget import Errors, RelativeErrors, total, verdict_on_currents
 from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
@@ -144,7 +144,7 @@ def _error_rows(errors: Errors) -> list[str]:
     return [f"{name:<12} {error.seen:8.1e} {error.bound:8.1e}" for name, error in errors.items()]
 
 
-def _error_table(job: Job, errors: Errors, relative_errors: dict[str, Estimate | None]) -> list[str]:
+def _error_table(job: Job, errors: Errors, relative_errors: RelativeErrors) -> list[str]:
     lines = [f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}", *_error_rows(errors)]
     for name, relative in relative_errors.items():
         if relative is None:
@@ -158,9 +158,6 @@ def _error_table(job: Job, errors: Errors, relative_errors: dict[str, Estimate |
 def of_convergence(report: Convergence) -> str:
     job = report.results["job"].job
     lines = [*describe_drives(job), *_error_table(job, report.errors, report.relative_errors)]
-    too_uncertain = [
-        name for name, error in report.relative_errors.items() if error and error.bound > RELATIVE_TOLERANCE
-    ]
     sums = f"{total(report.errors).bound:.1e}"
     for name, unit, errors in (
         ("Green's functions", "", report.green_errors),
@@ -171,8 +168,7 @@ def of_convergence(report: Convergence) -> str:
             sums += f", {total(errors).bound:.1e} for {name}"
     verdict = "converged" if report.converged else "NOT converged"
     verdict += f": the bounds add up to {sums}, and the tolerance is {report.tolerance:g}"
-    if too_uncertain:
-        verdict += f"; {', '.join(too_uncertain)} may be off by more than {RELATIVE_TOLERANCE:.0%}"
+    verdict += verdict_on_currents(report.relative_errors, report.relative_tolerance)
     return "\n".join([*lines, verdict, *(f"- {advice}" for advice in report.advice)])
 
 
