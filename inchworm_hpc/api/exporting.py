@@ -145,9 +145,8 @@ class ChosenOfResult:
     def write_triqs(self, path: Path, overwrite: bool) -> None:
         if path.exists() and path.samefile(self._path):
             raise InputError(f"--triqs would replace the result {path}: choose another name")
-        green = self._green()
-        write_triqs(green, path, self._omega(), overwrite, list(map(str, self._warnings)))
-        log.info("wrote %s%s", path, ", with no Sigma_w, since this model has no F/G" * (green.interaction is None))
+        write_triqs(self._green(), path, self._omega(), overwrite, list(map(str, self._warnings)))
+        log.info("wrote %s", path)
 
 
 class ChosenOfSweep:

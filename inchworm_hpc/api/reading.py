@@ -86,7 +86,7 @@ def write_triqs(
     """Write `G_w` and `Sigma_w` of a steady state for TRIQS, and their errors as `G_w_error` and `Sigma_w_error`.
 
     A block holds the modes that mix, and is named after them. `omega` has to rise in even steps. The `warnings`, by
-    default those of `green`, go into the file too.
+    default those of `green`, go into the file too. So does a warning if the model has no self-energy.
     """
     if not isinstance(green, GreenFunctions):
         raise checks.refusal("green", "what green_functions returns", green)

@@ -15,6 +15,7 @@ from inchworm_hpc.errors import InchwormError
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.stopping import Stopper, abandoned
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.physics.dyson import one_particle_levels, why_no_self_energy
 from inchworm_hpc.physics.impurity import Impurity
 from inchworm_hpc.sampling.qmc.pilot import INSTANT, Lifetimes, Survey, Visits, by_size
 from inchworm_hpc.sampling.qmc.strata import Tapes, green_strata, node_values
@@ -33,17 +34,13 @@ class Probes(NamedTuple):
 def interaction_commutators(impurity: Impurity) -> np.ndarray | None:
     """[mode, state, state]: [c_a, H_int], where H_int is what a constant H has beyond its one-particle terms.
 
-    None unless they give the whole self-energy: H has to conserve particles, and all channels be sums of the c_a.
+    None unless they give the whole self-energy, which they do not beside a Bose lead.
     """
+    if why_no_self_energy(impurity) or impurity.amplitudes(impurity.channels()) is None:
+        return None
     lowering, hamiltonian = impurity.annihilators, impurity.hamiltonian.at(np.zeros(1))[0]
-    if not (impurity.has_all_fock_states and impurity.changes_particles_by(hamiltonian[None], 0)):
-        return None
-    if impurity.amplitudes(impurity.channels()) is None:
-        return None
-    alone = 1 << np.arange(len(lowering))  # the states of one particle
-    one_particle = hamiltonian[np.ix_(alone, alone)] - hamiltonian[0, 0] * np.eye(len(alone))
     whole = lowering @ hamiltonian - hamiltonian @ lowering
-    commutators = whole - np.einsum("ab,bij->aij", one_particle, lowering)
+    commutators = whole - np.einsum("ab,bij->aij", one_particle_levels(impurity), lowering)
     return np.where(np.abs(commutators) > 1e-14 * np.abs(hamiltonian).max(), commutators, 0)
 
 

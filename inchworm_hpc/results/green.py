@@ -12,6 +12,7 @@ from inchworm_hpc.cautions import Caution, logged
 from inchworm_hpc.checks.resolution import green_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, impurity_of
+from inchworm_hpc.physics.dyson import free_inverse, why_no_self_energy
 from inchworm_hpc.physics.steady_state import Equilibrium
 from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, transform
@@ -128,7 +129,7 @@ class GreenFunctions(Outcome):
         return _function(self, "G", mode, omega, transform(self.lags, self.runs("retarded", mode)[:, 0], omega))
 
     def self_energy(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
-        """The retarded Σ(ω) = F G⁻¹ of a steady state: that of the interaction, with its Hartree term."""
+        """The retarded Σ(ω) of a steady state: that of the interaction and any Bose leads, with its Hartree term."""
         a, b = pair_of(mode, self.modes)
         omega, (_, sigma) = frequency_matrices(self, omega, with_self_energy=True)
         return _function(self, "Sigma", mode, omega, sigma[:, a, b])
@@ -247,14 +248,25 @@ def frequency_matrices(
 
     if not with_self_energy:
         return frequencies, [retarded_matrix(green.values)]
-    if green.interaction is None:
-        raise InputError(
-            "this model has no self-energy from F/G. That needs finite energies, an H that conserves particles, and "
-            "only Fermi channels that are sums of c(mode)"
-        )
-    g, f = retarded_matrix(green.values), retarded_matrix(green.interaction)  # F = ⟨⟨[c, H_int]; c†⟩⟩
-    # The transposes have ω first, and obey Gᵀ Σᵀ = Fᵀ.
-    return frequencies, [g, statistics.jackknife(lambda g, f: np.linalg.solve(g.T, f.T).T, g, f)]
+    if lack := lack_of_self_energy(green):
+        raise InputError(lack)
+    g = retarded_matrix(green.values)
+    # The transposes have ω first. With F = ⟨⟨[c, H_int]; c†⟩⟩ they obey Gᵀ Σᵀ = Fᵀ.
+    if green.interaction is not None:
+        f = retarded_matrix(green.interaction)
+        return frequencies, [g, statistics.jackknife(lambda g, f: np.linalg.solve(g.T, f.T).T, g, f)]
+    # Beside a Bose lead, F would hold the bosons' own operators, which are integrated out. Dyson's equation is left.
+    assert green.job
+    free = free_inverse(impurity_of(green.job), frequencies)
+    return frequencies, [g, statistics.jackknife(lambda g: free - np.linalg.inv(g.T).T, g)]
+
+
+def lack_of_self_energy(green: GreenFunctions) -> str | None:
+    """A sentence that says why these functions of a steady state give no Σ, or None if they do."""
+    if green.interaction is not None:
+        return None
+    reason = why_no_self_energy(impurity_of(green.job)) if green.job else "its job is not known"
+    return reason and f"this model has no self-energy, since {reason}"
 
 
 def blocks_of(green: GreenFunctions) -> list[list[int]]:

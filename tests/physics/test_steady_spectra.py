@@ -7,6 +7,8 @@ import io
 import h5py
 import numpy as np
 import pytest
+from scipy.integrate import simpson
+from scipy.special import loggamma
 from support import largest
 
 import inchworm_hpc as iw
@@ -134,10 +136,74 @@ def test_the_jackknife_of_a_ratio():
     assert statistics.standard_error(runs) == pytest.approx(0.5 * np.hypot(0.1 / 2, 0.1 / 4) / 20, rel=0.1)
 
 
+def phonons(alpha, channels):
+    return iw.OhmicLead(name="phonons", alpha=alpha, cutoff=2, beta=1, channels=channels)
+
+
+@pytest.mark.slow
+def test_the_self_energy_of_independent_bosons(tmp_path):
+    """An empty level with no Fermi lead has G(t) = −i exp(−iεt − Φ(t)), and Φ of an ohmic band is known."""
+    job = steady_job({"modes": ["a"], "hamiltonian": "0.4*n(a)", "initial": "empty"}, [phonons(0.1, "n(a)")])
+    green = green_of(job.with_settings({"solver.max_order": 3, "solver.runs": 4}))
+    t = np.linspace(0, 120, 12001)
+    exponent = 0.05 * (np.log(1 + 2j * t) - 2j * t + 2 * (loggamma(1.5) - loggamma(1.5 + 1j * t).real))
+    exact = OMEGA - 0.4 - 1 / simpson(-1j * np.exp(1j * np.outer(OMEGA - 0.4, t) - exponent), x=t)
+    sigma = green.self_energy(OMEGA)
+    assert np.abs(exact).max() > 0.15 and largest([np.abs(sigma.mean - exact)]) < 1e-3
+    iw.write_triqs(green, tmp_path / "g.h5", OMEGA)
+    with h5py.File(tmp_path / "g.h5") as file:
+        assert np.array_equal(file["Sigma_w/a/data"][:, 0, 0] @ [1, 1j], sigma.mean)
+
+
+@pytest.mark.slow
+def test_the_self_energy_of_weak_phonons_is_that_of_hartree_and_fock():
+    alpha, near = 0.05, OMEGA[10:23]
+    leads = [lead(gamma=0.2), phonons(alpha, "n(a)")]
+    sigma = green_of(steady_job({"modes": ["a"], "hamiltonian": "0.4*n(a)"}, leads, max_order=4, runs=8)).self_energy(
+        near
+    )
+    omega, t = np.linspace(-40, 40, 4001), np.linspace(0, 20, 401)
+    spectrum = -(1 / (omega - 0.4 - hybridization(omega, 0.2))).imag / np.pi * 0.02
+    holes, particles = (np.exp(-1j * np.outer(t, omega)) @ (spectrum * fermi(sign * omega, 1)) for sign in (-1, 1))
+    nu = np.arange(0.01, 40, 0.02)
+    weights = alpha / 2 * nu * np.exp(-nu / 2) * 0.02
+    bosons = np.cos(np.outer(t, nu)) @ (weights / np.tanh(nu / 2)) - 1j * np.sin(np.outer(t, nu)) @ weights
+    fock = simpson(-1j * np.exp(1j * np.outer(near, t)) * (holes * bosons + particles * bosons.conj()), x=t)
+    hartree = -2 * particles[0].real * np.sum(weights / nu)
+    assert np.abs(fock).max() > 0.05 and 0 < np.abs(sigma.error).max() < 0.003
+    assert largest([np.abs(sigma.mean - hartree - fock) - 4 * np.abs(sigma.error)]) < 0.005
+
+
+@pytest.mark.slow
+def test_dysons_equation_gives_the_same_self_energy_for_modes_that_a_lead_mixes():
+    model = {"modes": ["a", "b"], "hamiltonian": "n(a)*n(b) - n(b) + 0.3j*cdag(a)*c(b) - 0.3j*cdag(b)*c(a)"}
+    leads = [lead(gamma=0.1), lead(name="both", gamma=0.1, center=1, voltage=0.3, channels="c(a) + exp(0.8j)*c(b)")]
+    green = green_of(steady_job(model, leads, max_order=3, runs=4))
+    for pair in green.elements.values():
+        of_ratio = green.self_energy(OMEGA[10:23], mode=pair)
+        of_dyson = dataclasses.replace(green, interaction=None).self_energy(OMEGA[10:23], mode=pair)
+        assert largest([np.abs(of_dyson.mean - of_ratio.mean) - 4 * np.abs(of_dyson.error)]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("hamiltonian", "other", "cause"),
+    [
+        ("cdag(a)*cdag(b) + c(b)*c(a)", phonons(0.1, "n(a)"), "conserve particles"),
+        ("n(a)", phonons(0.1, "cdag(a)*cdag(b) + c(b)*c(a)"), "conserve particles"),
+        ("n(a)", lead(name="other", channels="c(a)*n(b)"), "not a sum of c"),
+    ],
+)
+def test_a_file_for_triqs_says_why_it_has_no_self_energy(hamiltonian, other, cause, tmp_path, caplog):
+    green = green_of(steady_job({"modes": ["a", "b"], "hamiltonian": hamiltonian}, [lead(), other]))
+    iw.write_triqs(green, tmp_path / "g.h5", warnings=[])
+    with h5py.File(tmp_path / "g.h5") as file:
+        assert "Sigma_w" not in file and cause in file["warnings"][()].decode() and cause in caplog.text
+
+
 def test_what_has_no_self_energy_says_so(tmp_path):
     green = green_of(steady_job({"U": np.inf, "epsilon": -0.5}, [lead()]))
     assert 0.5 < green.sum_rules().weight[0] < 0.9
-    with pytest.raises(iw.InputError, match="no self-energy"):
+    with pytest.raises(iw.InputError, match="no self-energy, since an infinite energy"):
         green.self_energy()
     iw.solve(steady_job({"U": 1, "epsilon": 0, "initial": "up"}, [lead()], t_max=0.5), tmp_path / "r.h5")
     with pytest.raises(iw.InputError, match="needs a steady state"):

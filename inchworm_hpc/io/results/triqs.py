@@ -7,10 +7,10 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from inchworm_hpc.errors import InputError
+from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.output import behind_link, claimed, replacing
 from inchworm_hpc.results import statistics
-from inchworm_hpc.results.green import GreenFunctions, blocks_of, frequency_matrices
+from inchworm_hpc.results.green import GreenFunctions, blocks_of, frequency_matrices, lack_of_self_energy
 
 
 def _group(parent: h5py.Group, name: str, kind: str) -> h5py.Group:
@@ -44,7 +44,8 @@ def write_triqs(
     warnings: Sequence[str] | None,
 ) -> None:
     """Write `G_w`, `Sigma_w` and their errors. The public `write_triqs` explains the arguments."""
-    omega, functions = frequency_matrices(green, omega, with_self_energy=green.interaction is not None)
+    lack = lack_of_self_energy(green)
+    omega, functions = frequency_matrices(green, omega, with_self_energy=not lack)
     steps = np.diff(omega)
     if not (len(steps) and steps.min() > 0 and np.ptp(steps) <= 1e-6 * steps.min()):
         raise InputError("omega: a TRIQS mesh needs at least two frequencies, which rise in even steps")
@@ -57,5 +58,8 @@ def write_triqs(
                 group["block_names"] = _texts(blocks)
                 for block, modes in blocks.items():
                     _write_gf(_group(group, block, "Gf"), omega, values[np.ix_(modes, modes)])
-        if messages := green.warnings() if warnings is None else warnings:
+        omissions = [f"Sigma_w is left out: {lack}"] if lack else []
+        if messages := [*(green.warnings() if warnings is None else warnings), *omissions]:
             file["warnings"] = "\n".join(messages)
+    for message in omissions:
+        log.warning(message)
