@@ -183,17 +183,29 @@ class _Undetermined(Exception):
     """Its arguments are why the curve does not determine the parameters, and what to try."""
 
 
-def drive_frequency(job: Job) -> float:
-    """ω₀ if the drives are sinusoids of one frequency, and 0 if there is none."""
-    times, found = np.linspace(0, job.solver.t_max, 4 * job.solver.steps + 1), 0.0
+#: A drive is constant if it changes by less than this share of itself, as a spline does a step after a jump.
+_STEADY_DRIVE = 1e-8
+
+
+def drive_frequency(job: Job, start: float) -> float:
+    """ω₀ if the drives are sinusoids of one frequency, and 0 if there is none that still changes after `start`.
+
+    The first step does not count, nor the one after `start`, since a quench may take place in them.
+    """
+    solver, found = job.solver, 0.0
+    times, spacing = np.linspace(min(solver.dt, solver.t_max / 2), solver.t_max, 4 * solver.steps + 1, retstep=True)
+    is_later = times >= min(start + solver.dt, times[-3])
     for key, drive in drives(job):
-        if is_constant(drive) or not np.ptp(values := values_at(drive, times)):
+        if is_constant(drive):
+            continue
+        values = values_at(drive, times)
+        if np.ptp(values[is_later]) <= _STEADY_DRIVE * np.abs(values).max():
             continue
         # A sinusoid obeys f(t + h) − 2 f(t) + f(t − h) = (2 cos ωh − 2) (f(t) − mean).
         curvature = np.diff(values, 2)
         (_, slope), residuals = _least_squares([np.ones_like(curvature), values[1:-1]], curvature)
         misfit = np.mean(residuals**2)
-        omega = np.arccos(np.clip(1 + slope / 2, -1, 1)) / times[1]
+        omega = np.arccos(np.clip(1 + slope / 2, -1, 1)) / spacing
         if misfit > 1e-6 * np.mean(curvature**2) or not omega or (found and abs(omega / found - 1) > 1e-5):
             raise InputError(f"{key} is no sinusoid of the job's one frequency: give omega, or 0 for no oscillation")
         found = float(f"{omega:.7g}")
@@ -313,7 +325,7 @@ def fit(
     """Fit A + B exp(−gamma t) + C sin(omega t + phi) to a column. The public `fit` explains the arguments."""
     if result.is_steady:
         raise InputError("a steady state has no curve to fit: that needs a finite solver.t_max")
-    omega = drive_frequency(result.job) if omega is None else omega
+    omega = drive_frequency(result.job, window[0] if window else 0.0) if omega is None else omega
     if not 0 <= omega < np.inf:
         raise InputError("omega must be a frequency of 0 or more")
     names = ["A", "B", "gamma", "C", "phi"] if omega else ["A", "B", "gamma"]

@@ -35,6 +35,16 @@ def test_a_fit_recovers_its_parameters(driven, b, gamma, c, phi):
     assert found.curve(driven.times) == pytest.approx(curve, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("field", "start", "omega"),
+    [("2*(t > 0)", 0, 0), (lambda t: 2.0 * (t > 0), 0, 0), ("1 + (t > 1)", 1, 0), ("cos(3*t)*(t > 0)", 0, 3)],
+)
+def test_a_quench_is_no_oscillation(driven, field, start, omega):
+    quench = dataclasses.replace(driven, job=driven.job.with_settings({"model.field": field}))
+    found = iw.fit(with_curve(quench, np.exp(-1.5 * driven.times)), window=(start, 4))
+    assert found.omega == omega and found.values["gamma"] == pytest.approx(1.5)
+
+
 def test_the_error_of_a_fit_is_the_scatter_of_the_runs(driven):
     rates = np.random.default_rng(0).normal(1.5, 0.02, 12)
     found = iw.fit(with_curve(driven, np.exp(-np.outer(rates, driven.times))), omega=0)
