@@ -6,6 +6,7 @@ import fcntl
 import json
 import os
 import socket
+import stat
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -116,12 +117,23 @@ def claimed(path: Path, may_exist: bool) -> Iterator[None]:
         os.close(descriptor)
 
 
+def _take_permissions(path: Path, descriptor: int) -> None:
+    """Give an open file the mode and the group of any file at `path`, as far as the file system allows."""
+    with contextlib.suppress(OSError):
+        old = path.stat()
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, -1, old.st_gid)
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole and on the disk."""
+    """A new file that takes the place and the permissions of `path` once it is whole and on the disk."""
     draft = path.with_name(path.name + ".part")
     try:
+        draft.unlink(missing_ok=True)  # one that a killed job has left may be read-only
         with open(draft, "w+b") as file:
+            _take_permissions(path, file.fileno())
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -91,3 +91,19 @@ def test_a_reworded_warning_keeps_its_code(tmp_path):
     loaded = iw.load_result(tmp_path / "r.h5")
     assert [(caution.code, caution.kind) for caution in loaded.cautions] == [("slow-relaxation", "memory")]
     assert "in quite other words" in loaded.warnings() and {type(text) for text in loaded.warnings()} == {str}
+
+
+def test_a_replaced_file_keeps_its_mode(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = iw.solve(COARSE, "r.h5")
+    writers = {
+        "r.h5": lambda: iw.solve(COARSE.with_settings({"solver.t_max": 0.5}), "r.h5", resume=True),
+        "saved.h5": lambda: iw.load_result("r.h5").save("saved.h5", overwrite=True),
+        "sweep.h5": lambda: iw.sweep(result.job, {"model.U": [1]}, "sweep.h5", overwrite=True),
+    }
+    for (name, write), mode in zip(writers.items(), (0o600, 0o444, 0o664), strict=True):
+        (path := tmp_path / name).touch()
+        path.chmod(mode)
+        before = path.stat().st_size
+        write()
+        assert path.stat().st_size > before and path.stat().st_mode & 0o7777 == mode
