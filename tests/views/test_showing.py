@@ -4,6 +4,7 @@ import dataclasses
 import gc
 import io
 import json
+import re
 import sys
 import weakref
 from html.parser import HTMLParser
@@ -135,6 +136,28 @@ def test_datasets_survive_netcdf(quench, views, tmp_path):
     green = quench.green.to_xarray().sel(initial="empty", mode="down")
     assert np.array_equal(green.lesser_im_err[1], quench.green.error("lesser", "down", "empty")[1].imag)
     assert np.isnan(green.retarded_im.sel(t=0.5, lag=0.6)) and green.retarded_im.sel(t=0.5, lag=0) == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_any_name_survives_netcdf(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    names = ["n/2", "n_2", "<n>", "-n ", "."]
+    job = iw.Job(
+        model=iw.Model(modes=["a"], hamiltonian="n(a)", initial="empty"),
+        leads=[iw.LorentzianLead(name="L/R", gamma=1, width=1, beta=1)],
+        observables={name: f"{factor}*n(a)" for factor, name in enumerate(names, 2)},
+        solver=iw.Solver(t_max=0.4, dt=0.1, max_order=1),
+    )
+    result, sweep = iw.solve(job), iw.sweep(job, {"leads.L/R.mu": [0, 1, 2]})
+    for source, data in ((result, result.to_xarray()), (sweep, sweep.to_xarray(derivative=True))):
+        # The rule of the netCDF library, which scipy's writer does not enforce.
+        assert all(re.fullmatch(r"\w([^/]*[^/ ])?", name) for name in data.variables)
+        data.to_netcdf(tmp_path / "data.nc")
+        stored = xarray.load_dataset(tmp_path / "data.nc")
+        xarray.testing.assert_identical(stored, data)
+        by_name = {array.attrs.get("long_name", name): array for name, array in stored.variables.items()}
+        assert all(np.array_equal(by_name[name], source.mean(name)) for name in [*names, "current_L/R"])
+    assert "leads.L/R.mu" in by_name and "d(n_a)_d(leads.L_R.mu)" in stored
 
 
 def test_a_table_is_a_copy(quench):

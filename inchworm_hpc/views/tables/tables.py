@@ -187,10 +187,7 @@ def sweep_frame(sweep: Sweep, columns: Columns, derivative: str | bool, time: Ti
 
 def sweep_dataset(sweep: Sweep, columns: Columns, derivative: str | bool) -> Any:
     arrays, cautions = _sweep_arrays(sweep, columns, derivative, None)
-    # netCDF allows no slash in a name.
-    arrays = {
-        name.replace(")/d(", ")_d("): values.reshape(*sweep.shape, *values.shape[1:]) for name, values in arrays.items()
-    }
+    arrays = {name: values.reshape(*sweep.shape, *values.shape[1:]) for name, values in arrays.items()}
     axes = sweep.values | {"initial": np.array(sweep.initial_states), "t": sweep.times}
     return dataset(arrays, axes, _sweep_attributes(sweep, cautions), squeeze=["initial", "t"])
 
