@@ -86,8 +86,15 @@ def sample_callable(function: Callable[[float], Any], points: np.ndarray, may_be
     if not _takes_one_argument(function):
         raise InputError("the callable must take one argument, as lambda x: ... does")
     values = np.array([function(point) for point in points.tolist()])
-    if values.dtype.kind not in "biuf" + "c" * may_be_complex or values.shape != points.shape:
+    if values.dtype.kind not in "biufc" or values.shape != points.shape:
         raise InputError(f"the callable must return one {'number' if may_be_complex else 'real number'}")
+    if np.iscomplexobj(values) and not may_be_complex:  # as those of QuTiP's coefficients always are
+        if np.abs(values.imag).max() > 1e-14 * np.abs(values).max():
+            raise InputError(
+                "the callable must return one real number. For a complex f(t), write f X + f* X† as the two terms "
+                "(X + X†, Re f) and (i (X − X†), Im f)"
+            )
+        values = values.real
     if not np.all(np.isfinite(values)):
         raise InputError(f"the callable is not finite at {points[~np.isfinite(values)][0]:.12g}")
     return values.astype(np.result_type(values, float))

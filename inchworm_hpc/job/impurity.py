@@ -161,7 +161,7 @@ def _parity(space: _Space, model: Model, observables: dict, terms: list[_Term], 
         return space.occupations.sum(1) % 2
     odd = [channel.matrix for channel in channels if channel.lead.is_fermionic]
     even = [channel.matrix for channel in channels if not channel.lead.is_fermionic]
-    given = [space.density("model.initial", state) for state in initial_list(model)]
+    given = [space.density("model.initial", state) for state in initial_list(model) if state != STEADY]
     given += [space.constant(f"observables.{name}", data) for name, data in observables.items()]
     return soundness.inferred_parity([*even, *(matrix for _, _, matrix in terms)], odd, given)
 

@@ -70,7 +70,17 @@ def as_matrix(value: Any) -> Matrix:
     return Matrix(real=array.real.tolist(), imag=array.imag.tolist() if array.imag.any() else None)
 
 
+def _is_qobjevo(value: Any) -> bool:
+    """Whether it is QuTiP's operator that depends on time."""
+    return callable(value) and hasattr(value, "to_list")
+
+
 def as_operator(value: Any) -> str | Matrix:
+    if _is_qobjevo(value):
+        raise InputError(
+            "a QobjEvo can only be the hamiltonian, or an item of its list. Give a constant Qobj here, as op(0) is. "
+            "A channel changes with its lead's `coupling`, and an observable may be an expression in t"
+        )
     if is_matrix(value):
         return as_matrix(value)
     if isinstance(value, str | Operator) or type(value) in (int, float):
@@ -117,10 +127,22 @@ def each(convert: Any, items: Any) -> tuple:
     return tuple(converted)
 
 
+def _terms_of(qobjevo: Any) -> list[Any]:
+    terms = qobjevo.to_list()
+    if not all(is_matrix(term[0] if isinstance(term, list) else term) for term in terms):
+        raise InputError(
+            "this QobjEvo is made from a function that returns operators. Write it as constant operators with real "
+            "coefficients: [H0, [H1, f]]"
+        )
+    return terms
+
+
 def as_hamiltonian(value: Any) -> str | Matrix | tuple[Term, ...]:
-    """A list holds operators, and pairs (operator, drive), as in QuTiP."""
-    if is_matrix(value) or not isinstance(value, list | tuple):
+    """A list holds operators, and pairs (operator, drive), as in QuTiP. A QobjEvo stands for its list."""
+    items = [value] if _is_qobjevo(value) else value
+    if is_matrix(items) or not isinstance(items, list | tuple):
         return as_operator(value)
-    if not 1 <= len(value) <= MAX_TERMS:
+    terms = [term for item in items for term in (_terms_of(item) if _is_qobjevo(item) else [item])]
+    if not 1 <= len(terms) <= MAX_TERMS:
         raise InputError(f"must list 1 to {MAX_TERMS} terms")
-    return each(_as_term, value)
+    return each(_as_term, terms)

@@ -10,6 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from impurities import HOP, PAIR, bosons, fermions, general_job, system
 from scipy import sparse
+from support import ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.contour import symmetry
@@ -138,6 +139,39 @@ def test_qutips_operators_and_states():
     assert_same_impurity(objects, job_with(*text, LEAD | {"channels": ["c(b) + 0.5*c(d)"]}, "abd"))
 
 
+def test_qutips_operators_that_depend_on_time():
+    qutip = pytest.importorskip("qutip")
+    a, b = (qutip.fdestroy(2, site) for site in range(2))
+    wave = qutip.coefficient(lambda t, w: np.cos(w * t), args={"w": 2})
+    evolving = qutip.QobjEvo([a.dag() * a, [b.dag() * b, wave]])
+    for hamiltonian in (evolving, [evolving], [a.dag() * a, [b.dag() * b, wave]]):
+        assert_same_impurity(job_with(hamiltonian), job_with("n(a) + cos(2*t)*n(b)"))
+    with pytest.raises(iw.InputError, match="constant operators with real coefficients"):
+        job_with(qutip.QobjEvo(lambda t: t * a.dag() * a))
+
+
+class Evolving:
+    """What is used of QuTiP's QobjEvo. Its coefficients give complex numbers."""
+
+    def __init__(self, *terms):
+        self.to_list = lambda: list(terms)
+
+    def __call__(self, t):
+        raise NotImplementedError
+
+
+def test_an_operator_that_depends_on_time_stands_for_its_terms():
+    read = exact_whole.reader("ab")
+    evolving = Evolving(read("n(a)"), [read("n(b)"), lambda t: complex(np.cos(t))])
+    assert_same_impurity(job_with(evolving), job_with("n(a) + cos(t)*n(b)"))
+    with pytest.raises(iw.InputError, match=r"channels.0: a QobjEvo can only be the hamiltonian.*`coupling`"):
+        job_with("n(a)", "empty", LEAD | {"channels": evolving})
+    with pytest.raises(iw.InputError, match=r"Re f.*Im f"):
+        job_with(Evolving([read("cdag(a)*c(b)"), lambda t: np.exp(1j * t)]))
+    with pytest.raises(iw.InputError, match="function that returns operators"):
+        job_with(Evolving([lambda t: read("n(a)"), {}]))
+
+
 @pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sparse.csr_matrix, sparse.csr_array])
 def test_forms_of_a_matrix(form):
     read = exact_whole.reader("ab")
@@ -257,3 +291,10 @@ def test_a_job_too_large_for_memory_is_refused_without_trying_the_signs_of_each_
     with pytest.raises(iw.InputError, match="memory"):
         iw.solve(job)
     assert len(tries) < 10
+
+
+def test_matrices_need_no_initial_state_for_a_steady_state():
+    job = iw.load_job(ROOT / "tests" / "faults" / "matrix_steady.toml")
+    assert iw.solve(job).mean("x")[0] == pytest.approx(-0.4496, abs=1e-4)
+    start = job.with_settings({"model.initial": "steady", "solver.t_max": 1})
+    assert np.array_equal(impurity_of(start).densities, impurity_of(job).densities)
