@@ -9,7 +9,7 @@ import numpy as np
 
 from inchworm_hpc.errors import InputError, suggestion
 from inchworm_hpc.expressions import arithmetic
-from inchworm_hpc.expressions.numerals import join_complex, parse_number
+from inchworm_hpc.expressions.numerals import are_floats, join_complex, parse_number
 from inchworm_hpc.expressions.operators import Operator
 
 #: What an expression knows without parameters.
@@ -95,8 +95,10 @@ def constant(text: str) -> float:
 
 def _rewritten(value: Any, rewrite: Callable[[str], Any], is_state: bool, depth: int = 0) -> Any:
     def inner(item: Any) -> Any:
-        return item if type(item) is float else _rewritten(item, rewrite, is_state, depth + 1)
+        return _rewritten(item, rewrite, is_state, depth + 1)
 
+    if are_floats(value):
+        return list(value)
     if isinstance(value, str | Operator):
         return rewrite(str(value))
     if depth < _DEEPEST and isinstance(value, list | tuple):

@@ -40,3 +40,8 @@ def join_complex(text: str) -> str:
         return pair[0] if real is None or imaginary is None else f"({real}{imaginary:+}j)"
 
     return _SPACED_SIGN.sub(r"\1\2\3", _PAIR.sub(join_pair, text))
+
+
+def are_floats(values: object) -> bool:
+    """Whether it is a list of nothing but floats. That spares a long table a look at each of its values."""
+    return isinstance(values, list | tuple) and set(map(type, values)) == {float}

@@ -3,8 +3,11 @@
 Each kind of lead checks its keys, and names its band of physics/bands.py. A new kind also goes into `BANDS`.
 """
 
+import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -20,7 +23,7 @@ from pydantic import (
 
 from inchworm_hpc.errors import LARGEST, InputError
 from inchworm_hpc.expressions import arithmetic
-from inchworm_hpc.expressions.numerals import join_complex, parse_number
+from inchworm_hpc.expressions.numerals import are_floats, join_complex, parse_number
 from inchworm_hpc.job import table_rows
 from inchworm_hpc.job.drives import Drive
 from inchworm_hpc.job.operators import as_operator, each, is_matrix
@@ -38,6 +41,7 @@ from inchworm_hpc.job.schema import (
     printable,
     word,
 )
+from inchworm_hpc.job.settings import find_key
 from inchworm_hpc.job.table_rows import MAX_TABLE_ROWS, RowProblem, tabulate
 from inchworm_hpc.physics import bands
 from inchworm_hpc.physics.bose_table import bose_table
@@ -234,7 +238,7 @@ def _complex_array(values: Any) -> np.ndarray | None:
     """The values as an array, if they are all finite numbers and some are complex. A job file quotes those."""
     if isinstance(values, np.ndarray):
         values = values.tolist()
-    if not isinstance(values, list | tuple):
+    if not isinstance(values, list | tuple) or are_floats(values):
         return None
     numbers = [parse_number(join_complex(value).strip()) if isinstance(value, str) else value for value in values]
     if not all(isinstance(number, int | float | complex | np.number) for number in numbers):
@@ -243,11 +247,19 @@ def _complex_array(values: Any) -> np.ndarray | None:
     return array if np.iscomplexobj(array) and np.isfinite(array).all() else None
 
 
+@functools.lru_cache(maxsize=32)
+def _shared_column(doubles: bytes) -> tuple[float, ...]:
+    """Equal columns are one object, so that the many jobs of a sweep hold their table in RAM once."""
+    return tuple(np.frombuffer(doubles).tolist())
+
+
 class TableLead(Lead):
     """Γ = scale × gamma[k] at omega[k], linear in between and zero outside. Two values at one ω are a jump.
 
     Complex values are Δ(ω), and `gamma` keeps their −Im Δ. It is kept apart from `scale`, so that a copy of
     the lead means the same, and another `scale` replaces this one.
+
+    `file`, with `columns`, `dataset` and `orbital`, takes the place of `omega` and `gamma`, as in a job file.
 
     A table of bosons is continued to ω = 0 as the power law that its first rows show.
 
@@ -256,8 +268,25 @@ class TableLead(Lead):
 
     _takes_bosons: ClassVar[bool] = True
     band: Literal["table"] = "table"
-    omega: Annotated[Reals, Field(min_length=2, max_length=MAX_TABLE_ROWS)]
-    gamma: Reals
+
+    if TYPE_CHECKING:  # a type checker takes the arguments from the fields
+        omega: Reals = None
+        gamma: Reals = None
+        file: Any = None
+        columns: Any = None
+        dataset: str | None = None
+        orbital: int | None = None
+    else:
+        omega: Annotated[Reals, Field(min_length=2, max_length=MAX_TABLE_ROWS)]
+        gamma: Reals
+
+        def __init__(self, /, **keys: Any) -> None:
+            if find_key(keys, "file") in keys:
+                from inchworm_hpc.io.bands.table import put_in_rows  # files are a layer above
+
+                put_in_rows(keys, Path(), parameters=None)
+            super().__init__(**keys)
+
     scale: Scale = Field(default=1.0)
     occupation: Reals | None = Field(default=None)
 
@@ -286,7 +315,7 @@ class TableLead(Lead):
         if self.statistics == "bose" and (np.any(column[omega <= 0]) or np.interp(0, omega[rows], column[rows], 0, 0)):
             raise KeyProblem("gamma", "must be 0 for ω ≤ 0, since the lead is one of bosons")
         for key, values in {"omega": omega, **columns}.items():
-            self.__dict__[key] = tuple(values[rows].tolist())
+            self.__dict__[key] = _shared_column(values[rows].tobytes())
         return self
 
     @classmethod
@@ -337,9 +366,9 @@ class TableFile(Section):
     @field_validator("file", "dataset")
     @classmethod
     def _is_path(cls, path: Any) -> str:
-        if not isinstance(path, str):
+        if not isinstance(path, str | os.PathLike):
             raise InputError("must be a path in quotes")
-        return path
+        return os.fsdecode(path)
 
     @field_validator("columns")
     @classmethod

@@ -3,15 +3,24 @@
 import contextlib
 import contextvars
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    WrapValidator,
+)
 
 from inchworm_hpc.errors import LARGEST, InputError, suggestion
 from inchworm_hpc.expressions import formula
-from inchworm_hpc.expressions.numerals import parse_number
+from inchworm_hpc.expressions.numerals import are_floats, parse_number
 
 #: Whether a job is making its sections, and so has put in its parameters.
 within_job = contextvars.ContextVar("within_job", default=False)
@@ -45,10 +54,12 @@ def _moderate(value: float) -> float:
     return value
 
 
-def _sequence(value: Any) -> Any:
+def _sequence(value: Any, check_each: Callable[[Any], Any]) -> Any:
     if isinstance(value, np.ndarray):
-        return value.tolist()
-    return [value] if isinstance(value, int | float) else value
+        value = value.tolist()
+    if are_floats(value) and np.abs(value).max() < LARGEST:
+        return tuple(value)
+    return check_each([value] if isinstance(value, int | float) else value)
 
 
 Number = Annotated[float, BeforeValidator(as_real)]
@@ -58,7 +69,7 @@ Count = Annotated[int, BeforeValidator(as_real)]
 if TYPE_CHECKING:
     Reals = Any  # any sequence or array is accepted, and kept as a tuple
 else:
-    Reals = Annotated[tuple[Real, ...], BeforeValidator(_sequence)]
+    Reals = Annotated[tuple[Real, ...], WrapValidator(_sequence)]
 
 
 class KeyProblem(InputError):

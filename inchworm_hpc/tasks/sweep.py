@@ -7,13 +7,12 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from inchworm_hpc.accuracy.tolerance import CPU_LIMIT, check_tolerance
 from inchworm_hpc.errors import Abandoned, InchwormError, InputError, log
-from inchworm_hpc.io.jobs.jobfile import load_job
+from inchworm_hpc.io.jobs.jobfile import JobReader
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.sweepfile import SweepFile, packed, read_sweep
 from inchworm_hpc.job import scan as scans
@@ -110,8 +109,8 @@ class _Points:
         return Sweep(self._scan, list(self._points), self.tolerance)
 
     def jobs_of(self, source: Job | str | os.PathLike[str], fixed: Mapping[str, Any], stopper: Stopper) -> list[Job]:
-        """The job of each point. A file is read for each, so that a key means just what it does for --set."""
-        make = source.with_settings if isinstance(source, Job) else partial(load_job, source)
+        """The job of each point. In a file, a key means just what it does for --set."""
+        make = (source if isinstance(source, Job) else JobReader(source)).with_settings
         jobs, began = [], time.monotonic()
         for settings in self._scan:
             if time.monotonic() - began > _PATIENCE_SECONDS:

@@ -355,3 +355,18 @@ def test_cut_and_foreign_files_are_refused(archive, tmp_path):
     for name, message in (("cut.npy", "damaged"), ("cut.h5", "damaged"), ("t.npz", "zip"), ("none", "cannot read")):
         with pytest.raises(iw.InputError, match=message):
             lead_of(tmp_path / name)
+
+
+def test_a_lead_in_python_reads_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (path := tmp_path / "delta.dat").write_text("w f ImDelta\n-1 1 -0.5\n2 0 -1\n")
+    keys = {"columns": ["w", "ImDelta"], "occupation": 2}
+    expected = iw.TableLead(omega=[-1, 2], gamma=[-0.5, -1], occupation=[1, 0], scale=-2)
+    for file in (path, "delta.dat"):
+        assert iw.TableLead(file=file, scale=-2, **keys) == expected
+    waiting = iw.TableLead(file=path, scale="-g", **keys)
+    job = iw.Job(parameters={"g": 2}, model=job_of(STATIC).model, leads=[waiting], solver=job_of(STATIC).solver)
+    assert job.leads[0].model_dump() == expected.model_dump()
+    for wrong, reason in (({}, "line 2.*negative"), ({"omega": [0, 1]}, "omega: is read from the table")):
+        with pytest.raises(iw.InputError, match=reason):
+            iw.TableLead(file=path, **keys, **wrong)

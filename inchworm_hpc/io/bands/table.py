@@ -1,17 +1,26 @@
 """Reading a table of ω and Γ(ω) from a file of any kind. A refusal names its line or row."""
 
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
-from inchworm_hpc.errors import LARGEST, InputError
+from inchworm_hpc.errors import LARGEST, InputError, suggestion
+from inchworm_hpc.expressions import formula
 from inchworm_hpc.io.bands.columns import Choice, Columns, read_npy
 from inchworm_hpc.io.bands.hdf5 import read_hdf5
 from inchworm_hpc.io.bands.text import read_text_table
 from inchworm_hpc.job import table_rows
+from inchworm_hpc.job.leads import TableFile
+from inchworm_hpc.job.schema import KeyProblem, blaming
+from inchworm_hpc.job.settings import find_key
 from inchworm_hpc.job.table_rows import RowProblem
+
+#: `read_columns`, or the same with a cache.
+Reader = Callable[[Path, Choice, str | None, int | None], Columns]
 
 
 def _kind(path: Path) -> str:
@@ -27,7 +36,7 @@ def _kind(path: Path) -> str:
     return "hdf5" if h5py.is_hdf5(path) else "text"
 
 
-def _read(path: Path, columns: Choice, dataset: str | None, orbital: int | None) -> Columns:
+def read_columns(path: Path, columns: Choice, dataset: str | None, orbital: int | None) -> Columns:
     kind = _kind(path)
     if kind == "hdf5":
         return read_hdf5(path, dataset, columns, orbital)
@@ -49,10 +58,16 @@ def _checked(table: Columns, scale: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_table(
-    path: Path, columns: Choice = None, *, scale: float = 1.0, dataset: str | None = None, orbital: int | None = None
+    path: Path,
+    columns: Choice = None,
+    *,
+    scale: float = 1.0,
+    dataset: str | None = None,
+    orbital: int | None = None,
+    read: Reader = read_columns,
 ) -> tuple[list[float], list[float]]:
     """ω and the real column that gives Γ when multiplied by `scale`, in the file's order."""
-    table = _read(path, columns, dataset, orbital)
+    table = read(path, columns and tuple(columns), dataset, orbital)
     try:
         omega, column = _checked(table, scale)
     except RowProblem as problem:
@@ -60,12 +75,56 @@ def read_table(
     return omega.tolist(), column.tolist()
 
 
-def read_occupation(path: Path, omega_column: int | str, column: int | str, dataset: str | None = None) -> list[float]:
+def _read_occupation(path: Path, source: TableFile, column: Any, read: Reader) -> list[float]:
     """f(ω) from a further column of a table, in the file's order."""
-    table = _read(path, (omega_column, column), dataset, None)
+    if not (isinstance(column, str) or (type(column) is int and column > 0)):
+        raise InputError("must be a list of values, or a column by its position from 1 or its name")
+    omega_column, gamma_column = source.columns or (1, 2)
+    if column in (omega_column, gamma_column):
+        raise InputError(f"the column {column!r} holds ω or Γ, and f needs one of its own")
+    table = read(path, (omega_column, column), source.dataset, None)
     try:
         for row in np.flatnonzero(table.values.imag)[:1]:
             raise RowProblem("occupation", f"f = {table.values[row]} is not real", row)
         return table_rows.occupation_without_rounding(table.omega.real, table.values.real).tolist()
     except RowProblem as problem:
         raise InputError(f"{table.place(problem.row)}: {problem.reason}") from None
+
+
+def put_in_rows(
+    lead: dict[str, Any], folder: Path, parameters: Mapping[str, float] | None, read: Reader = read_columns
+) -> None:
+    """Replace the file among a table lead's keys by its contents, so that the job, and the result, hold them.
+
+    A lead that a script makes before its job has no `parameters` yet.
+    """
+    keys = {key.strip().lower() for key in lead}
+    if "file" not in keys:
+        if "omega" in keys:
+            return
+        typo = next((key for key in lead if suggestion(key, ["file", "name"]).startswith("did you mean 'f")), None)
+        if typo:
+            raise KeyProblem(typo, "unknown key; did you mean 'file'?")
+        raise KeyProblem("file", "this key is required")
+    if clash := keys & {"omega", "gamma"}:
+        raise KeyProblem(min(clash), "is read from the table, so it cannot be given as well")
+    given = {key: lead.pop(key) for key in list(lead) if key.strip().lower() in TableFile.model_fields}
+    key = find_key(given, "scale")
+    lead["scale"] = given.get(key, 1.0)
+    if parameters is not None:
+        with blaming("scale"):
+            given[key] = formula.evaluated("scale", lead["scale"], parameters)
+    elif isinstance(lead["scale"], str):
+        given[key] = 0  # it may name a parameter, so the sign of Γ is left to the lead's own check
+    source = TableFile(**given)
+    path = folder / os.path.expanduser(source.file)
+    if not os.path.exists(path):
+        path = folder / source.file.replace("\\", "/")
+    with blaming("file"):
+        lead["omega"], lead["gamma"] = read_table(
+            path, source.columns, scale=source.scale, dataset=source.dataset, orbital=source.orbital, read=read
+        )
+    key = find_key(lead, "occupation")
+    if np.isscalar(lead.get(key)):
+        with blaming("occupation"):
+            lead[key] = _read_occupation(path, source, lead[key], read)
