@@ -38,7 +38,8 @@ class Impurity:
         return [*self.hamiltonian.drives, *(drive for lead in self.leads for drive in (lead.voltage, lead.coupling))]
 
     def lines_of(self, lead: Hybridization) -> list[Line]:
-        return [line for line in self.lines if line.hybridization is lead]
+        """The name counts, since the lead may be that of another copy of this impurity."""
+        return [line for line in self.lines if line.hybridization.name == lead.name]
 
     def channels(self, lead: Hybridization | None = None) -> np.ndarray:
         """[channel, state, state]: the operators through which one lead couples, or all of them."""
