@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from inchworm_hpc.errors import Forgiving, log
 from inchworm_hpc.parallel.launch import finalise, is_rank, leave_together, speaks, world
 from inchworm_hpc.parallel.stopping import SIGNALS, Stopper, catching_signals, work_left_behind
+from inchworm_hpc.parallel.threads import ONE_THREAD
 
 #: What the command takes from lower layers as it is.
 __all__ = ["Forgiving", "Stopper", "catching_signals", "leave_together", "speaks", "world"]
@@ -46,6 +47,7 @@ def prepare() -> None:
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(descriptor)
+    os.environ.update(ONE_THREAD)  # numpy is not loaded yet
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # batch systems often set an ASCII locale
     gc.disable()  # until `load` is done, whose many objects would be searched for garbage again and again

@@ -34,6 +34,10 @@ class _Mail:
     """Messages that hold up neither their sender nor their receiver."""
 
     def __init__(self, comm: Any) -> None:
+        if comm is not None:
+            from mpi4py.util import pkl5
+
+            comm = pkl5.Intracomm(comm)  # it also sends objects beyond 2 GiB
         self._comm = comm
         self._sending: list[Any] = []
         self._receiving: dict[int, deque[Any]] = {tag: deque() for tag in (_TASK, _OUTCOME, _HALT)}
@@ -42,7 +46,7 @@ class _Mail:
         self._sending.append(self._comm.isend(value, rank, tag))
 
     def is_sent(self) -> bool:
-        self._sending = [request for request in self._sending if not request.Test()]
+        self._sending = [request for request in self._sending if not request.test()[0]]
         return not self._sending
 
     def arrivals(self, tag: int) -> list[Any]:

@@ -76,7 +76,7 @@ def world() -> Any:
         raise InchwormError(
             f"the launcher started {launched} processes, but MPI sees {MPI.COMM_WORLD.size}: the launcher belongs "
             f"to another MPI than the library ({' '.join(library.split()):.60}). Use that library's mpirun, "
-            "or give srun the matching --mpi option"
+            "or give srun the matching --mpi option, which the scripts in jobs/slurm take from INCHWORM_PMI"
         )
     return MPI.COMM_WORLD
 

@@ -5,6 +5,8 @@ private folder, which is removed as soon as all have done so. The caller's own s
 """
 
 import contextlib
+import functools
+import ipaddress
 import logging
 import os
 import pickle
@@ -31,6 +33,7 @@ from inchworm_hpc.parallel import launch
 from inchworm_hpc.parallel.local_rank import SAVING_SECONDS, Call
 from inchworm_hpc.parallel.ram import RANK_BYTES, node_limits
 from inchworm_hpc.parallel.stopping import Stopper, catching_signals
+from inchworm_hpc.parallel.threads import ONE_THREAD
 
 Value = TypeVar("Value")
 _POLL_SECONDS, _STARTING_SECONDS, _LEAVING_SECONDS = 0.05, 120.0, 3.0
@@ -39,6 +42,8 @@ _MOST_RANKS_A_CORE = 8
 #: The whole address of a socket has about 100 bytes.
 _LONGEST_FOLDER = 70
 _SEGMENT = re.compile(r"(?m)/dev/shm/(?:mpich_|sm_segment|vader_segment|osc_sm)\S*$")
+#: MPICH's launcher for one machine. It opens no port, while the usual ones of both MPIs listen on all interfaces.
+_PORTLESS = "mpiexec.gforker"
 #: Debian's names, which also reach the launcher that is not the system's default.
 _DEBIAN_NAMES = ("mpiexec.openmpi", "mpiexec.mpich")
 #: With these an mpirun would spread over the nodes of a batch job.
@@ -61,7 +66,6 @@ _DEFAULTS = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",
     "UCX_TLS": "self,sm",
-    "OMP_NUM_THREADS": "1",
 }
 
 
@@ -76,7 +80,8 @@ def launchers() -> list[str]:
     found: dict[str, str] = {}
     for folder in (*folders, *os.get_exec_path()):
         usual = shutil.which("mpiexec", path=folder) or shutil.which("mpirun", path=folder)
-        for program in filter(None, [usual, *(shutil.which(name, path=folder) for name in _DEBIAN_NAMES)]):
+        of_debian = [shutil.which(name, path=folder) for name in _DEBIAN_NAMES]
+        for program in filter(None, [shutil.which(_PORTLESS, path=folder), usual, *of_debian]):
             found.setdefault(os.path.realpath(program), program)
     return list(found.values())
 
@@ -90,11 +95,11 @@ def _import_path() -> str:
 
 def _local_environment() -> dict[str, str]:
     """The environment in which any launcher keeps its ranks, and their messages, on this machine."""
-    hidden = _OF_BATCH_SYSTEMS + _OF_EARLIER_LAUNCH
+    hidden = (*_OF_BATCH_SYSTEMS, *_OF_EARLIER_LAUNCH, "MPIEXEC_USE_PORT")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(hidden) or "PMIX_MCA_" in name}
     loopback = "lo0" if "lo0" in dict(socket.if_nameindex()).values() else "lo"
     interfaces = {"HYDRA_IFACE": loopback, "FI_TCP_IFACE": loopback}
-    return _DEFAULTS | kept | interfaces | {"PYTHONPATH": _import_path()}
+    return _DEFAULTS | kept | interfaces | ONE_THREAD | {"PYTHONPATH": _import_path()}
 
 
 def _refuse_unfit(ranks: int) -> None:
@@ -129,7 +134,7 @@ class _Ranks:
     """One launch, whose ranks connect to the `door`. `printed` takes what the launcher and the ranks print."""
 
     def __init__(self, program: str, ranks: int, door: socket.socket, printed: IO[bytes]) -> None:
-        self._printed = printed
+        self._program, self._printed = program, printed
         self._connections: list[Connection] = []
         self._patience = 0.0  # the seconds that the ranks get to leave by themselves
         self._segments: set[str] = set()
@@ -162,7 +167,10 @@ class _Ranks:
                 raise _Unfit(self._last_words())
             if not waiting and time.monotonic() > deadline:
                 raise _Unfit(f"they did not answer within {_STARTING_SECONDS:g} s")
-        self._segments |= _shared_segments(self._family())
+        family = self._family()
+        self._segments |= _shared_segments(family)
+        if any(map(_listens_to_network, [self._launcher.pid, *(process.pid for process in family)])):
+            _warn_once_of_ports(self._program)
 
     def _expect_ready(self, connection: Connection) -> None:
         try:
@@ -264,6 +272,25 @@ def _shared_segments(processes: Iterable[psutil.Process]) -> set[str]:
             if process.is_running():
                 found.update(_SEGMENT.findall(Path(f"/proc/{process.pid}/maps").read_text(errors="replace")))
     return found
+
+
+def _listens_to_network(pid: int) -> bool:
+    """Whether a process has a port open on more than the loopback interface."""
+    try:
+        process = psutil.Process(pid)
+        sockets = (getattr(process, "net_connections", None) or process.connections)("tcp")  # renamed in psutil 6
+    except psutil.Error:
+        return False
+    addresses = [found.laddr.ip for found in sockets if found.status == psutil.CONN_LISTEN]
+    return not all(ipaddress.ip_address(address).is_loopback for address in addresses)
+
+
+@functools.cache
+def _warn_once_of_ports(program: str) -> None:
+    log.warning(
+        f"while the ranks run, {program} keeps a port open that other machines can reach. On a network that you do "
+        f"not trust, use a firewall, or MPICH with its {_PORTLESS}, which opens none: pip install mpich"
+    )
 
 
 def on_local_ranks(

@@ -9,6 +9,7 @@ from concurrent.futures import Future, wait
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from inchworm_hpc.errors import Abandoned, InchwormError
+from inchworm_hpc.parallel.threads import hold_new_thread
 
 if TYPE_CHECKING:
     from inchworm_hpc.parallel.team import Team
@@ -92,6 +93,7 @@ class Stopper:
 
         def act() -> None:
             try:
+                hold_new_thread()
                 future.set_result(action())
             except BaseException as error:
                 future.set_exception(error)

@@ -18,6 +18,7 @@ import numpy as np
 
 from inchworm_hpc.errors import InchwormError, log
 from inchworm_hpc.parallel.scheduler import Schedule, even_share
+from inchworm_hpc.parallel.threads import one_thread
 
 Value = TypeVar("Value")
 #: The tags of messages.
@@ -156,8 +157,10 @@ class Team:
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value, on every rank."""
+        if self.size == 1:
+            return [value]
         self.barrier()
-        return self._comm.allgather(value) if self.size > 1 else [value]
+        return self._objects.bcast(self._objects.gather(value))  # pkl5's allgather would send size² messages
 
     def on_root(self, action: Callable[[], Value]) -> Value:
         """Let rank 0 act, and give all ranks its value, or its InchwormError."""
@@ -316,11 +319,9 @@ def open_team(comm: Any) -> Iterator[Team]:
 
     All ranks raise an InchwormError together. Any other exception is one rank's alone, and so ends the MPI job.
     """
-    from threadpoolctl import threadpool_limits
-
     world = Team(comm)
     try:
-        with threadpool_limits(1):
+        with one_thread():
             yield world.split(0)
         world.close()
     except InchwormError:

@@ -149,6 +149,29 @@ def test_the_ranks_of_a_killed_script_save_and_leave():
     assert not list(Path().glob("inchworm-*"))
 
 
+@pytest.mark.parametrize("portless", [True, False])
+def test_no_port_is_open_to_other_machines_or_a_warning_says_so(monkeypatch, caplog, portless):
+    fitting = [program for program in local.launchers() if program.endswith("gforker") == portless]
+    if portless and not (support.BIN / "mpiexec.gforker").exists():
+        pytest.skip("only MPICH has a launcher without ports")
+    if not portless:
+        monkeypatch.setattr(local, "launchers", lambda: fitting)
+    monkeypatch.setenv("MPIEXEC_USE_PORT", "1")
+    local._warn_once_of_ports.cache_clear()
+    before, addresses = psutil.Process().children(recursive=True), set()
+
+    def look(*_progress):
+        family = {process.pid for process in psutil.Process().children(recursive=True) if process not in before}
+        listening = [found for found in psutil.net_connections() if found.status == psutil.CONN_LISTEN]
+        addresses.update(found.laddr.ip for found in listening if found.pid in family)
+        assert len(family) >= 3
+        press_control_c()
+
+    on_local_ranks(2, collectives.wait_for_stop, Path("saved"), progress=look, saves=True)
+    assert not addresses if portless else "0.0.0.0" in addresses
+    assert caplog.text.count("keeps a port open") == (not portless)
+
+
 def test_without_mpi_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setenv("MPI4PY_LIBMPI", "/no/such/libmpi.so")
     monkeypatch.setattr(local, "launchers", lambda found=local.launchers: found()[:1])

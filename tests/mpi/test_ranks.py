@@ -229,6 +229,18 @@ def test_every_errand_is_done_once(comm, monkeypatch, root_works):
 
 
 @pytest.mark.mpi
+def test_no_message_is_pickled_in_the_way_that_ends_at_2_gib(comm):
+    """mpi4py's plain methods share one pickler, and pkl5 has another. The sweep gathers tapes, and mails points."""
+    from mpi4py import MPI
+
+    MPI.pickle.__init__(dumps=lambda *_: pytest.fail("this message has to go through pkl5"))
+    try:
+        assert iw.sweep(JOBS["less work than ranks"], {"solver.seed": range(4)}, comm=comm, groups=2).complete
+    finally:
+        MPI.pickle.__init__()
+
+
+@pytest.mark.mpi
 def test_all_ranks_learn_of_a_refusal(comm, tmp_path):
     with pytest.raises(iw.InputError, match="cannot write"):
         iw.solve(JOBS["order 1"], tmp_path / "missing" / "r.h5", comm=comm)
