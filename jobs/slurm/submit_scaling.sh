@@ -18,7 +18,7 @@ for ranks in "$@"; do
     sbatch --job-name="inchworm-$kind" --ntasks="$ranks" --exclusive <<SCRIPT
 #!/bin/bash
 #SBATCH --time=01:00:00
-srun --mpi=${INCHWORM_PMI:-pmi2} --wait=30 inchworm run $(printf %q "$job") --overwrite \\
+srun ${INCHWORM_PMI:+--mpi=$INCHWORM_PMI} --wait=30 inchworm run $(printf %q "$job") --overwrite \\
     --output $(printf %q "$folder/${kind}_$ranks.h5") --set solver.samples=$total
 SCRIPT
 done

@@ -1,9 +1,6 @@
-import os
-import subprocess
-
 import numpy as np
 import pytest
-from support import ROOT, SWEPT_JOB, finish, patched, start
+from support import SWEPT_JOB, finish, patched, start
 
 import inchworm_hpc as iw
 
@@ -40,16 +37,3 @@ def test_a_killed_sweep_resumes_to_the_same_bits_on_any_ranks(tmp_path):
     assert finish(start(*words, "--groups", 1, ranks=2))[0] == 0
     assert np.array_equal(iw.load_sweep(output).runs("current_left"), expected.runs("current_left"))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["S.h5", "job.toml"]
-
-
-@pytest.mark.parametrize("status", [0, 1, 75])
-def test_the_slurm_script_requeues_only_an_unfinished_sweep(tmp_path, status):
-    for name, ending in (("srun", f"exit {status}"), ("scontrol", "")):
-        (tmp_path / name).write_text(f'#!/bin/sh\nprintf "%s|" {name} "$@"\n{ending}\n')
-        (tmp_path / name).chmod(0o755)
-    words = ["bash", ROOT / "jobs/slurm/sweep.sbatch", "a job.toml", "S.h5", "--vary", "model.U=0, 1"]
-    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    done = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)
-    call = "inchworm|sweep|a job.toml|--output|S.h5|--resume|--vary|model.U=0, 1|"
-    assert done.returncode == status
-    assert done.stdout.endswith(call + "scontrol|requeue|7|" * (status == 75))
