@@ -44,6 +44,8 @@ _LONGEST_FOLDER = 70
 _SEGMENT = re.compile(r"(?m)/dev/shm/(?:mpich_|sm_segment|vader_segment|osc_sm)\S*$")
 #: MPICH's launcher for one machine. It opens no port, while the usual ones of both MPIs listen on all interfaces.
 _PORTLESS = "mpiexec.gforker"
+#: A batch system signals every process of a job. These would kill gforker, and its ranks would wait for it for ever.
+_IGNORING_SIGNALS = ("/bin/sh", "-c", 'trap "" USR1 USR2 HUP XCPU; exec "$@"', "sh")
 #: Debian's names, which also reach the launcher that is not the system's default.
 _DEBIAN_NAMES = ("mpiexec.openmpi", "mpiexec.mpich")
 #: With these an mpirun would spread over the nodes of a batch job.
@@ -138,9 +140,10 @@ class _Ranks:
         self._connections: list[Connection] = []
         self._patience = 0.0  # the seconds that the ranks get to leave by themselves
         self._segments: set[str] = set()
+        rank_command = sys.executable, "-P", "-m", Call.__module__, door.getsockname()
         try:
             self._launcher = subprocess.Popen(
-                [program, "-n", str(ranks), sys.executable, "-P", "-m", Call.__module__, door.getsockname()],
+                [*_IGNORING_SIGNALS, program, "-n", str(ranks), *rank_command],
                 env=_local_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=printed,

@@ -172,6 +172,20 @@ def test_no_port_is_open_to_other_machines_or_a_warning_says_so(monkeypatch, cap
     assert caplog.text.count("keeps a port open") == (not portless)
 
 
+def test_a_batch_system_may_signal_the_launcher_too():
+    """SLURM sends its warning of the time limit to every process of a step."""
+    before = psutil.Process().children(recursive=True)
+
+    def signal_all(*_progress):
+        (launcher,) = (process for process in psutil.Process().children() if process not in before)
+        for process in (launcher, *launcher.children(recursive=True)):
+            process.send_signal(signal.SIGUSR1)
+        assert launcher.wait(60) == 0
+
+    on_local_ranks(2, collectives.wait_for_stop, Path("saved"), progress=signal_all, saves=True)
+    assert Path("saved").read_text() == "SIGUSR1"
+
+
 def test_without_mpi_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setenv("MPI4PY_LIBMPI", "/no/such/libmpi.so")
     monkeypatch.setattr(local, "launchers", lambda found=local.launchers: found()[:1])
