@@ -10,7 +10,7 @@ from inchworm_hpc.errors import log
 CODES = {
     "time step": "step-unresolved green-step-unresolved out-of-range trace-grows",
     "any": "spectrum-negative spectrum-not-thermal tolerance-missed",
-    "truncation": "spectrum-too-high",
+    "truncation": "order-far-off spectrum-too-high self-energy-acausal current-impossible entropy-falls",
     "memory": (
         "spectrum-rings memory-drops-bath steady-memory-short spectra-memory-short currents-memory-short "
         "slow-relaxation"

@@ -11,14 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.accuracy.variants import NOISE_ERRORS, Comparison, Region
+from inchworm_hpc.accuracy.variants import NOISE_ERRORS, Comparison, Region, least_bounded_order
 from inchworm_hpc.checks.jumps import unseen_error
+from inchworm_hpc.checks.regime import regime_of
 from inchworm_hpc.checks.units import column_scales, heat_quantum, lead_rate, over_the_run
-from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of
+from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of, remembered
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, Errors, Estimate, total
 from inchworm_hpc.results.result import Result, range_violations
+from inchworm_hpc.results.second_law import impossible_currents
 
 #: The late part of a run starts at this fraction of t_max.
 _LATE = 0.75
@@ -76,7 +78,20 @@ def demands_on(
         errors["time step"] = errors["time step"].at_least(max(violation, unseen_error(results["half step"].job)))
     else:
         errors["statistical"] = errors["statistical"].at_least(violation)
-    return [Demand(errors, tolerance), *_demands_on_currents(results["job"], comparison, relative_tolerance)]
+    currents = list(_demands_on_currents(results["job"], comparison, relative_tolerance))
+    if lasting := _lasting_span(job := results["job"].job):  # a current is a column too, and converges more slowly
+        for column in (results["job"].columns.index(demand.current) for demand in currents):
+            of_current = comparison.truncation(
+                (lasting, slice(None), slice(column, column + 1)), regime_of(job).slow_orders
+            )
+            errors["truncation"] = errors["truncation"].or_larger(of_current)
+    return [Demand(errors, tolerance), *currents]
+
+
+def first_bounded_order(job: Job, demands: list[Demand]) -> float:
+    """No lower order can bound the truncation error of all these demands."""
+    has_lasting_current = _lasting_span(job) and any(demand.current for demand in demands)
+    return least_bounded_order(regime_of(job).slow_orders) if has_lasting_current else 0
 
 
 def _late(values: np.ndarray) -> np.ndarray:
@@ -107,9 +122,24 @@ def _is_driven_to_the_end(job: Job) -> bool:
     return any(np.ptp(_late(values)) > _DIED_OUT * np.ptp(values) for values in courses)
 
 
-def _relative_errors_in(comparison: Comparison, region: Region, zero: float, must_flow: bool) -> Errors | None:
+def _has_one_temperature(job: Job) -> bool:
+    betas = {lead.distribution.beta for lead in _leads_at_the_end(job)}
+    return len(betas) <= 1 and None not in betas  # None is a lead with an occupation of its own
+
+
+@remembered
+def _lasting_span(job: Job) -> slice | None:
+    """The late times, if a bias, a difference of temperatures or a drive keeps currents flowing until then."""
+    if _source_and_drain(job) or not _has_one_temperature(job) or _is_driven_to_the_end(job):
+        return slice(0 if job.solver.is_steady else int(_LATE * job.solver.steps), None)
+    return None
+
+
+def _relative_errors_in(
+    comparison: Comparison, region: Region, slow: float, zero: float, must_flow: bool
+) -> Errors | None:
     """The errors in a region over the largest current there, or None if that cannot be told from zero."""
-    errors, runs = comparison.errors(region), comparison.runs(region)
+    errors, runs = comparison.errors(region, slow), comparison.runs(region)
     sizes = {name: float(np.abs(statistics.mean(values)).max()) for name, values in runs.items()}
     noises = {name: float(statistics.standard_error(values).max()) for name, values in runs.items()}
     if max(sizes.values()) <= zero:
@@ -125,27 +155,26 @@ def _relative_errors_in(comparison: Comparison, region: Region, zero: float, mus
 def _demands_on_currents(result: Result, comparison: Comparison, relative_tolerance: float) -> Iterator[Demand]:
     """Each has the worst relative errors over the initial states and both spans of time."""
     job, biased = result.job, _source_and_drain(result.job)
-    betas = {lead.distribution.beta for lead in _leads_at_the_end(job)}
-    has_one_temperature = len(betas) <= 1 and None not in betas  # None is a lead with an occupation of its own
-    is_sustained = bool(biased) or not has_one_temperature or _is_driven_to_the_end(job)
-    spans = [slice(None)]
-    if is_sustained and not job.solver.is_steady:
-        spans.append(slice(int(_LATE * job.solver.steps), None))
+    spans = [(slice(None), 0.0)]  # each with its slow orders
+    if lasting := _lasting_span(job):
+        spans.append((lasting, regime_of(job).slow_orders))
 
     names, scales, heat = column_names(job), column_scales(job), heat_columns(job)
     # Channels of one's own may leave no path from one lead to another.
     is_connected = not any(lead.channels for lead in current_columns(job).values())
+    impossible = {each.column: each.share for each in impossible_currents(result)}  # it is off by no less
     leads = {lead.name: lead for lead in impurity_of(job).leads}
     for name, section in (current_columns(job) | heat).items():
         column, lead = names.index(name), leads[section.name]
         zero = _ACCURACY * lead_rate(lead, job) * (heat_quantum(job) if name in heat else 1) / float(scales[column])
         # If it must flow, noise that hides this current is no excuse.
-        must_flow = is_connected and has_one_temperature and lead in biased and name not in heat
+        must_flow = is_connected and _has_one_temperature(job) and lead in biased and name not in heat
         regions = [
-            (span, slice(initial, initial + 1), slice(column, column + 1))
-            for span in spans
+            ((span, slice(initial, initial + 1), slice(column, column + 1)), slow)
+            for span, slow in spans
             for initial in range(len(result.initial_states))
         ]
-        errors = [_relative_errors_in(comparison, region, zero, must_flow) for region in regions] if zero else []
+        errors = [_relative_errors_in(comparison, *region, zero, must_flow) for region in regions] if zero else []
         if worst := max(filter(None, errors), key=lambda kinds: total(kinds).bound, default=None):
+            worst["truncation"] = worst["truncation"].at_least(impossible.get(name, 0.0))
             yield Demand(worst, relative_tolerance, current=name)

@@ -151,6 +151,8 @@ class GridSearch:
     def __init__(self, request: Job, trials: Trials) -> None:
         self._request, self._trials, self._free = request, trials, request.solver.left_out
         self._order = min(request.solver.max_order or _HIGHEST_ORDER, _HIGHEST_ORDER)
+        #: A trial of a high order comes before the search. It must not use up the share that measures the first grid.
+        self._spent_before = 0.0
 
     def _variants(self, job: Job) -> dict[str, Job]:
         changes = self._trials.on_root(lambda: grid_changes(job))
@@ -162,7 +164,7 @@ class GridSearch:
             jobs = list(self._variants(with_solver(job, max_order=self._order)).values())
         except InputError:
             return math.inf
-        if self._trials.can_afford(jobs, _SHARE_OF_THE_LIMIT * self._trials.limit):
+        if self._trials.can_afford(jobs, self._spent_before + _SHARE_OF_THE_LIMIT * self._trials.limit):
             return 0.0
         return sum(map(self._trials.costs.seconds, jobs)) / _SHARE_OF_THE_LIMIT
 
@@ -183,6 +185,7 @@ class GridSearch:
 
     def best(self, job: Job, tolerance: float) -> Grid:
         """Refine this grid as far as the tolerance needs. Order 1 has no noise, and so comes close at little cost."""
+        self._spent_before = self._trials.spent
         if shortfall := self._shortfall(job):
             return Grid(job, {}, shortfall)
         for order in range(1, self._order + 1):

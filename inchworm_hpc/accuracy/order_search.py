@@ -7,7 +7,7 @@ Errors are counted in shares of a demand: see demands.py.
 
 import math
 
-from inchworm_hpc.accuracy.demands import Demand
+from inchworm_hpc.accuracy.demands import Demand, first_bounded_order
 from inchworm_hpc.accuracy.grid_search import Grid, GridSearch
 from inchworm_hpc.accuracy.ladder import Ladder, Rung, drawn, scatter_factor
 from inchworm_hpc.accuracy.trials import Trials, settings_in_words
@@ -105,22 +105,28 @@ class OrderSearch:
             ladder.tolerance *= math.sqrt(seconds / (_CONSOLATION * self._limit))
             ladder.seconds = self._trials.spent + _CONSOLATION * self._limit
 
-    def _try(self, order: int, samples: float = 0.0) -> bool:
-        """Make the first trial of an order whose run will take at least these samples, or note why there is none."""
+    def _is_in_reach(self, order: float, samples: float) -> bool:
+        """Whether there can be a run of this order with at least these samples. If not, it notes why."""
         given_up, trials = self._given_up, self._trials
-        if order > capabilities_of(self._request.solver).highest_order:
-            given_up.order_limit = f"order {order - 1} is the highest that the solver has"
+        if order > (highest := capabilities_of(self._request.solver).highest_order):
+            given_up.order_limit = f"order {highest} is the highest that the solver has"
             return False
-        job = self._ladder.job(order)
+        job = self._ladder.job(int(order))
         needed = max(trials.costs.seconds(job) / _FIRST_TRIAL, trials.costs.seconds_per_sample(job) * samples)
         if needed > self._limit or not trials.can_afford([job], self._ladder.seconds):
             given_up.seconds = max(given_up.seconds, trials.spent + needed)
+            return False
+        return True
+
+    def _try(self, order: int, samples: float = 0.0) -> bool:
+        """Make the first trial of an order whose run will take at least these samples, or note why there is none."""
+        if not self._is_in_reach(order, samples):
             return False
         try:
             self._ladder.trial(order)
         except (InputError, RanAway) as error:
             fault = "its trials ran away" if isinstance(error, RanAway) else "it does not fit in RAM"
-            given_up.order_limit = f"order {order} is of no use, since {fault}"
+            self._given_up.order_limit = f"order {order} is of no use, since {fault}"
             return False
         return True
 
@@ -157,7 +163,11 @@ class OrderSearch:
         rung = self._rung
         # The next order will hardly need fewer samples for the same noise.
         samples = drawn(rung.highest) * max(demand.noise_of_orders for demand in rung.demands) ** 2
-        self._may_climb = self._try(rung.order + 1, samples / _OVERSTATEMENT)
+        samples /= _OVERSTATEMENT
+        # In the cold the first order with a bound has a wide one, so the climb is in vain unless it gets past that.
+        first = first_bounded_order(rung.highest.job, rung.demands)
+        has_hope = rung.order >= first or self._is_in_reach(first + 1, samples)
+        self._may_climb = has_hope and self._try(rung.order + 1, samples)
         if self._may_climb:
             self._lower, self._rung = rung, self._ladder.rung(rung.order + 1, self._run)
         return self._may_climb

@@ -4,7 +4,9 @@ A variant is the job with another order, half the time step or a longer memory t
 those of the job tells the error that the order, the step or the memory leaves.
 """
 
+import functools
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -74,6 +76,32 @@ def _ratio(later: Estimate, earlier: Estimate) -> float:
     return later.seen / earlier.bound if earlier.bound else np.inf
 
 
+def _geometric_sum(ratio: float) -> float:
+    """r + r² + r³ + ..."""
+    return ratio / (1 - ratio)
+
+
+def envelope_tail(changes: list[Estimate], ratio: float) -> Estimate:
+    """The sum of all further changes, if they stay below the geometric series of this ratio that covers these.
+
+    Where the terms pass through zero, the last changes are small by accident, and an earlier one sets the envelope.
+    """
+    carried_on = (change * ratio**age for age, change in enumerate(reversed(changes)))
+    return functools.reduce(Estimate.or_larger, carried_on) * _geometric_sum(ratio)
+
+
+def least_bounded_order(slow_orders: float) -> float:
+    """Below this order the series may still be overshooting, and no change between orders bounds its error."""
+    return float(np.ceil(slow_orders / _SLOWEST_RATIO))
+
+
+def highest_order(results: Mapping[str, Result]) -> int:
+    return max(
+        (result.job.solver.max_order or 0 for name, result in results.items() if kind_of(name) == "truncation"),
+        default=0,
+    )
+
+
 class Comparison:
     """Compares the curves of a job with those of its variants, or else `runs` with the axes of `comparable_runs`.
 
@@ -93,18 +121,18 @@ class Comparison:
         self._baseline = "baseline" if "baseline" in results else "job"
         self._is_own_baseline = results[self._baseline].job.solver.max_order == self._solver.max_order
         self._has_jump = has_jumping_coupling(results["job"].job)
-        self._strict_ratio, self._ratio = self._ratios_of_orders()
+        self._last_ratio, self._strict_ratio, self._ratio = self._ratios_of_orders()
 
     def runs(self, region: Region) -> dict[str, np.ndarray]:
         return {name: runs[:, *region] for name, runs in self._runs.items()}
 
-    def errors(self, region: Region = EVERYWHERE) -> Errors:
-        """Of each kind of error, the largest in the region."""
+    def errors(self, region: Region = EVERYWHERE, slow_orders: float = 0.0) -> Errors:
+        """Of each kind of error, the largest in the region. See checks/regime.py for the `slow_orders`."""
         largest_noise = float(statistics.standard_error(self.runs(region)["job"]).max())
         errors = {
             "statistical": Estimate(seen=largest_noise, bound=2 * largest_noise),
             "time step": self._time_step(region),
-            "truncation": self._truncation(region),
+            "truncation": self.truncation(region, slow_orders),
         }
         if memories := [name for name in self._results if kind_of(name) == "memory"]:
             errors["memory"] = max((self._memory(name, region) for name in memories), key=lambda error: error.bound)
@@ -147,33 +175,44 @@ class Comparison:
         pairs = list(itertools.pairwise(self._orders))[-count:]
         return [self._change(lower, higher, region, noise_errors) for lower, higher in pairs]
 
-    def _ratios_of_orders(self) -> tuple[float, float]:
-        """Two estimates of the ratio by which the changes between orders shrink: a strict one, and a forgiving one.
+    def _ratios_of_orders(self) -> tuple[float, float, float]:
+        """The ratio by which the changes between orders shrink: the last one, a strict estimate, and a forgiving one.
 
-        The first is the larger of the last two ratios. But a change may be large only because the one before it was
-        small by accident. So once a later order is known, the second may hold it against the change before that.
+        The strict one is the larger of the last two ratios. But a change may be large only because the one before it
+        was small by accident. Once a later order is known, the forgiving one holds it against the change before that.
         """
         changes = self._last_changes(EVERYWHERE, 4, NOISE_ERRORS)  # a small region would give fickle ratios
         ratios = [_ratio(later, earlier) for earlier, later in itertools.pairwise(changes)][-2:]
-        strict = max(ratios, default=0.0)
+        last, strict = ratios[-1] if ratios else 0.0, max(ratios, default=0.0)
         if len(changes) < 4:
-            return strict, strict
-        return strict, max(min(ratios[0], np.sqrt(_ratio(changes[2], changes[0]))), ratios[1])
+            return last, strict, strict
+        return last, strict, max(min(ratios[0], np.sqrt(_ratio(changes[2], changes[0]))), last)
 
-    def _truncation(self, region: Region) -> Estimate:
-        """The distance to the highest order, and a geometric tail from the last changes."""
+    def _keeps_direction(self) -> bool:
+        """Whether the last change between orders goes on in the direction of the one before, taken over all curves."""
+        earlier, later = np.diff([statistics.mean(self._runs[name]) for name in self._orders[-3:]], axis=0)
+        return bool(np.vdot(earlier, later) > 0)
+
+    def truncation(self, region: Region, slow_orders: float) -> Estimate:
+        """The distance to the highest order, and the larger of two tails for the orders beyond it."""
         if self._solver.max_order is None:
             return NO_ERROR
-        changes = self._last_changes(region)
-        if len(changes) < 2 or self._ratio > _SLOWEST_RATIO:
+        changes, highest = self._last_changes(region, LEAST_ORDERS - 1), highest_order(self._results)
+        if len(changes) < 2 or self._ratio > _SLOWEST_RATIO or highest < least_bounded_order(slow_orders):
             return UNBOUNDED
+        measured_tail = self._measured_tail(changes, is_all=highest == self._solver.max_order)
+        tail = measured_tail.or_larger(envelope_tail(changes, slow_orders / highest))
+        return self._change("job", self._orders[-1], region) + tail
+
+    def _measured_tail(self, changes: list[Estimate], is_all: bool) -> Estimate:
+        """A geometric series after the last change. It `is_all` that is known if the job has the highest order."""
         # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
         last_change = changes[-1].at_least(changes[-2].seen * min(self._strict_ratio, 1))
-        ratio = max(self._ratio, _FASTEST_RATIO)
-        tail = last_change * (ratio / (1 - ratio))
-        distance = self._change("job", self._orders[-1], region)
-        if self._results[self._orders[-1]].job.solver.max_order != self._solver.max_order:
-            return distance + tail
-        # The tail is all that is known. Noise may hide that the last change is not much below the one before.
+        # Changes that keep their direction add up, and their ratio may creep upwards. Its root leaves room for that.
+        creeping = math.sqrt(self._last_ratio) if self._keeps_direction() else 0.0
+        tail = last_change * _geometric_sum(max(self._ratio, creeping, _FASTEST_RATIO))
+        if not is_all:
+            return tail
+        # Noise may hide that the last change is not much below the one before.
         hidden = min(changes[-1].bound / max(changes[-2].bound, _ROUNDING), _SLOWEST_HIDDEN_RATIO)
-        return distance + Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * hidden / (1 - hidden)))
+        return Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * _geometric_sum(hidden)))

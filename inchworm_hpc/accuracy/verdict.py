@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from inchworm_hpc.accuracy.demands import Demand, demands_on
-from inchworm_hpc.accuracy.variants import LEAST_ORDERS, Comparison
+from inchworm_hpc.accuracy.demands import Demand, demands_on, first_bounded_order
+from inchworm_hpc.accuracy.variants import LEAST_ORDERS, Comparison, highest_order, least_bounded_order
 from inchworm_hpc.checks.jumps import is_measurable
+from inchworm_hpc.checks.regime import regime_of
 from inchworm_hpc.checks.resolution import advised_step
 from inchworm_hpc.job.job import Job, current_columns, heat_columns, involves_steady_state
 from inchworm_hpc.job.solver import DIGITS, capabilities_of
@@ -47,6 +48,19 @@ def _blind_spots(results: Mapping[str, Result], failures: Mapping[str, str]) -> 
         remedy = f"lower solver.dt to {step:.{DIGITS}g}" if step else "lower solver.t_max, to allow a finer solver.dt"
         found["time step"] = f"{remedy}: no step that was tried resolves the job, so the time step error is unknown"
     return found
+
+
+def _overshoot(results: Mapping[str, Result], demands: list[Demand]) -> str | None:
+    """Why the truncation error has no bound, if that is for the cold."""
+    job, regime = results["job"].job, regime_of(results["job"].job)
+    if results["job"].green:
+        what, needed = "a spectrum", least_bounded_order(regime.slow_orders_of_green)
+    else:
+        what, needed = "a current", first_bounded_order(job, demands)
+    if job.solver.max_order is None or highest_order(results) >= needed:
+        return None
+    flaw = f"the leads are so cold, with Γ/T = {regime.coldness:.3g}, that the series of {what} overshoots and rests"
+    return f"{flaw}, and no order {f'below {needed:g} ' if needed < math.inf else ''}can bound its error"
 
 
 def _relative_errors(job: Job, currents: list[Demand], unknown: Errors) -> RelativeErrors:
@@ -102,10 +116,13 @@ def judge(
     pieces += [_advice(demand, remedies, ".1%", f" of {demand.current}") for demand in currents]
     of_green = of_spectra = None
     if results["job"].green:
-        of_green = Comparison(results, comparable_greens(results)).errors()
-        of_spectra = Comparison(results, comparable_spectra(results)[1]).errors()
+        slow = regime_of(results["job"].job).slow_orders_of_green
+        of_green = Comparison(results, comparable_greens(results)).errors(slow_orders=slow)
+        of_spectra = Comparison(results, comparable_spectra(results)[1]).errors(slow_orders=slow)
         pieces.append(_advice(Demand(of_spectra, tolerance), remedies, ".1%", " of a spectrum's peak"))
         pieces.append(_advice(Demand(of_green, tolerance), remedies, ".1e", " in a Green's function"))
+    if overshoot := _overshoot(results, [columns, *currents]):
+        pieces.insert(1, {"truncation": f"{remedies['truncation']}: {overshoot}"})
     advice: dict[str, str] = {}
     for piece in pieces:  # for each kind of error, the first advice stands
         advice |= {kind: text for kind, text in piece.items() if kind not in advice}
@@ -186,7 +203,9 @@ def _obstacles(
             yield "Something relaxes too slowly for any memory"
         elif kind == "truncation":
             orders = [name for name in given_up.higher_order or results if kind_of(name) == "truncation"]
-            if error.seen == math.inf and len(orders) >= LEAST_ORDERS:
+            if overshoot := _overshoot(given_up.higher_order or results, demands):
+                yield overshoot[0].upper() + overshoot[1:]
+            elif error.seen == math.inf and len(orders) >= LEAST_ORDERS:
                 yield f"The series is not seen to converge: up to {orders[-1]}, its changes do not shrink"
             if given_up.order_limit:
                 yield f"A higher order is needed, but {given_up.order_limit}"

@@ -22,8 +22,11 @@ class Estimate:
     def __mul__(self, factor: float) -> "Estimate":
         return Estimate(seen=self.seen * factor, bound=self.bound * factor)
 
+    def or_larger(self, other: "Estimate") -> "Estimate":
+        return Estimate(seen=max(self.seen, other.seen), bound=max(self.bound, other.bound))
+
     def at_least(self, least: float) -> "Estimate":
-        return Estimate(seen=max(self.seen, least), bound=max(self.bound, least))
+        return self.or_larger(Estimate(seen=least, bound=least))
 
 
 NO_ERROR = Estimate(seen=0.0, bound=0.0)

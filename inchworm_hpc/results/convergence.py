@@ -87,12 +87,18 @@ class Convergence(Outcome):
         return self.results["job"].job
 
     def all_cautions(self) -> list[Caution]:
-        """The warnings of the job, and those that only the curves of a variant give, which keep their codes."""
-        found = self.results["job"].all_cautions()
+        """The warnings of the job, and those that only the curves of a variant give, which keep their codes.
+
+        That another order is off is no news, and a job that has converged is not far off.
+        """
+        found = [
+            each for each in self.results["job"].all_cautions() if each.code != "order-far-off" or not self.converged
+        ]
         for name, result in self.results.items():
             of_its_job = result.cautions + (result.green.cautions if result.green else ())
             own = [] if result is self.results["job"] else result.all_cautions()
-            found += [Caution(each.code, f"in the variant '{name}', {each}") for each in own if each not in of_its_job]
+            own = [each for each in own if each not in of_its_job and each.kind != "truncation"]
+            found += [Caution(each.code, f"in the variant '{name}', {each}") for each in own]
         failures = (f"the variant '{name}' failed: {reason}" for name, reason in self.failures.items())
         return found + [Caution("variant-failed", text) for text in failures]
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from inchworm_hpc.cautions import Caution, logged
+from inchworm_hpc.checks.regime import cold_warnings
 from inchworm_hpc.checks.resolution import green_warnings
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, impurity_of
@@ -16,7 +17,7 @@ from inchworm_hpc.physics.dyson import free_inverse, why_no_self_energy
 from inchworm_hpc.physics.steady_state import Equilibrium
 from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, transform
-from inchworm_hpc.results.sum_rules import SteadyMode, SumRules
+from inchworm_hpc.results.sum_rules import SteadyMode, SumRules, self_energy_flaws
 
 if TYPE_CHECKING:
     from inchworm_hpc.results.result import Result
@@ -194,11 +195,15 @@ class GreenFunctions(Outcome):
         for position, mode in enumerate(self._steady_modes()):
             if impurity.conserves_particles and [position] in blocks_of(self):
                 found += mode.causality_flaws(impurity.width(position, mode.omega))
-        return tuple(found)
+        return (*found, *cold_warnings(self.job, "the spectra"))
 
     @functools.cached_property
     def _spectral_flaws(self) -> list[Caution]:
-        return [flaw for mode in self._steady_modes() for flaw in mode.flaws()]
+        found = [flaw for mode in self._steady_modes() for flaw in mode.flaws()]
+        rings = any(flaw.code == "spectrum-rings" for flaw in found)
+        if self.is_steady and not rings and not lack_of_self_energy(self):
+            found += self_energy_flaws(self.modes, *frequency_matrices(self, None, with_self_energy=True))
+        return found
 
     def _steady_modes(self) -> Iterable[SteadyMode]:
         """A transient has none, since its spectra depend on their window."""

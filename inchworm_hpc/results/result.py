@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from inchworm_hpc._version import __version__
+from inchworm_hpc._version import VERSION_OF_RELEASE_2, __version__
 from inchworm_hpc.cautions import Caution, as_caution
+from inchworm_hpc.checks.regime import regime_warnings
 from inchworm_hpc.checks.units import column_scales, observable_ranges
 from inchworm_hpc.errors import InputError, position_of
 from inchworm_hpc.job.job import Job, column_names, impurity_of
@@ -22,6 +23,7 @@ from inchworm_hpc.physics.steady_state import equilibrium_of
 from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.budget import ErrorBudget
 from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.second_law import second_law_warnings
 from inchworm_hpc.results.steady import SteadyState, steady_state_of, steady_warnings
 
 if TYPE_CHECKING:
@@ -129,7 +131,9 @@ class Result(Outcome):
         if not (self.budget and self.budget.met):  # a budget counts what is out of range among its errors
             found += [caution for _, caution in range_violations(self)]
         found += _noise_warnings(self)
-        found += steady_warnings(self) if self.is_steady else []
+        found += steady_warnings(self) + second_law_warnings(self) if self.is_steady else []
+        if not (self.budget and self.budget.met and self.version != VERSION_OF_RELEASE_2):  # whose bounds missed it
+            found += regime_warnings(self.job)
         found += self.budget.all_cautions() if self.budget else []
         found += self.green.all_cautions() if self.green else []
         if (time := time_of_lost_sign(self)) is not None:

@@ -16,6 +16,8 @@ _UNDECAYED, _NEGATIVE, _VIOLATION = 1e-3, 0.01, 0.01
 #: So does a πΓA that is above 1 by this much.
 _EXCESS_HEIGHT = 0.03
 _NOISE_ERRORS = 4
+#: And a positive Im Σ that takes this share of its peak from the spectrum.
+_ACAUSAL = 0.03
 #: The distribution is left open where the spectrum is below this share of its peak.
 _FAINT = 1e-3
 
@@ -44,6 +46,23 @@ def _with_error(runs: np.ndarray) -> tuple[float, float]:
 def _noise_of(runs: np.ndarray) -> float:
     """What noise may add to the mean anywhere along a curve."""
     return _NOISE_ERRORS * float(np.abs(np.nan_to_num(statistics.standard_error(runs))).max())
+
+
+def self_energy_flaws(modes: tuple[str, ...], omega: np.ndarray, matrices: list[np.ndarray]) -> Iterator[Caution]:
+    """Whether Im Σ is positive, from G^R and Σ as [run, mode, mode, ω].
+
+    In πA = (Γ − Im Σ) |G|², the self-energy counts with |G|². Where that is small, Σ is a ratio of two errors.
+    """
+    for position, name in enumerate(modes):
+        g, sigma = (matrix[:, position, position] for matrix in matrices)
+        losses = sigma.imag * np.abs(statistics.mean(g)) ** 2
+        worst = statistics.mean(losses).argmax()
+        if statistics.mean(losses)[worst] > _ACAUSAL * -statistics.mean(g).imag.min() + _noise_of(losses):
+            flaw = f"has Im Σ = {statistics.mean(sigma)[worst].imag:.2g} at ω = {omega[worst]:.3g}"
+            remedy = "it has not converged, most likely in the order. See `inchworm converge --green`"
+            yield Caution(
+                "self-energy-acausal", f"the self-energy of {name!r} {flaw}, and no exact one is above 0: {remedy}"
+            )
 
 
 @dataclass(eq=False)

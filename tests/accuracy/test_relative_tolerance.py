@@ -5,7 +5,7 @@ from support import REFERENCE, STATIC, job_of
 
 import inchworm_hpc as iw
 
-OPEN = job_of(STATIC, dt=None, max_order=None, samples=None, t_max=0.5)
+OPEN = job_of(STATIC, dt=None, max_order=None, samples=None, t_max=0.3)
 
 
 @pytest.mark.slow

@@ -16,8 +16,6 @@ from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.output import replacing
 
 Arrays = dict[str, np.ndarray]
-#: Releases 1 and 2 both called themselves 0.1.0. What is in a format of release 2 is given this version instead.
-VERSION_OF_RELEASE_2 = "0.2.0"
 
 
 @dataclass(frozen=True)

@@ -35,14 +35,15 @@ def _section_state(kind: Any, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _dataclass_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
-    from inchworm_hpc.io.results import formats, release_1
+    from inchworm_hpc._version import VERSION_OF_RELEASE_2
+    from inchworm_hpc.io.results import release_1
     from inchworm_hpc.results.result import Result
     from inchworm_hpc.results.sweep import Point
 
     if kind is Result and "cautions" not in state:
         return vars(release_1.result_of_release_1(Result(**state)))
     if kind is Result:
-        return vars(Result(**state)) | {"version": formats.VERSION_OF_RELEASE_2}
+        return vars(Result(**state)) | {"version": VERSION_OF_RELEASE_2}
     if kind is Point:
         return vars(Point(**state))
     cached = [name for name, value in vars(kind).items() if isinstance(value, functools.cached_property)]

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import h5py
 
+from inchworm_hpc._version import VERSION_OF_RELEASE_2
 from inchworm_hpc.cautions import Caution, as_caution
 from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.results.formats import (
     RESULT,
-    VERSION_OF_RELEASE_2,
     Arrays,
     checksum,
     format_version,
