@@ -54,11 +54,16 @@ class Layout:
         """[slot]: how many elements share it."""
         return np.bincount(self.slots[self.slots != NONE])
 
-    @property
+    @functools.cached_property
     def transposes(self) -> np.ndarray:
         """[slot], of TRANSPOSE."""
         kind, row, column = self.elements
         return records(TRANSPOSE, slot=self.slots[kind, column, row], sign=self.signs[kind, column, row])
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        """The adjoints of the matrices in values[slot, n]. They may end after the slots of G."""
+        transposes = self.transposes[: len(values)]
+        return values[transposes["slot"]].conj() * transposes["sign"][:, None]
 
     def matrices(self, values: np.ndarray) -> np.ndarray:
         """Spread values[..., slot] out into whole matrices, as [..., kind, state, state]."""

@@ -6,6 +6,7 @@ conjugate drive. A Bose line is the sum of the two. If the old end is on the bra
 the one that ends in the partner operator.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,8 +85,9 @@ def tabulate_lines(
     steps: int,
     memory_steps: int,
     zero_row: int = 0,
+    fading: Callable[[np.ndarray], np.ndarray] = np.ones_like,
 ) -> Bath:
-    """F for the lags of the memory, and u for all rows. t = 0 is the row `zero_row`."""
+    """F for the lags of the memory, times `fading` of the lag, and u for all rows. t = 0 is the row `zero_row`."""
     nodes, weights = gauss_panels(np.array([0, 1 / 64, 1 / 8]), np.array([1 / 64, 1 / 8, 1]), 16)
     starts = dt * np.arange(memory_steps + STENCIL)
     offsets = dt * np.concatenate([np.arange(FINE) / FINE, nodes])
@@ -97,7 +99,7 @@ def tabulate_lines(
     values = np.array([functions(leads[line.lead], line.measure) for line in measured])
     drives = np.array([_drive(lead, dt, steps, zero_row) for lead in leads])[[line.lead for line in measured]]
     sizes = np.abs(drives).max(1)
-    values *= (sizes**2)[:, None, None, None]
+    values *= (sizes**2)[:, None, None, None] * fading(np.add.outer(starts, offsets))
     drives /= np.where(sizes, sizes, 1)[:, None]
     return Bath(
         functions=values[..., :FINE].reshape(len(measured), 2, -1),

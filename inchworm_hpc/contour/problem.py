@@ -15,6 +15,7 @@ import numpy as np
 from inchworm_hpc.contour import evolution
 from inchworm_hpc.contour.blocks import coupled_modes
 from inchworm_hpc.contour.channels import Channels, Measure, MeasuredLine, find_channels, find_measurements
+from inchworm_hpc.contour.fading import Fade, fade_of
 from inchworm_hpc.contour.layout import Layout, find_layout
 from inchworm_hpc.contour.lines import Bath, SampledLines, is_symmetric, sampled_lines, tabulate_lines
 from inchworm_hpc.contour.readout import Readout
@@ -119,6 +120,7 @@ class Problem(Structure):
     grid: Grid
     opening: Grid  #: the first rows, refined
     sampled_lines: SampledLines
+    fade: Fade  #: of the lines, and of sampled diagrams. Its length is 0 but in a steady state
     #: For a start from a steady state: the records of its runs, and any corrections of runner/problem.py.
     initial_steady: dict[str, np.ndarray] = field(default_factory=dict)
     jump_defects: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -152,14 +154,26 @@ class Problem(Structure):
         )
 
 
-def discretise(structure: Structure) -> Problem:
-    """Tabulate the hybridization lines and the bare propagators."""
+def _fade_of(structure: Structure) -> Fade:
+    """The fade of a steady state, which suits the sum of its leads."""
+    impurity, sizes = structure.impurity, np.zeros(structure.memory_steps + 1)
+    for lead in impurity.leads:
+        sizes += (lead.coupling * impurity.channel_size(lead)) ** 2 * lead.magnitude(structure.dt, len(sizes) - 1)
+    return fade_of(sizes)
+
+
+def discretise(structure: Structure, fades: bool = False) -> Problem:
+    """Tabulate the hybridization lines and the bare propagators. Only the lines of a steady state may fade."""
     impurity, measured_lines = structure.impurity, structure.measured_lines
     hamiltonian = from_lowest_level(impurity)
+    fade = _fade_of(structure) if fades else Fade(structure.memory_steps, 0.0)
+
+    def fading(lags: np.ndarray) -> np.ndarray:
+        return fade.at(lags / structure.dt)
 
     def grid(dt: float, steps: int, memory_steps: int, zero_row: int = 0) -> Grid:
         rows = zero_row + steps
-        bath = tabulate_lines(impurity.leads, measured_lines, dt, rows, memory_steps, zero_row)
+        bath = tabulate_lines(impurity.leads, measured_lines, dt, rows, memory_steps, zero_row, fading)
         bare = evolution.bare_propagators(replace(hamiltonian, delay=zero_row * dt), structure.layout, dt, rows)
         return Grid(dt, rows, memory_steps, bath, bare)
 
@@ -171,4 +185,5 @@ def discretise(structure: Structure) -> Problem:
         grid=whole,
         opening=grid(structure.dt / REFINEMENT, fine_steps, fine_steps),
         sampled_lines=sampled_lines(whole.bath, structure.channels, measured_lines, structure.dt),
+        fade=fade,
     )

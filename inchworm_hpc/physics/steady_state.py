@@ -85,13 +85,31 @@ def _modes_that_leave_the_sector(impurity: Impurity) -> tuple[str, ...]:
     return tuple(mode for mode, c in ladders if not np.allclose(c @ projector, projector @ c))
 
 
+class Reservoirs(NamedTuple):
+    """What the coupled leads can give to the impurity, whose energy is counted as H − μN."""
+
+    mu: float  #: midway between their potentials
+    bias: float  #: the distance between the highest and the lowest of those
+    betas: frozenset[float | None]  #: with None for a lead that has an occupation of its own
+
+    @property
+    def common_beta(self) -> float | None:
+        """None unless the leads are in equilibrium with each other."""
+        return next(iter(self.betas)) if len(self.betas) == 1 and not self.bias else None
+
+
+def reservoirs_of(impurity: Impurity) -> Reservoirs:
+    leads = [lead for lead in impurity.leads if lead.coupling != 0]
+    potentials = [lead.initial_potential for lead in leads if lead.is_fermionic] or [0.0]
+    if not impurity.conserves_particles:  # pairs then come and go at the energy 0
+        potentials += [-potential for potential in potentials]
+    low, high = min(potentials), max(potentials)
+    return Reservoirs((low + high) / 2, high - low, frozenset(lead.distribution.beta for lead in leads))
+
+
 def equilibrium_of(impurity: Impurity) -> Equilibrium | None:
     """The temperature and the chemical potential that all coupled leads share, if they do."""
-    leads = [lead for lead in impurity.leads if lead.coupling != 0]
-    betas = {lead.distribution.beta for lead in leads}
-    potentials = {lead.initial_potential for lead in leads if lead.is_fermionic}
-    if not impurity.conserves_particles:  # pairs then come and go at the energy 0
-        potentials.add(0.0)
-    if len(betas) != 1 or len(potentials) != 1 or (beta := betas.pop()) is None:
+    reservoirs = reservoirs_of(impurity)
+    if (beta := reservoirs.common_beta) is None:
         return None
-    return Equilibrium(beta, potentials.pop(), _modes_that_leave_the_sector(impurity))
+    return Equilibrium(beta, reservoirs.mu, _modes_that_leave_the_sector(impurity))

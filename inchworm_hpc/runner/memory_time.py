@@ -65,9 +65,9 @@ def with_lags(job: Job, lags: int) -> Job:
     return with_solver(job, memory_cutoff=as_typed(lags * job.solver.dt))
 
 
-def _trial(job: Job, lags: int) -> _Trial:
+def _trial(job: Job, lags: int, precedes_transient: bool) -> _Trial:
     job = with_lags(job, lags)
-    problem = problem_of(job)
+    problem = problem_of(job, precedes_transient)
     scheme = started_scheme(problem).scheme
     state = first_order_state(problem, scheme)
     if not np.isfinite(state.growth):
@@ -110,7 +110,7 @@ class _Search:
 
     def trial(self, lags: int) -> _Trial:
         if lags not in self._trials:
-            self._trials[lags] = _trial(self._steady, lags)
+            self._trials[lags] = _trial(self._steady, lags, not self._job.solver.is_steady)
         return self._trials[lags]
 
     def change(self, lags: int) -> _Change:

@@ -21,6 +21,7 @@ class Front(NamedTuple):
     known: int  #: the last row in the tables
     reach: int  #: the most steps by which a vertex may lie before the last
     carry: float = 0.0  #: the share of the row before that is carried over, and so left out: see sampling/qmc/plan.py
+    fade: float = 0.0  #: the steps before the reach over which a diagram fades out, by the age of its oldest vertex
 
 
 FINE = 32
@@ -142,6 +143,12 @@ def one_time_tables(values: np.ndarray) -> np.ndarray:
 def nearest(time: Lanes) -> Lanes:
     """The index on the fine grid of a time ≥ 0, given in steps."""
     return simd.integers(simd.fma(time, FINE, 0.5))
+
+
+@inlined
+def smooth_step(x: Lanes) -> Lanes:
+    """Rises from 0 at x = 0 to 1 at x = 1, with no slope and no curvature at either end. For lanes or for numbers."""
+    return x * x * x * (10 + x * (6 * x - 15))
 
 
 @inlined

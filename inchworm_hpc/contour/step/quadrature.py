@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 STENCIL = 6
-_CENTRE = STENCIL // 2 - 1
+#: The nodes of a centred polynomial that lie before its step.
+CENTRE = STENCIL // 2 - 1
 
 
 class Weights(NamedTuple):
@@ -50,17 +51,29 @@ def product_weights(moments: np.ndarray, lags: int) -> Weights:
         """What step (lag + offset) gives the nodes of a stencil in which it has this position."""
         return padded[:, STENCIL + offset : STENCIL + offset + lags] @ _basis(points, position)
 
-    interior = sum(cell(_CENTRE - node, STENCIL, _CENTRE)[..., node] for node in range(STENCIL))
+    interior = sum(cell(CENTRE - node, STENCIL, CENTRE)[..., node] for node in range(STENCIL))
     lower = np.zeros((len(moments), lags, STENCIL), complex)
     upper, short = np.zeros_like(lower), np.zeros((len(moments), lags, STENCIL - 1, STENCIL), complex)
-    for offset in range(-STENCIL, _CENTRE):  # steps before the range, and those whose stencil is shifted
-        below, above = cell(offset, STENCIL, _CENTRE), cell(-1 - offset, STENCIL, _CENTRE)[..., ::-1]
-        for node in range(max(0, _CENTRE - offset), STENCIL):
-            lower[..., offset - _CENTRE + node] -= below[..., node]
-            upper[..., offset - _CENTRE + node] -= above[..., node]
+    for offset in range(-STENCIL, CENTRE):  # steps before the range, and those whose stencil is shifted
+        below, above = cell(offset, STENCIL, CENTRE), cell(-1 - offset, STENCIL, CENTRE)[..., ::-1]
+        for node in range(max(0, CENTRE - offset), STENCIL):
+            lower[..., offset - CENTRE + node] -= below[..., node]
+            upper[..., offset - CENTRE + node] -= above[..., node]
         if offset >= 0:
             lower += cell(offset, STENCIL, offset)
             upper += cell(-1 - offset, STENCIL, STENCIL - 2 - offset)[..., ::-1]
     for length in range(1, STENCIL - 1):
         short[:, :, length] = sum(cell(offset, length + 1, offset) for offset in range(length))
     return Weights(np.ascontiguousarray(interior), lower, upper, short)
+
+
+def centring_weights(moments: np.ndarray) -> np.ndarray:
+    """What the weights of a range from lag 0 gain if F is known before 0 too, so that all polynomials can be centred.
+
+    It takes moments[..., step, power], and gives [..., node] for the lags from −CENTRE to STENCIL − 1.
+    """
+    weights = np.zeros((*moments.shape[:-2], CENTRE + STENCIL), complex)
+    for step in range(CENTRE):
+        weights[..., step : step + STENCIL] += moments[..., step, :] @ _basis(STENCIL, CENTRE)
+        weights[..., CENTRE:] -= moments[..., step, :] @ _basis(STENCIL, step)
+    return weights

@@ -1,5 +1,6 @@
 """Solving for the stationary K where nothing is sampled any more: at order 1, or with the final Σ of a run."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from inchworm_hpc.contour.step.scheme import Propagators, Scheme
 from inchworm_hpc.contour.store import Allocator
 from inchworm_hpc.methods.method import RUNAWAY
 from inchworm_hpc.methods.steady import march
+from inchworm_hpc.methods.steady.balance import ceiling_of
 from inchworm_hpc.methods.steady.stationary import StationaryEquations
 
 _SETTLED, _MOST_SOLVES = 1e-10, 12
@@ -25,6 +27,7 @@ class Stationary(NamedTuple):
     currents: np.ndarray  #: [flow, 1]
     change: float  #: of K in the last solve
     is_resolved: bool = True  #: whether its slowest relaxation is above rounding
+    ceiling: float = np.inf  #: the energy above which K is empty out of equilibrium: see balance.py
 
 
 def new_marches(problem: Problem, runs: int, zeros: Allocator) -> list[march.March]:
@@ -70,7 +73,7 @@ def settled(
     g_slots, integrals = problem.layout.g_size, equations.integrals(k, sampled)
     values = np.concatenate([finished.run.g[:, 0], k[g_slots:]])
     integrals[:g_slots] = finished.integrals
-    return Stationary(values, integrals, equations.weighted_sigma_g((0, problem.leads)), growth, currents, change)
+    return Stationary(values, integrals, equations.sigma_g, growth, currents, change)
 
 
 def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
@@ -82,9 +85,14 @@ def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
     nothing = np.zeros((len(problem.measured_lines), layout.size, problem.memory_steps + 1), complex)
     if not np.all(np.abs(only.run.g) < RUNAWAY):  # the step is too long
         return Stationary(nothing[0] * np.nan, nothing[0], only.integrals, np.nan, np.zeros((0, 1)), np.nan)
-    equations = StationaryEquations(problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
+    equations_for = partial(StationaryEquations, problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
+    equations = equations_for()
     state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
-    return state._replace(is_resolved=equations.resolves_relaxation())
+    ceiling, holds_false_weight = ceiling_of(problem, state.values, state.sigma_g)
+    if holds_false_weight:
+        equations = equations_for(ceiling)
+        state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
+    return state._replace(is_resolved=equations.resolves_relaxation(), ceiling=ceiling)
 
 
 def beyond_memory(

@@ -8,11 +8,12 @@ from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State, bath_tables, in_layout
 from inchworm_hpc.methods.method import Stop
-from inchworm_hpc.methods.steady.equilibration import first_order_state
+from inchworm_hpc.methods.steady.equilibration import Stationary, first_order_state
 from inchworm_hpc.methods.steady.fixed_point import ALL_SHARES
 from inchworm_hpc.methods.walkers.effects import steady_survey
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.physics.steady_state import reservoirs_of
 from inchworm_hpc.sampling.qmc.strata import Tapes, node_values, self_energy_strata
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front, Tables, one_time_tables
@@ -43,10 +44,12 @@ class SteadySampling:
         }
         self._samplers: dict[str, Sampler] = {}
         self._saved: State | None = {}
-        self._guide: np.ndarray | None = None
+        self._guide: Stationary | None = None
         self._count = 0
         #: What K starts from: ρ at order 1 as [slot], or an earlier solution's K as [slot, lag].
         self.guess = np.zeros(0)
+        #: The energy above which order 1 finds K empty, out of equilibrium: see balance.py.
+        self.ceiling = np.inf
 
     def prepare(self, stop: Stop) -> bool:
         """Train the walkers on the noiseless solution of order 1. Returns False if stopped."""
@@ -54,13 +57,15 @@ class SteadySampling:
             self._take_up(self._team.node.on_root(lambda: self._saved or {}))
         for pilot in self._pilots.values():
             if not pilot.finished:
-                guide = self._first_order()
+                guide = self._first_order().values
                 tables = bath_tables(self._problem)._replace(one_time=one_time_tables(guide))
                 pilot.train(tables, steady_survey(self._problem, guide, survey_rows(pilot.rows)), stop)
                 if not pilot.finished:
                     return False
         if not self.guess.size:
-            self.guess = self._first_order()[:, 0]
+            self.guess = self._first_order().values[:, 0]
+        if reservoirs_of(self._problem.impurity).common_beta is None:
+            self.ceiling = self._first_order().ceiling
         if not self._samplers:
             needs = {part: pilot.plan().need for part, pilot in self._pilots.items()}
             for part, pilot in self._pilots.items():
@@ -68,11 +73,10 @@ class SteadySampling:
                 self._samplers[part] = Sampler(self._team, pilot, samples / ALL_SHARES if part == "k" else samples)
         return True
 
-    def _first_order(self) -> np.ndarray:
+    def _first_order(self) -> Stationary:
         if self._guide is None:
-            self._guide = np.nan_to_num(
-                self._team.on_root(lambda: first_order_state(self._problem, self._scheme).values)
-            )
+            state = self._team.on_root(lambda: first_order_state(self._problem, self._scheme))
+            self._guide = state._replace(values=np.nan_to_num(state.values))
         return self._guide
 
     def _take_up(self, saved: State) -> None:
@@ -116,7 +120,7 @@ class SteadySampling:
         own = [tables[n] for n in runs], [keys[n] for n in runs]
         sums = sampler.sample(Front(lag, lag, lag), *own, stop, first_lag=lag)
         self._count += len(runs) * sampler.samples(lag)
-        return None if sums is None else self._in_units(sums)[..., 0]
+        return None if sums is None else self._in_units(sums)[..., 0] * self._problem.fade.at(lag)
 
     def sigma_k(
         self, first: int, shares: int, runs: Sequence[int], tables: Sequence[Tables], stop: Stop
@@ -126,7 +130,8 @@ class SteadySampling:
             return self._nothing(runs, self._problem.memory_steps + 1)
         sampler, keys, memory = self._samplers["k"], self._keys["k"], self._problem.memory_steps
         own = [tables[n] for n in runs], [keys[n] for n in runs]
-        sums = sampler.sample(Front(memory, memory, memory), *own, stop, shares=range(first, first + shares))
+        front = Front(memory, memory, memory, fade=self._problem.fade.length)
+        sums = sampler.sample(front, *own, stop, shares=range(first, first + shares))
         self._count += len(runs) * shares * sampler.samples(memory)
         return None if sums is None else node_values(self._in_units(sums))
 

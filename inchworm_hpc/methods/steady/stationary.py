@@ -10,7 +10,7 @@ and for ρ = K(0), which has the trace 1,
 
 That is closed: no lag beyond the memory enters, however slowly G decays. Noise and the time step do not quite conserve
 the trace, and the growth rate κ takes that up. It is left out of dK/dτ, where it would rival the slow decay of a
-cold K.
+cold K. Detailed balance adds a term to the second equation, which is 0 for the exact K: see balance.py.
 
 The equations are linear in K. They are solved by GMRES, with the integrals by FFT.
 """
@@ -21,10 +21,11 @@ import scipy
 from inchworm_hpc.contour.layout import Layout
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.step.memory_integrals import HIGH, LOW, slow_factors, weigh_ends, weigh_interior, weigh_whole
-from inchworm_hpc.contour.step.quadrature import STENCIL
+from inchworm_hpc.contour.step.quadrature import CENTRE, STENCIL, centring_weights
 from inchworm_hpc.contour.step.scheme import AHEAD, START, Propagators, Scheme, terms_of
 from inchworm_hpc.contour.step.stepper import FIRST_STEP, RULES, add_propagated, adjoint_of, reach_of
 from inchworm_hpc.jit import lean_kernel
+from inchworm_hpc.methods.steady.balance import Balance
 
 
 @lean_kernel
@@ -129,20 +130,29 @@ _SHARE_OF_DECAY, _SHARE_OF_STEP = 1e-10, 1e-14
 class StationaryEquations:
     """K and its integrals are [slot, lag], where the slots of G are unused. `sampled` is Σ as [line, slot, lag]."""
 
-    def __init__(self, problem: Problem, scheme: Scheme, g: np.ndarray, sampled_g: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, scheme: Scheme, g: np.ndarray, sampled_g: np.ndarray, ceiling: float = np.inf
+    ) -> None:
+        """Out of equilibrium, K is taken to be empty above the energy `ceiling`."""
         layout, self._scheme, self._problem = problem.layout, scheme, problem
         self._g_slots, self._lags, self._all_leads = layout.g_size, g.shape[1], (0, problem.leads)
         self._g, self._sampled_g = np.ascontiguousarray(g), np.ascontiguousarray(sampled_g)
+        self._adjoint, self._centring = layout.adjoint, centring_weights(problem.grid.bath.moments)
         self._length = scipy.fft.next_fast_len(2 * self._lags)
         self._g_times_k, self._k_times_g = (
             terms.items[terms.items["target"] >= layout.g_size] for terms in (scheme.g_times_x, scheme.x_times_g)
         )
         self._g_spectrum = self._transformed(g)
-        self._g_adjoint_spectrum = self.adjoint(self._g_spectrum)
-        self._sigma_g_spectrum = self._transformed(self.weighted_sigma_g(self._all_leads))
+        self._g_adjoint_spectrum = self._adjoint(self._g_spectrum)
+        self.sigma_g = self._weighted_sigma_g(self._all_leads)  #: with the weights of the whole memory
+        self._sigma_g_spectrum = self._transformed(self.sigma_g)
         self._nothing_sampled = np.zeros((problem.leads, layout.size, self._lags), complex)
         self._trace = layout.trace_weights(np.eye(problem.hamiltonian.size))[0]
         self._sector = sector_projector(layout, problem.impurity.densities[0])
+        self._balance = Balance(problem, g, self.sigma_g, self._in_sector, ceiling)
+        #: What detailed balance adds is shared among the leads by the size of their lines, so that currents add up.
+        sizes = problem.sampled_lines.sizes[: problem.leads]
+        self._shares = np.pad(sizes / (sizes.sum() or 1), (0, len(problem.measured_lines) - problem.leads))
         self._rates = self._rough_rates()
         self._rates_inverse = np.linalg.pinv(self._rates, rcond=1e-15)
 
@@ -150,13 +160,9 @@ class StationaryEquations:
         """Whether the slowest rate at which ρ relaxes stands out from the rounding of the others."""
         slowest = np.linalg.svd(self._rates, compute_uv=False)[-1]
         rho = self.decaying_from(self._problem.start)
-        loss = self._product(self._g_times_k, self.weighted_sigma_g(self._all_leads), self.adjoint(rho)).sum(1)
+        loss = self._product(self._g_times_k, self.sigma_g, self._adjoint(rho)).sum(1)
         decay = self._scheme.dt * np.abs(loss).max() / np.abs(rho[:, 0]).max()
         return bool(slowest > max(_SHARE_OF_DECAY * decay, _SHARE_OF_STEP))
-
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        transposes = self._scheme.transposes[: len(values)]
-        return values[transposes["slot"]].conj() * transposes["sign"][:, None]
 
     def _in_sector(self, k: np.ndarray) -> np.ndarray:
         return k if self._sector is None else np.einsum("st,t...->s...", self._sector, k)
@@ -182,29 +188,58 @@ class StationaryEquations:
         g = self._g.reshape(self._g_slots, 1, -1)
         return Propagators(g, k[self._g_slots :].reshape(-1, 1, self._lags), np.zeros((0, 0, 0), complex))
 
-    def weighted_sigma_g(self, lines: tuple[int, int]) -> np.ndarray:
+    def _weighted_sigma_g(self, lines: tuple[int, int]) -> np.ndarray:
         sigma, no_k = np.zeros_like(self._g), np.zeros((self._g_slots + 1, self._lags), complex)
         weighted_sigma_g(self._scheme, self._run(no_k), self._sampled_g, lines, sigma)
         return sigma
+
+    def _centring_term(self, k: np.ndarray, lines: tuple[int, int]) -> np.ndarray:
+        """[slot]: what order 1 of D(0) gains if its first steps take centred polynomials, as all later ones do.
+
+        One-sided polynomials give every transition a false rate, a small share of Γ. In a blockade that rivals the true
+        rates, of order Γ². Centred ones only change each rate by a small share of itself.
+        """
+        links = self._scheme.links.items
+        links = links[(lines[0] <= links["line"]) & (links["line"] < lines[1])]
+        from_zero = np.concatenate([self._g[:, :STENCIL], k[self._g_slots :, :STENCIL]])
+        values = np.hstack([self._adjoint(from_zero[:, CENTRE:0:-1]), from_zero])
+        weights = self._centring[links["line"], links["function"]]
+        weights = np.where(links["target"][:, None] < self._g_slots, weights, weights.conj())
+        sigma, adjoints = np.zeros_like(values), self._adjoint(values)
+        np.add.at(sigma, links["target"], links["weight"][:, None] * weights * values[links["source"]])
+        integrand = self._product(self._g_times_k, sigma, adjoints) + self._product(self._k_times_g, sigma, adjoints)
+        return integrand.sum(1)
+
+    def _added_at_lag_zero(self, k: np.ndarray, lines: tuple[int, int]) -> np.ndarray:
+        """[slot]: what D(0) of these lines has beyond the formulas of the other lags."""
+        share = self._shares[slice(*lines)].sum()
+        return self._centring_term(k, lines) + share * self._balance.relaxation(k) / 2
+
+    def balanced(self, k: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+        """The Σ_K that was sampled from this K, with its high energies taken from detailed balance."""
+        leads = self._problem.leads
+        change = self._balance.change_of_sigma_k(k, sampled[:leads].sum(0), self._sampled_g[:leads].sum(0))
+        return sampled + self._shares[:, None, None] * change
 
     def integrals(self, k: np.ndarray, sampled: np.ndarray) -> np.ndarray:
         """D at all lags."""
         sigma_k, integrals = np.zeros_like(k), np.zeros_like(k)
         weighted_sigma_k(self._scheme, self._run(k), sampled, self._all_leads, sigma_k, integrals)
         both_sides = np.zeros((len(k), self._length), complex)
-        both_sides[:, : self._lags], both_sides[:, : -self._lags : -1] = k, self.adjoint(k[:, 1:])
+        both_sides[:, : self._lags], both_sides[:, : -self._lags : -1] = k, self._adjoint(k[:, 1:])
         spectrum = self._product(self._g_times_k, self._sigma_g_spectrum, self._transformed_k(both_sides))
         spectrum += self._product(self._k_times_g, self._transformed_k(sigma_k), self._g_adjoint_spectrum)
         integrals[self._g_slots :] += self._at_lags(spectrum)
+        integrals[:, 0] += self._added_at_lag_zero(k, self._all_leads)
         return integrals
 
     def diagonal_integral(self, k: np.ndarray, sampled: np.ndarray, lines: tuple[int, int]) -> np.ndarray:
         """[slot]: D(0) from the diagrams of these lines."""
         sigma_k, integral = np.zeros_like(k), np.zeros((len(k), 1), complex)
         weighted_sigma_k(self._scheme, self._run(k), sampled, lines, sigma_k, integral)
-        integrand = self._product(self._g_times_k, self.weighted_sigma_g(lines), self.adjoint(k))
-        integrand += self._product(self._k_times_g, sigma_k, self.adjoint(self._g))
-        return integral[:, 0] + integrand.sum(1)
+        integrand = self._product(self._g_times_k, self._weighted_sigma_g(lines), self._adjoint(k))
+        integrand += self._product(self._k_times_g, sigma_k, self._adjoint(self._g))
+        return integral[:, 0] + integrand.sum(1) + self._added_at_lag_zero(k, lines)
 
     def decaying_from(self, rho: np.ndarray) -> np.ndarray:
         """G(τ) ρ, which K would be at weak coupling."""
@@ -223,7 +258,7 @@ class StationaryEquations:
     def _hermitian(self, numbers: np.ndarray) -> np.ndarray:
         """The Hermitian matrix whose elements have these sums of their real and imaginary parts."""
         halves = np.pad(numbers * (0.5 + 0.5j), (self._g_slots, 0))[:, None]
-        return (halves + self.adjoint(halves))[:, 0]
+        return (halves + self._adjoint(halves))[:, 0]
 
     def _numbers(self, hermitian: np.ndarray) -> np.ndarray:
         return (hermitian.real + hermitian.imag)[self._g_slots :]
@@ -260,7 +295,7 @@ class StationaryEquations:
     def _unpacked(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         k = np.zeros((len(self._trace), self._lags), complex)
         k[self._g_slots :] = vector[:-1].view(complex).reshape(-1, self._lags)
-        k[:, :1] = (k[:, :1] + self.adjoint(k[:, :1])) / 2
+        k[:, :1] = (k[:, :1] + self._adjoint(k[:, :1])) / 2
         return self._in_sector(k), float(vector[-1]) / self._scheme.dt
 
     def solve(self, near: np.ndarray, growth: float, sampled: np.ndarray, accuracy: float) -> tuple[np.ndarray, float]:

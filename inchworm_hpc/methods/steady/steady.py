@@ -168,7 +168,7 @@ class Steady(Method):
     def _equations_of(self, n: int) -> StationaryEquations:
         if n not in self._equations:
             g, sampled = self._marches[n].run.g[:, 0], self._sigma[n, :, : self._g_slots]
-            self._equations[n] = StationaryEquations(self.problem, self._scheme, g, sampled)
+            self._equations[n] = StationaryEquations(self.problem, self._scheme, g, sampled, self._sampling.ceiling)
         return self._equations[n]
 
     def _set_k(self, n: int, k: np.ndarray) -> None:
@@ -188,7 +188,7 @@ class Steady(Method):
         if sigma is None:
             return False
         for n in self.team.node.owned(unsettled):
-            own, history = sigma[unsettled.index(n)], self._histories[n]
+            own, history = self._equations_of(n).balanced(self._k[n], sigma[unsettled.index(n)]), self._histories[n]
             change, result = self._solved(n, own)
             for kept, new in zip(history, (change, result, own), strict=True):
                 kept[trial - 1] = new
@@ -204,7 +204,7 @@ class Steady(Method):
         if sigma is None:
             return False
         for n in self.team.node.owned(active):
-            own = sigma[active.index(n)]
+            own = self._equations_of(n).balanced(self._k[n], sigma[active.index(n)])
             change, k = self._solved(n, own)
             self._check_history(n, float(np.abs(change).max()), step)
             history = self._histories[n].up_to(self._trials[n] if self._first_change[n] < np.inf else 0)

@@ -18,7 +18,7 @@ from inchworm_hpc.sampling.programs import Programs
 from inchworm_hpc.sampling.qmc.leaves import Workspace, look_up
 from inchworm_hpc.sampling.qmc.strata import FREE, Strata
 from inchworm_hpc.sampling.streams import mix, sobol_block
-from inchworm_hpc.sampling.tables import Front, Tables
+from inchworm_hpc.sampling.tables import Front, Tables, smooth_step
 
 #: The integer that stands for 1 in a sum.
 FIXED_POINT = 2.0**52
@@ -59,6 +59,9 @@ def draw_free(
         simd.store(space.gaps, 2 * gap + 1, room)
         age, weight = age + length, weight * jacobian * unit
         simd.store(space.ages, stratum["position"][gap + 1] + 1, age)
+    if front.fade:
+        remaining = (front.reach - age) * (1 / front.fade)
+        weight = weight * simd.if_less(remaining, 1, smooth_step(remaining), 1)
     return weight
 
 

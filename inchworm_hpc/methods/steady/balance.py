@@ -1,0 +1,177 @@
+"""Detailed balance, which gives the part of a stationary K at high energies without noise.
+
+In frequency K = G Σ_K G†, so a level of width γ is filled to Σ_K / 2γ. One that lies outside the band has a tiny γ.
+Any noise or error of the step in Σ_K is then magnified, until the level holds more than all others together.
+
+But we know what it holds. In equilibrium, with the energy ε = ω − μN and the spectrum A of G,
+
+    K(ω) = f A(ω)        Σ_K(ω) = −f Σ_G(ω)        f = exp(−βε) / Z
+
+where the functions are taken over all lags, with X(−τ) = X(τ)†. The second holds at each order. It cannot serve far
+below the lowest level, where f magnifies the noise of A. So it is used above a smooth step S(ω), in two ways:
+
+- The sampled Σ_K becomes (1 − S) Σ_K − S f Σ_G.
+- dρ/dt gains the term −η ∫ S (K − f A) dω / 2π. That is 0 for the exact K, and lets any excess relax at the rate η.
+
+Z follows from the trace of that term, which has to be 0. Out of equilibrium f is not known. The step is then put at
+a ceiling that the leads cannot lift the impurity to, and above it f = 0.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from inchworm_hpc.contour.problem import Problem
+from inchworm_hpc.physics.impurity import reachable
+from inchworm_hpc.physics.steady_state import reservoirs_of
+
+#: The step rises over a width σ of this many times 1 / memory, so that its transform ends within the memory.
+_SHARPNESS = 6.0
+#: S is negligible this many σ below its middle.
+_FOOT = 4.5
+#: With βσ above this, f falls too steeply for the step to follow. It is then put where f is 0.
+_STEEPEST = 4.0
+#: As shares of π / Δt: where S falls to 0 again, short of what the grid aliases; over what width; and the highest
+#: level that it then covers.
+_GRID_EDGE, _GRID_WIDTH, _HIGHEST_LEVEL = 0.75, 0.05, 0.6
+#: The lowest peak of A that has this share of the highest marks the lowest level.
+_FAINTEST_PEAK = 0.02
+#: A weight of K below this, times η / Γ, counts as none. So what is dropped cannot rival cotunnelling.
+_NO_WEIGHT = 1e-4
+#: One process can lift the impurity by the bias plus so many times the highest temperature.
+_THERMAL_REACH = 12.0
+
+
+class Spectra:
+    """Functions of the lag in the slots of K, as [slot, lag], and their spectra, as [slot, frequency]."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._layout, self.lags = problem.layout, problem.memory_steps + 1
+        self.omega = 2 * np.pi * scipy.fft.fftfreq(scipy.fft.next_fast_len(3 * self.lags), problem.dt)
+        self.width = _SHARPNESS / (problem.memory_steps * problem.dt)  #: σ
+        self.reservoirs = reservoirs_of(problem.impurity)
+        _, rows, _ = self._layout.elements
+        #: ε = ω − μN, as [slot, frequency].
+        self.energies = self.omega - self.reservoirs.mu * problem.impurity.occupations.sum(1)[rows, None]
+        self.trace = self._layout.trace_weights(np.eye(problem.hamiltonian.size))[0].real
+
+    def in_slots_of_k(self, g: np.ndarray) -> np.ndarray:
+        """The matrices that g[slot of G, lag] holds."""
+        kinds, rows, columns = self._layout.elements
+        signs = self._layout.signs[0, rows, columns] * (kinds > 0)
+        return g[self._layout.slots[0, rows, columns]] * signs[:, None]
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The weight at each frequency. Their sum is the value at lag 0."""
+        one_sided = scipy.fft.ifft(values, len(self.omega)) - values[:, :1] / (2 * len(self.omega))
+        return one_sided + self._layout.adjoint(one_sided)
+
+    def at_lags(self, spectra: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft(spectra)[:, : self.lags]
+
+    def blurred_trace(self, values: np.ndarray) -> np.ndarray:
+        """What each slot adds to the trace of the spectrum, blurred by σ so that the last lag does not ring."""
+        window = np.exp(-0.5 * np.linspace(0, _SHARPNESS, self.lags) ** 2)
+        return self.trace[:, None] * self.of(values * window).real
+
+
+def _relaxation_rates(problem: Problem, weighted_sigma_g: np.ndarray) -> tuple[float, float]:
+    """Γ, the size of the self-energy; and η, which is about the rate of cotunnelling."""
+    gamma = float(np.abs(np.cumsum(weighted_sigma_g, 1)).max())
+    return gamma, gamma**2 / (gamma + _highest_level(problem)) if gamma else 0.0
+
+
+def _highest_level(problem: Problem) -> float:
+    """The largest size of an energy that the steady state can reach, counted from the lowest."""
+    reached = problem.hamiltonian.within(reachable(problem.impurity))
+    return float(np.abs(np.linalg.eigvalsh(reached.at(np.zeros(1))[0])).max())
+
+
+def _fits_the_grid(problem: Problem, spectra: Spectra) -> bool:
+    """Whether the memory is long enough for a step, and Δt short enough that no level is aliased."""
+    highest = np.pi / problem.dt
+    return spectra.width <= _GRID_WIDTH * highest and _highest_level(problem) <= _HIGHEST_LEVEL * highest
+
+
+def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) -> tuple[float, bool]:
+    """Out of equilibrium, the energy ε above which this K of order 1 should be empty, or inf; and whether it is not.
+
+    The impurity climbs in steps of a limited height. So it cannot pass a range of that height in which K has no weight,
+    and what lies beyond is false.
+    """
+    spectra = Spectra(problem)
+    betas, is_thermal = spectra.reservoirs.betas, spectra.reservoirs.common_beta is not None
+    if is_thermal or not (all(betas) and _fits_the_grid(problem, spectra) and np.isfinite(k).all()):
+        return np.inf, False
+    longest_step = spectra.reservoirs.bias + _THERMAL_REACH / min(filter(None, betas)) + spectra.width
+    order = np.argsort(spectra.energies, axis=None)
+    energies, weights = spectra.energies.ravel()[order], np.abs(spectra.blurred_trace(k)).ravel()[order]
+    weight_below = np.cumsum(weights)
+    within_a_step = np.interp(energies + longest_step, energies, weight_below) - weight_below
+    gamma, eta = _relaxation_rates(problem, weighted_sigma_g)
+    no_weight = _NO_WEIGHT * eta / (gamma or 1)
+    is_empty = (weight_below > 0.5) & (within_a_step < no_weight)
+    ceiling = float(energies[is_empty].min(initial=np.inf)) + gamma  # higher orders shift the levels by less than Γ
+    return ceiling, bool(weights[energies > ceiling].sum() > no_weight)
+
+
+def _lowest_level(spectra: Spectra, g: np.ndarray) -> float:
+    """The energy ε of the lowest peak of A. It is never below the true one, so f is at most about 1 there."""
+    heights = spectra.blurred_trace(g)
+    is_peak = (heights >= np.roll(heights, 1, 1)) & (heights >= np.roll(heights, -1, 1))
+    return float(spectra.energies[is_peak & (heights >= _FAINTEST_PEAK * heights.max())].min())
+
+
+class Balance:
+    """The step S and the function f of one run. Where they cannot be placed, S is 0, and nothing changes."""
+
+    def __init__(
+        self, problem: Problem, g: np.ndarray, weighted_sigma_g: np.ndarray, in_sector: Callable, ceiling: float
+    ) -> None:
+        """`in_sector` projects on the states that the steady state lives in, and `ceiling` is from `ceiling_of`."""
+        self._layout, self._in_sector = problem.layout, in_sector
+        self._spectra = spectra = Spectra(problem)
+        _, self._eta = _relaxation_rates(problem, weighted_sigma_g)
+        g = in_sector(spectra.in_slots_of_k(g))
+        beta, width, lowest = spectra.reservoirs.common_beta, spectra.width, _lowest_level(spectra, g)
+        fits = _fits_the_grid(problem, spectra)
+        follows_f = fits and beta is not None and beta * width < _STEEPEST
+        if not fits:
+            middle = np.inf
+        elif follows_f:  # so that S f is nowhere above e
+            middle = lowest + beta * width**2 / 2 - 1 / beta if beta else -np.inf
+        else:
+            middle = (ceiling if beta is None else lowest) + _FOOT * width
+
+        within_grid = _GRID_EDGE - spectra.omega * problem.dt / np.pi, _GRID_EDGE + spectra.omega * problem.dt / np.pi
+        log_step = scipy.special.log_ndtr((spectra.energies - middle) / width)
+        log_step += sum(scipy.special.log_ndtr(distance / _GRID_WIDTH) for distance in within_grid)
+        self._step = np.exp(log_step)
+        #: S f, for the Z that gives ∫ S f A the trace 1; and that integral, as [slot].
+        self._thermal_step, self._thermal = np.zeros_like(self._step), np.zeros(len(g), complex)
+        if follows_f and beta is not None:
+            thermal_step = np.exp(log_step - beta * (spectra.energies - lowest))
+            thermal = (thermal_step * spectra.of(g)).sum(1)
+            trace = (spectra.trace @ thermal).real
+            self._thermal_step, self._thermal = thermal_step / trace, thermal / trace
+        #: The weights of the lags in ∫ S K dω / 2π, short of those before 0.
+        self._lag_weights = scipy.fft.ifft(self._step)[:, : spectra.lags]
+        self._lag_weights[:, 0] /= 2
+
+    def _above_step(self, k: np.ndarray) -> np.ndarray:
+        """[slot]: ∫ S K dω / 2π."""
+        one_sided = np.einsum("sl,sl->s", self._lag_weights, k)[:, None]
+        return (one_sided + self._layout.adjoint(one_sided))[:, 0]
+
+    def relaxation(self, k: np.ndarray) -> np.ndarray:
+        """[slot]: the term that is added to dρ/dt."""
+        weights = self._above_step(k)
+        return -self._eta * (weights - self._thermal * (self._spectra.trace @ weights).real)
+
+    def change_of_sigma_k(self, k: np.ndarray, sigma_k: np.ndarray, sigma_g: np.ndarray) -> np.ndarray:
+        """−S (Σ_K + f Σ_G), from the sampled orders of both. Z is that of this K."""
+        spectra = self._spectra
+        weight = (spectra.trace @ self._above_step(k)).real
+        thermal = weight * self._thermal_step * spectra.of(self._in_sector(spectra.in_slots_of_k(sigma_g)))
+        return -spectra.at_lags(self._step * spectra.of(sigma_k) + thermal)
