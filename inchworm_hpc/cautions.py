@@ -8,12 +8,12 @@ from inchworm_hpc.errors import log
 #: The codes, by the kind of error that they imply. That is a kind of an error budget, or "any" of them; "input" if the
 #: job may not say what was meant; or "history" if the way in which the result was made leaves a doubt.
 CODES = {
-    "time step": "step-unresolved green-step-unresolved out-of-range trace-grows",
+    "time step": "step-unresolved green-step-unresolved steady-step-long out-of-range trace-grows",
     "any": "spectrum-negative spectrum-not-thermal tolerance-missed",
     "truncation": "order-far-off spectrum-too-high self-energy-acausal current-impossible entropy-falls",
     "memory": (
         "spectrum-rings memory-drops-bath steady-memory-short spectra-memory-short currents-memory-short "
-        "slow-relaxation"
+        "slow-relaxation spectra-blurred"
     ),
     "statistical": "not-settled propagators-scatter noise-drowns sign-lost",
     "input": "spline-overshoot table-near-zero missed-quench derivative-two-values derivative-coarse",

@@ -18,6 +18,8 @@ from inchworm_hpc.physics.integration import gauss_panels
 #: A pole with less weight is harmless. Every jump at a band's edge binds one, which is mostly far fainter.
 _LEAST_WEIGHT = 1e-3
 _ROUNDING = 1e-12
+#: A Γ below this share of its band's largest belongs to a gap.
+_NO_STATES = 1e-6
 #: Panels shrink towards the edges of a band, to these shares of its width.
 _GRADING = 2.0 ** -np.arange(1, 32)
 
@@ -97,3 +99,16 @@ def refuse_bound_states(impurity: Impurity) -> None:
                 f"{weight:.1%} of it never relaxes. Add a lead with states there, or propagate from another "
                 "model.initial to a finite t_max"
             )
+
+
+def has_only_gapped_leads(impurity: Impurity, resolution: float) -> bool:
+    """Whether no lead has states within `resolution` of its Fermi level, and so none can take up a small energy."""
+    for lead in impurity.leads:
+        near_fermi_level = lead.initial_potential + resolution * np.array([-1, 0, 1])
+        has_states = (
+            not lead.is_fermionic
+            or lead.width(near_fermi_level).max() > _NO_STATES * lead.coupling**2 * lead.band.height
+        )
+        if has_states and lead.coupling and impurity.channels(lead).any():
+            return False
+    return True

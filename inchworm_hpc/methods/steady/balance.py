@@ -127,7 +127,7 @@ class Balance:
     """The step S and the function f of one run. Where they cannot be placed, S is 0, and nothing changes."""
 
     def __init__(
-        self, problem: Problem, g: np.ndarray, weighted_sigma_g: np.ndarray, in_sector: Callable, ceiling: float
+        self, problem: Problem, g: np.ndarray, weighted_sigma_g: np.ndarray, in_sector: Callable, ceiling: float | None
     ) -> None:
         """`in_sector` projects on the states that the steady state lives in, and `ceiling` is from `ceiling_of`."""
         self._layout, self._in_sector = problem.layout, in_sector
@@ -135,9 +135,9 @@ class Balance:
         _, self._eta = _relaxation_rates(problem, weighted_sigma_g)
         g = in_sector(spectra.in_slots_of_k(g))
         beta, width, lowest = spectra.reservoirs.common_beta, spectra.width, _lowest_level(spectra, g)
-        fits = _fits_the_grid(problem, spectra)
-        follows_f = fits and beta is not None and beta * width < _STEEPEST
-        if not fits:
+        is_used = ceiling is not None and _fits_the_grid(problem, spectra)
+        follows_f = is_used and beta is not None and beta * width < _STEEPEST
+        if ceiling is None or not is_used:
             middle = np.inf
         elif follows_f:  # so that S f is nowhere above e
             middle = lowest + beta * width**2 / 2 - 1 / beta if beta else -np.inf

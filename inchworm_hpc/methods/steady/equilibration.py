@@ -76,8 +76,11 @@ def settled(
     return Stationary(values, integrals, equations.sigma_g, growth, currents, change)
 
 
-def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
-    """The steady state in the non-crossing approximation, which needs no samples."""
+def first_order_state(problem: Problem, scheme: Scheme, leads_alone: bool = False) -> Stationary:
+    """The steady state in the non-crossing approximation, which needs no samples.
+
+    With `leads_alone`, detailed balance does not help to fill the levels.
+    """
     layout = problem.layout
     (only,) = new_marches(problem, 1, np.zeros)
     only.run.g[:, 0, 0] = problem.start[: layout.g_size]
@@ -86,10 +89,10 @@ def first_order_state(problem: Problem, scheme: Scheme) -> Stationary:
     if not np.all(np.abs(only.run.g) < RUNAWAY):  # the step is too long
         return Stationary(nothing[0] * np.nan, nothing[0], only.integrals, np.nan, np.zeros((0, 1)), np.nan)
     equations_for = partial(StationaryEquations, problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
-    equations = equations_for()
+    equations = equations_for(None if leads_alone else np.inf)
     state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
     ceiling, holds_false_weight = ceiling_of(problem, state.values, state.sigma_g)
-    if holds_false_weight:
+    if holds_false_weight and not leads_alone:
         equations = equations_for(ceiling)
         state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)
     return state._replace(is_resolved=equations.resolves_relaxation(), ceiling=ceiling)

@@ -131,9 +131,9 @@ class StationaryEquations:
     """K and its integrals are [slot, lag], where the slots of G are unused. `sampled` is Σ as [line, slot, lag]."""
 
     def __init__(
-        self, problem: Problem, scheme: Scheme, g: np.ndarray, sampled_g: np.ndarray, ceiling: float = np.inf
+        self, problem: Problem, scheme: Scheme, g: np.ndarray, sampled_g: np.ndarray, ceiling: float | None
     ) -> None:
-        """Out of equilibrium, K is taken to be empty above the energy `ceiling`."""
+        """Out of equilibrium, K is taken to be empty above the energy `ceiling`. None turns all balance off."""
         layout, self._scheme, self._problem = problem.layout, scheme, problem
         self._g_slots, self._lags, self._all_leads = layout.g_size, g.shape[1], (0, problem.leads)
         self._g, self._sampled_g = np.ascontiguousarray(g), np.ascontiguousarray(sampled_g)
