@@ -11,6 +11,7 @@ import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks import roughness
+from inchworm_hpc.checks.bose_tables import table_warnings
 from inchworm_hpc.checks.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.checks.memory_time import allowed_share, weight_beyond
 from inchworm_hpc.checks.units import green_frequency, impurity_frequency, level_drift, term_size
@@ -377,4 +378,5 @@ def resolution_warnings(job: Job) -> list[Caution]:
         *_spline_warnings(demands),
         *_missed_quench_warnings(job),
         *memory_warnings(job),
+        *table_warnings(job),
     ]

@@ -126,3 +126,11 @@ def test_a_polygon_stays_as_it_is(omega, gamma):
     lead = table(omega, gamma, scale=0.01)
     exact = exact_exponent(lambda w: 0.01 * np.interp(w, omega, gamma, left=0), 1, low=max(omega[0], 1e-50))
     assert exponent_of(lead) == pytest.approx(exact, rel=1e-5) and not codes(lead)
+
+
+def test_the_warning_stays_with_the_result(tmp_path):
+    omega = GRIDS["even"]
+    job = job_of(table(omega, ohmic(0.1)(omega) + ohmic(0.4)(omega)))
+    iw.solve(job, tmp_path / "r.h5")
+    iw.solve(job.with_settings({"solver.t_max": 2.5}), tmp_path / "r.h5", resume=True)
+    assert [caution.code for caution in iw.load_result(tmp_path / "r.h5").cautions] == ["table-near-zero"]
