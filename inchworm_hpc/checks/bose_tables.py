@@ -5,11 +5,14 @@ Modes so slow act as a static random field. Through the channel O they damp a co
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.job.job import Job, impurity_of
+from inchworm_hpc.job.leads import TableLead
+from inchworm_hpc.physics.bands import TabulatedBand
 from inchworm_hpc.physics.bose_table import BoseTable, ContinuedTable
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.outline import outline
@@ -42,3 +45,14 @@ def table_warnings(job: Job) -> Iterator[Caution]:
             f"where the bosons have enough weight to matter. It is {taken}: add rows at much lower ω, as on a "
             "logarithmic grid, or if the band ends there, begin with a row of Γ = 0 at that ω",
         )
+
+
+def table_faults_of_release_2(job: Job) -> Iterator[Caution]:
+    """Release 2 took each table as it stands, and so lost the weight that continuing it adds."""
+    for keys, lead in zip(job.leads, impurity_of(job).leads, strict=True):
+        if not (isinstance(keys, TableLead) and isinstance(lead.band, BoseTable)):
+            continue
+        former = replace(lead, band=TabulatedBand(np.array(keys.omega), np.array(keys.gamma), keys.scale))
+        if _possible_change(job, lead, abs(lead.scales().weight - former.scales().weight)) > _HARMLESS_CHANGE:
+            fault = f"it misjudged the weight of the bosons of lead {lead.name!r} near ω = 0"
+            yield Caution("table-near-zero", f"release 2 computed this result, and {fault}: solve the job anew")

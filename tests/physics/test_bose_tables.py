@@ -1,5 +1,6 @@
 """Tables of bosons near ω = 0, against the closed form of pure dephasing."""
 
+import h5py
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -134,3 +135,12 @@ def test_the_warning_stays_with_the_result(tmp_path):
     iw.solve(job, tmp_path / "r.h5")
     iw.solve(job.with_settings({"solver.t_max": 2.5}), tmp_path / "r.h5", resume=True)
     assert [caution.code for caution in iw.load_result(tmp_path / "r.h5").cautions] == ["table-near-zero"]
+
+
+@pytest.mark.parametrize(("s", "count"), [(0.1, 1), (1, 0)])
+def test_a_file_of_release_2_is_warned_of_if_it_lost_weight(tmp_path, s, count):
+    omega = GRIDS["even"]
+    assert not iw.solve(job_of(table(omega, ohmic(s)(omega))), tmp_path / "r.h5").cautions
+    with h5py.File(tmp_path / "r.h5", "r+") as file:
+        file.attrs["format_version"] = 2
+    assert sum("release 2" in caution for caution in iw.load_result(tmp_path / "r.h5").cautions) == count

@@ -11,6 +11,7 @@ import h5py
 
 from inchworm_hpc._version import VERSION_OF_RELEASE_2
 from inchworm_hpc.cautions import Caution, as_caution
+from inchworm_hpc.checks.bose_tables import table_faults_of_release_2
 from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.results.formats import (
     RESULT,
@@ -116,10 +117,10 @@ def _read_budget(text: bytes) -> ErrorBudget:
     return ErrorBudget(**data | {"obstacles": tuple(data["obstacles"])})
 
 
-def _read_cautions(group: h5py.Group) -> tuple[Caution, ...]:
+def _read_cautions(group: h5py.Group, job: Job) -> tuple[Caution, ...]:
     texts = [text.decode() for text in get(group["cautions"])]
     if format_version(group) == 2:  # it has the sentences alone
-        return tuple(map(as_caution, texts))
+        return (*map(as_caution, texts), *table_faults_of_release_2(job))
     return tuple(map(Caution, (code.decode() for code in get(group["caution_codes"])), texts))
 
 
@@ -147,7 +148,7 @@ def read_result(group: h5py.Group) -> Result:
         timings={name: float(value) for name, value in group["timings"].attrs.items()},
         green=_read_green(group["green"], job) if "green" in group else None,
         version=VERSION_OF_RELEASE_2 if format_version(group) == 2 else version,
-        cautions=() if is_of_release_1(group) else _read_cautions(group),
+        cautions=() if is_of_release_1(group) else _read_cautions(group, job),
         budget=_read_budget(get(group["budget"])) if "budget" in group else None,
         preparation=get_all(group["preparation"]) if job.solver.is_steady else {},
     )
