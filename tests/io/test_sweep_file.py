@@ -71,7 +71,9 @@ def test_a_flipped_byte_is_refused_or_harmless(folder, tmp_path):
     assert refusals >= len(headers) > 10
 
 
-@pytest.mark.parametrize("part", ["sweep", "points", "points/1", "points/1/curves", "columns", "half", "header"])
+@pytest.mark.parametrize(
+    "part", ["sweep", "points", "points/1", "points/1/curves", "columns", "half", "header", "zeros"]
+)
 def test_every_command_refuses_a_damaged_sweep(cli, folder, tmp_path, part):
     data, path = (folder / "S.h5").read_bytes(), tmp_path / "S.h5"
     path.write_bytes(data[: len(data) // 2] if part == "half" else data)
@@ -79,6 +81,9 @@ def test_every_command_refuses_a_damaged_sweep(cli, folder, tmp_path, part):
         with h5py.File(path) as file:
             place = h5py.h5o.get_info(file["points/1"].id).addr
         path.write_bytes(data[:place] + bytes(4) + data[place + 4 :])
+    elif part == "zeros":  # on which HDF5 itself never returns
+        place = data.index(b"inchworm-hpc sweep")
+        path.write_bytes(data[:place] + bytes(128) + data[place + 128 :])
     elif part != "half":
         with h5py.File(path, "r+") as file:
             del file[part]

@@ -14,6 +14,7 @@ import numpy as np
 
 from inchworm_hpc.errors import Forgiving, InputError
 from inchworm_hpc.io.output import replacing
+from inchworm_hpc.io.results.heaps import opened
 
 Arrays = dict[str, np.ndarray]
 
@@ -51,14 +52,14 @@ class FileFormat:
         if not os.path.isfile(path):
             raise InputError(f"cannot read {path}: no such file")
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with opened(path) as file:
                 if (name := str(file.attrs.get("format"))) != self.name:
                     known = {other.name: other.mistaken for other in (RESULT, SWEEP)}
                     raise InputError(f"{path} is {known.get(name, f'not a {self.noun} of inchworm-hpc')}")
                 if (version := format_version(file)) > self.version:
                     raise InputError(f"{path} has format version {version}, which needs a newer inchworm-hpc")
                 yield file
-        except (OSError, KeyError, RuntimeError, UnicodeError, json.JSONDecodeError) as error:
+        except (OSError, KeyError, RuntimeError, OverflowError, UnicodeError, json.JSONDecodeError) as error:
             reason = str(error).splitlines()[0]
             raise InputError(f"{path} is truncated, damaged or no {self.noun} file: {reason:.150}") from None
 

@@ -27,6 +27,7 @@ from inchworm_hpc.errors import InchwormError, InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results import resultfile
 from inchworm_hpc.io.results.formats import RESULT, SWEEP, get, get_all, put, put_all, put_text
+from inchworm_hpc.io.results.heaps import opened
 from inchworm_hpc.job.scan import Scan, identity
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Point, Sweep
@@ -121,7 +122,7 @@ def _read_point(group: h5py.Group, columns: dict[str, bytes]) -> Point:
 
 def is_sweep_file(path: Path) -> bool:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             return str(file.attrs.get("format")) == SWEEP.name
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         return False
