@@ -1,7 +1,8 @@
-"""Levels of free fermions that are bound where no lead has states. Their occupation never relaxes.
+"""Levels that are bound where no lead has states. Their occupation never relaxes.
 
-They are the zeros of M(ω) = ω − h − Δ(ω) in the gaps between the bands, and beyond them. There M is Hermitian, and each
-of its eigenvalues rises with ω. So an eigenvalue has one zero if its sign differs at the two ends of a gap.
+For free fermions they are the zeros of M(ω) = ω − h − Δ(ω) in the gaps between the bands, and beyond them. There M is
+Hermitian, and each of its eigenvalues rises with ω. So an eigenvalue has one zero if its sign differs at the two ends
+of a gap. Other models are judged by their solution at order 1, in runner/memory_time.py.
 """
 
 from collections.abc import Iterator
@@ -112,3 +113,14 @@ def has_only_gapped_leads(impurity: Impurity, resolution: float) -> bool:
         if has_states and lead.coupling and impurity.channels(lead).any():
             return False
     return True
+
+
+def has_interacting_fermions(impurity: Impurity) -> bool:
+    """If so, a level at any energy can decay, by lifting many electrons over the Fermi level of a metal at once."""
+    if not impurity.has_all_fock_states:
+        return bool(impurity.modes)
+    lowering, hamiltonian = impurity.annihilators, impurity.hamiltonian.at(np.zeros(1))[0]
+    commutators = (lowering @ hamiltonian - hamiltonian @ lowering).reshape(len(lowering), -1).T
+    ladders = np.concatenate([lowering, lowering.swapaxes(1, 2)]).reshape(2 * len(lowering), -1).T
+    linear_part = ladders @ np.linalg.lstsq(ladders, commutators, rcond=None)[0]
+    return bool(np.abs(commutators - linear_part).max() > _ROUNDING * np.abs(hamiltonian).max())

@@ -24,7 +24,7 @@ from inchworm_hpc.job.job import (
 from inchworm_hpc.job.solver import MAX_LAGS, as_typed
 from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
-from inchworm_hpc.physics.bound_states import has_only_gapped_leads, refuse_bound_states
+from inchworm_hpc.physics.bound_states import has_interacting_fermions, has_only_gapped_leads, refuse_bound_states
 from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.runner.problem import problem_of
 
@@ -43,7 +43,7 @@ _MOST_GROWTH = 8
 _GROWTH_FOR_EDGES = 4
 #: A blurred spectrum resolves this share of a frequency's distance from the nearest Fermi level.
 _BLUR = 0.1
-#: A state that is still unsettled after so many lags is bound, if all bands have a gap.
+#: If all bands have a gap, the search ends at so many lags. What has not settled by then is bound.
 _LAGS_IN_A_GAP = 2560
 #: Half the time step may change the columns by so many times what twice the memory may.
 _STEP_WARNING = 50
@@ -128,7 +128,7 @@ def _spectral_changes(job: Job, retarded: np.ndarray, better: np.ndarray) -> tup
 
 
 def _without_edges(change: _Change) -> float:
-    return max(change.columns, change.blurred_spectra)
+    return max(change.columns, change.blurred_spectra / _WARNING)
 
 
 def _warnings(job: Job, change: _Change, remedy: str) -> Iterator[Caution]:
@@ -174,9 +174,9 @@ class _Search:
 
     def long_enough(self, lags: int, excess: Callable[[_Change], float], limit: int = MAX_LAGS) -> int:
         """The first memory from `lags` on whose excess is at most 1, or the last that may be tried."""
-        while not (found := excess(change := self.change(lags))) <= 1:
-            if lags >= _LAGS_IN_A_GAP and not change.columns <= _HOPELESS and self._is_gapped(lags):
-                raise InputError(_BOUND)
+        while not (found := excess(self.change(lags))) <= 1:
+            if lags >= _LAGS_IN_A_GAP and self._is_gapped(lags):
+                break
             # Doubling needs only one new solution. Near the end, the lengths between the powers of two are tried too.
             longer = 2 * lags if found > 10 else lags * 3 // 2
             if 2 * longer > self.most_lags(lags) or longer > limit:
@@ -193,7 +193,8 @@ class _Search:
         needs_balance = not np.abs(alone.columns - self.trial(lags).columns).max() <= _HOPELESS * _COLUMNS
         if needs_balance and self._is_gapped(lags):
             raise InputError(_BOUND)
-        return [_TOO_SLOW] if needs_balance or not alone.is_resolved else []
+        may_be_bound = needs_balance and not has_interacting_fermions(impurity_of(self._steady))
+        return [_TOO_SLOW] if may_be_bound or not alone.is_resolved else []
 
     def step_warnings(self, lags: int) -> list[Caution]:
         """A step that resolves every energy can still be too long for a rate that is far below Γ."""

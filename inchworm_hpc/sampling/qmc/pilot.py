@@ -143,7 +143,8 @@ def measure(
     first, stop = strata.programs.table[stratum["program"]]["outputs"]
     outputs, is_free = strata.programs.outputs[first:stop], stratum["dependent"] == FREE
     for visit, row in enumerate(round_.rows):
-        front, key = Front(row, round_.known, min(row, round_.memory), round_.carry), mix(mix(round_.key, index), visit)
+        front = Front(row, round_.known, min(row, round_.memory), round_.carry, fade=0.0)
+        key = mix(mix(round_.key, index), visit)
         rows_since = row - (round_.rows[visit - 1] if visit else 0)
         for block in range(round_.blocks[visit]):
             evaluate_block(strata, index, maps, tables, front, key, block, space)
