@@ -13,8 +13,10 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.physics.hybridization import FermiDistribution
 from inchworm_hpc.physics.impurity import Impurity
 
-#: A matrix element below this share of its operator's largest joins nothing.
-_FAINT = 1e-7
+#: An eigenvector is known to this, over the least distance between levels. A fainter element joins nothing.
+_ROUNDING = 1e-15
+#: Levels nearer than this are equal, and an element above this always joins its states. All are relative to the largest.
+_EQUAL, _SURELY_JOINS = 1e-11, 1e-7
 _PRODUCTS = 12
 
 
@@ -33,13 +35,15 @@ def _sectors(operators: list[np.ndarray]) -> list[np.ndarray]:
         parts = generic, product + product.conj().T, combination()
         generic = np.sum([part / np.abs(part).max() for part in parts], 0)
     levels, vectors = np.linalg.eigh(generic)
+    distances = np.abs(levels - levels[:, None]) / np.abs(levels).max()
+    faint = min(_ROUNDING * len(levels) / distances[distances > _EQUAL].min(initial=1.0), _SURELY_JOINS)
     joined = np.eye(len(levels), dtype=bool)
     for operator in operators:
-        elements = np.abs(vectors.conj().T @ operator @ vectors) > _FAINT
+        elements = np.abs(vectors.conj().T @ operator @ vectors) > faint
         joined |= elements | elements.T
     for _ in range(len(levels).bit_length()):
         joined = joined.astype(np.float32) @ joined > 0
-    is_copied = (np.abs(levels - levels[:, None]) < 1e-11 * np.abs(levels).max()).sum(1) > 1
+    is_copied = (distances < _EQUAL).sum(1) > 1
     single = [vectors[:, states] for states in np.unique(joined, axis=0) if not is_copied[states].any()]
     return [basis @ basis.conj().T for basis in single]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks.units import exchange_rate
+from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.results import statistics
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ _GROWTH, _NOISE_ERRORS = 1e-3, 4
 #: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
 #: the errors then grow much faster than 1/√samples, and κ moves away from 0.
 LINEAR_SCATTER = 0.03
+#: The G of a state does not count for that if the state has less than this share of the largest population.
+_EMPTY = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,10 +44,12 @@ def steady_state_of(result: "Result") -> SteadyState:
 
 def scatter_of(result: "Result") -> float:
     """The largest standard deviation of G or K between runs, relative to their largest elements. nan with one run."""
-    runs, g_slots = result.diagnostics["propagators"][:, 0], result.diagnostics["sigma_g"].shape[2]
-    deviations = np.abs(statistics.standard_error(runs)) * np.sqrt(len(runs))
-    largest_of_rho = np.median(np.abs(runs[:, g_slots:, 0]).max(1))
-    return float(np.maximum(deviations[:g_slots].max(), deviations[g_slots:].max() / largest_of_rho))
+    runs, (g_slots, k_slots) = result.diagnostics["propagators"][:, 0], result.diagnostics["slots"][0, 0]
+    deviations = np.abs(statistics.standard_error(runs)).max(1) * np.sqrt(len(runs))
+    populations = np.median(np.abs(runs[:, np.diag(k_slots), 0]), 0) * (np.diag(k_slots) != NONE)
+    of_filled_states = g_slots[~(populations < _EMPTY * populations.max())]
+    of_g = deviations[of_filled_states[of_filled_states != NONE]].max()
+    return float(np.maximum(of_g, deviations[k_slots[k_slots != NONE]].max() / populations.max()))
 
 
 def steady_warnings(result: "Result") -> list[Caution]:

@@ -243,6 +243,8 @@ def with_memory(job: Job, at_least: int = 0) -> tuple[Job, list[Caution]]:
     """
     steady = job if job.solver.is_steady else initial_steady_job(job)
     refuse_bound_states(impurity_of(steady))
+    if np.linalg.matrix_rank(mixture := impurity_of(steady).densities[0]) < len(mixture):
+        log.info("H and the leads leave something conserved, so the steady state depends on model.initial")
     search = _Search(job, steady)
     if job.solver.memory_cutoff is not None:
         lags = min(steady.solver.steps, MAX_LAGS // 2)

@@ -37,10 +37,12 @@ _STEEPEST = 4.0
 _GRID_EDGE, _GRID_WIDTH, _HIGHEST_LEVEL = 0.75, 0.05, 0.6
 #: The lowest peak of A that has this share of the highest marks the lowest level.
 _FAINTEST_PEAK = 0.02
-#: A weight of K below this, times η / Γ, counts as none. So what is dropped cannot rival cotunnelling.
+#: η, as a multiple of the size Γ of the self-energy.
+_RELAXATION = 10.0
+#: A weight of K below this, times Γ over the highest level, counts as none. It cannot then rival cotunnelling.
 _NO_WEIGHT = 1e-4
-#: One process can lift the impurity by the bias plus so many times the highest temperature.
-_THERMAL_REACH = 12.0
+#: A ceiling lies above the bulk of K by at least the bias, and so many times the highest temperature.
+_THERMAL_TAIL = 12.0
 
 
 class Spectra:
@@ -76,10 +78,9 @@ class Spectra:
         return self.trace[:, None] * self.of(values * window).real
 
 
-def _relaxation_rates(problem: Problem, weighted_sigma_g: np.ndarray) -> tuple[float, float]:
-    """Γ, the size of the self-energy; and η, which is about the rate of cotunnelling."""
-    gamma = float(np.abs(np.cumsum(weighted_sigma_g, 1)).max())
-    return gamma, gamma**2 / (gamma + _highest_level(problem)) if gamma else 0.0
+def _size_of(weighted_sigma_g: np.ndarray) -> float:
+    """Γ, as the largest that the integral of Σ_G over the lags becomes."""
+    return float(np.abs(np.cumsum(weighted_sigma_g, 1)).max())
 
 
 def _highest_level(problem: Problem) -> float:
@@ -97,22 +98,23 @@ def _fits_the_grid(problem: Problem, spectra: Spectra) -> bool:
 def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) -> tuple[float, bool]:
     """Out of equilibrium, the energy ε above which this K of order 1 should be empty, or inf; and whether it is not.
 
-    The impurity climbs in steps of a limited height. So it cannot pass a range of that height in which K has no weight,
-    and what lies beyond is false.
+    Beyond the thermal tail, the impurity climbs by at most the bias at a time. So it cannot pass a range of that height
+    in which K has no weight, and what lies beyond is false.
     """
-    spectra = Spectra(problem)
-    betas, is_thermal = spectra.reservoirs.betas, spectra.reservoirs.common_beta is not None
-    if is_thermal or not (all(betas) and _fits_the_grid(problem, spectra) and np.isfinite(k).all()):
+    spectra, gamma = Spectra(problem), _size_of(weighted_sigma_g)
+    _, bias, betas = spectra.reservoirs
+    is_in_equilibrium = spectra.reservoirs.common_beta is not None
+    if is_in_equilibrium or not (gamma and all(betas) and _fits_the_grid(problem, spectra) and np.isfinite(k).all()):
         return np.inf, False
-    longest_step = spectra.reservoirs.bias + _THERMAL_REACH / min(filter(None, betas)) + spectra.width
+    temperature, no_weight = 1 / min(filter(None, betas)), _NO_WEIGHT * gamma / (gamma + _highest_level(problem))
     order = np.argsort(spectra.energies, axis=None)
     energies, weights = spectra.energies.ravel()[order], np.abs(spectra.blurred_trace(k)).ravel()[order]
     weight_below = np.cumsum(weights)
-    within_a_step = np.interp(energies + longest_step, energies, weight_below) - weight_below
-    gamma, eta = _relaxation_rates(problem, weighted_sigma_g)
-    no_weight = _NO_WEIGHT * eta / (gamma or 1)
-    is_empty = (weight_below > 0.5) & (within_a_step < no_weight)
-    ceiling = float(energies[is_empty].min(initial=np.inf)) + gamma  # higher orders shift the levels by less than Γ
+    bulk = np.interp(0.5, weight_below, energies)
+    in_range_above = np.interp(energies + bias + spectra.width, energies, weight_below) - weight_below
+    is_empty = (energies > bulk + bias + _THERMAL_TAIL * temperature) & (in_range_above < no_weight)
+    margin = spectra.width + gamma  # for the foot of the step, and for what higher orders shift
+    ceiling = float(energies[is_empty].min(initial=np.inf)) + margin
     return ceiling, bool(weights[energies > ceiling].sum() > no_weight)
 
 
@@ -132,7 +134,7 @@ class Balance:
         """`in_sector` projects on the states that the steady state lives in, and `ceiling` is from `ceiling_of`."""
         self._layout, self._in_sector = problem.layout, in_sector
         self._spectra = spectra = Spectra(problem)
-        _, self._eta = _relaxation_rates(problem, weighted_sigma_g)
+        self._eta = _RELAXATION * _size_of(weighted_sigma_g)
         g = in_sector(spectra.in_slots_of_k(g))
         beta, width, lowest = spectra.reservoirs.common_beta, spectra.width, _lowest_level(spectra, g)
         is_used = ceiling is not None and _fits_the_grid(problem, spectra)
@@ -142,7 +144,7 @@ class Balance:
         elif follows_f:  # so that S f is nowhere above e
             middle = lowest + beta * width**2 / 2 - 1 / beta if beta else -np.inf
         else:
-            middle = (ceiling if beta is None else lowest) + _FOOT * width
+            middle = ceiling if beta is None else lowest + _FOOT * width
 
         within_grid = _GRID_EDGE - spectra.omega * problem.dt / np.pi, _GRID_EDGE + spectra.omega * problem.dt / np.pi
         log_step = scipy.special.log_ndtr((spectra.energies - middle) / width)

@@ -19,6 +19,8 @@ from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front, Tables, one_time_tables
 
 _PARTS = ("g", "k")
+#: In equilibrium most of Σ_K comes from Σ_G, so its own noise counts for only this share: see balance.py.
+_SHARE_OF_K_IN_EQUILIBRIUM = 0.25
 
 
 class SteadySampling:
@@ -64,10 +66,12 @@ class SteadySampling:
                     return False
         if not self.guess.size:
             self.guess = self._first_order().values[:, 0]
-        if reservoirs_of(self._problem.impurity).common_beta is None:
+        is_in_equilibrium = reservoirs_of(self._problem.impurity).common_beta is not None
+        if not is_in_equilibrium:
             self.ceiling = self._first_order().ceiling
         if not self._samplers:
-            needs = {part: pilot.plan().need for part, pilot in self._pilots.items()}
+            shares = {"g": 1.0, "k": _SHARE_OF_K_IN_EQUILIBRIUM if is_in_equilibrium else 1.0}
+            needs = {part: shares[part] * pilot.plan().need for part, pilot in self._pilots.items()}
             for part, pilot in self._pilots.items():
                 samples = self._samples * needs[part] / sum(needs.values())
                 self._samplers[part] = Sampler(self._team, pilot, samples / ALL_SHARES if part == "k" else samples)

@@ -238,9 +238,11 @@ class Steady(Method):
         return not np.all(np.abs(self._k[list(active)]) < RUNAWAY)
 
     def runaway_message(self, done: int, is_saved: bool) -> str:
+        """Order 1 has been solved on this grid while the memory was chosen, so the step is not to blame."""
         return (
-            "the steady state ran away: lower solver.dt, or raise solver.samples. The memory may also be too "
-            "short, or a level may hardly relax, as in a band with a gap or a sharp edge"
+            "the steady state ran away, since the sampled orders are too noisy over its memory of "
+            f"{self.problem.memory_steps * self.problem.dt:g}: raise solver.samples fourfold or more, or lower "
+            "solver.max_order. A shorter solver.memory_cutoff has far less noise too, and gets a warning if it is too short"
         )
 
     def _lag_seconds(self, lag: int) -> float:
