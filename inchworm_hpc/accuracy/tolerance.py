@@ -65,10 +65,11 @@ def resumable(job: Job, earlier: Result, path: Path, chosen: Iterable[str]) -> t
     old, new = earlier.job.solver, job.solver
     refuse_other_kind(job, earlier, path)
     keys = {key: getattr(old, key) for key in chosen}
+    fade = {"memory_fade": old.memory_fade} if "memory_cutoff" in keys and new.memory_fade is None else {}
     if new.target_error is not None and new.target_error == old.target_error:
         keys["samples"] = old.samples
     try:
-        job = with_solver(job, **keys) if keys else job
+        job = with_solver(job, **keys, **fade) if keys else job
     except InputError as error:
         raise InputError(f"cannot resume {path}: {error}") from None
     refuse_other_job(job, earlier, path)

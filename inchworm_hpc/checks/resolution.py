@@ -12,6 +12,7 @@ import numpy as np
 from inchworm_hpc.cautions import Caution
 from inchworm_hpc.checks import roughness
 from inchworm_hpc.checks.bose_tables import table_warnings
+from inchworm_hpc.checks.cotunnelling import FalseRate, false_rates
 from inchworm_hpc.checks.far_band import LARGEST_FAR_PHASE, FarBand, far_band
 from inchworm_hpc.checks.memory_time import allowed_share, weight_beyond
 from inchworm_hpc.checks.units import green_frequency, impurity_frequency, level_drift, term_size
@@ -156,7 +157,7 @@ class _Switch:
         )
 
 
-_Demand = _Frequency | _Band | _Variation | _Switch
+_Demand = _Frequency | _Band | _Variation | _Switch | FalseRate
 
 
 def _frequency_and_weight(job: Job, lead: Hybridization) -> tuple[float, float]:
@@ -217,7 +218,7 @@ def _demands(job: Job, green: bool = False) -> list[_Demand]:
     if follows_steady_state(job):  # the same step serves before any jump at t = 0
         pairs = zip(frequencies, _frequencies(initial_steady_job(job)), strict=True)
         frequencies = [max(pair, key=lambda demand: demand.excess(solver, solver.dt)) for pair in pairs]
-    return [*frequencies, *_drive_demands(job), *([_green_demand(job)] if green else [])]
+    return [*frequencies, *_drive_demands(job), *false_rates(job), *([_green_demand(job)] if green else [])]
 
 
 def _resolving_step(solver: Solver, demands: list[_Demand]) -> float | None:

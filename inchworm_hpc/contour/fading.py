@@ -5,6 +5,7 @@ ring at all frequencies, which acts as a false rate for every transition. Fading
 so a far shorter memory serves, and a short memory has far less noise.
 """
 
+import inspect
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ class Fade(NamedTuple):
     def at(self, lags: np.ndarray | float) -> np.ndarray:
         if not self.length:
             return np.ones_like(lags, float)
-        return smooth_step.py_func(np.clip((self.end - lags) / self.length, 0, 1))
+        return inspect.unwrap(smooth_step)(np.clip((self.end - lags) / self.length, 0, 1))
 
 
 def fade_of(sizes: np.ndarray) -> Fade:
@@ -35,5 +36,5 @@ def fade_of(sizes: np.ndarray) -> Fade:
     end = len(sizes) - 1
     envelope = np.maximum.accumulate(sizes[::-1])[::-1]
     last_size = envelope[round((1 - _LAST_PART) * end)]
-    start = np.count_nonzero(envelope > _FALL * last_size)
+    start = int(np.count_nonzero(envelope > _FALL * last_size))
     return Fade(end, float(end - max(start, _KEPT_PART * end)))

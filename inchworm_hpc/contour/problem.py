@@ -43,6 +43,7 @@ class Settings:
     distinct_runs: int = 1  #: where there is no noise, one run stands for all
     inch_steps: int = 1
     keep_history: bool = True
+    fades: bool = False  #: whether the lines of a steady state fade out towards the end of its memory
     follows_steady_state: bool = False  #: whether it starts from a steady state, and not from a given ρ(0)
     currents: tuple[int, ...] = ()  #: the leads whose particle current is measured
     heats: tuple[int, ...] = ()  #: the same for the heat current
@@ -120,7 +121,7 @@ class Problem(Structure):
     grid: Grid
     opening: Grid  #: the first rows, refined
     sampled_lines: SampledLines
-    fade: Fade  #: of the lines, and of sampled diagrams. Its length is 0 but in a steady state
+    fade: Fade  #: of the lines, and of sampled diagrams. Its length is 0 unless it `fades`
     #: For a start from a steady state: the records of its runs, and any corrections of runner/problem.py.
     initial_steady: dict[str, np.ndarray] = field(default_factory=dict)
     jump_defects: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -162,11 +163,11 @@ def _fade_of(structure: Structure) -> Fade:
     return fade_of(sizes)
 
 
-def discretise(structure: Structure, fades: bool = False) -> Problem:
-    """Tabulate the hybridization lines and the bare propagators. Only the lines of a steady state may fade."""
+def discretise(structure: Structure) -> Problem:
+    """Tabulate the hybridization lines and the bare propagators."""
     impurity, measured_lines = structure.impurity, structure.measured_lines
     hamiltonian = from_lowest_level(impurity)
-    fade = _fade_of(structure) if fades else Fade(structure.memory_steps, 0.0)
+    fade = _fade_of(structure) if structure.fades else Fade(structure.memory_steps, 0.0)
 
     def fading(lags: np.ndarray) -> np.ndarray:
         return fade.at(lags / structure.dt)

@@ -167,6 +167,10 @@ class Job(Section):
 
 
 def with_solver(job: Job, **keys: Any) -> Job:
+    """The job with these keys of [solver]. A memory that is chosen for a steady state fades, unless the job says no."""
+    solver = job.solver
+    if solver.is_steady and keys.get("memory_cutoff") and solver.memory_cutoff is None and solver.memory_fade is None:
+        keys = {"memory_fade": True} | keys
     return job.with_settings({f"solver.{key}": value for key, value in keys.items()})
 
 
@@ -342,4 +346,5 @@ def held_at(time: float, job: Job) -> Job:
         stored |= {"voltage": value_at(lead.voltage, time), "coupling": value_at(lead.coupling, time)}
     data["observables"] = {name: _frozen_at(time, operator) for name, operator in data["observables"].items()}
     data["solver"] |= {"t_max": np.inf, "target_error": None, "keep_history": True}
+    data["solver"]["memory_fade"] = False  # it has to stay the same under the lines of the transient
     return Job(**data)

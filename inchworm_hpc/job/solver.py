@@ -48,6 +48,7 @@ class Solver(Part):
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 1
     inch_steps: Annotated[Count, Field(ge=1, le=2 * MAX_STEPS)] = 1
     memory_cutoff: Positive | None = None
+    memory_fade: StrictBool | None = None
     target_error: Positive | None = None
     keep_history: StrictBool = True
 
@@ -67,6 +68,8 @@ class Solver(Part):
             raise KeyProblem("max_order", f"the limit for the {self.method} method is {method.highest_order}")
         if self.memory_cutoff is not None and not method.takes_memory_cutoff:
             raise KeyProblem("memory_cutoff", "works with the differential method only")
+        if self.memory_fade and not self.is_steady:
+            raise KeyProblem("memory_fade", "works with t_max = inf only")
         if not self.keep_history and self.is_steady:
             raise KeyProblem("keep_history", "a steady state has no history to drop, so leave this key out")
         if not self.keep_history and self.memory_cutoff is None:

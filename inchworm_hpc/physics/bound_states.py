@@ -21,6 +21,8 @@ _LEAST_WEIGHT = 1e-3
 _ROUNDING = 1e-12
 #: A Γ below this share of its band's largest belongs to a gap.
 _NO_STATES = 1e-6
+#: So many times the temperature from the Fermi level, a lead has no carriers.
+_COLD = 7.0
 #: Panels shrink towards the edges of a band, to these shares of its width.
 _GRADING = 2.0 ** -np.arange(1, 32)
 
@@ -115,8 +117,7 @@ def has_only_gapped_leads(impurity: Impurity, resolution: float) -> bool:
     return True
 
 
-def has_interacting_fermions(impurity: Impurity) -> bool:
-    """If so, a level at any energy can decay, by lifting many electrons over the Fermi level of a metal at once."""
+def _has_interacting_fermions(impurity: Impurity) -> bool:
     if not impurity.has_all_fock_states:
         return bool(impurity.modes)
     lowering, hamiltonian = impurity.annihilators, impurity.hamiltonian.at(np.zeros(1))[0]
@@ -124,3 +125,17 @@ def has_interacting_fermions(impurity: Impurity) -> bool:
     ladders = np.concatenate([lowering, lowering.swapaxes(1, 2)]).reshape(2 * len(lowering), -1).T
     linear_part = ladders @ np.linalg.lstsq(ladders, commutators, rcond=None)[0]
     return bool(np.abs(commutators - linear_part).max() > _ROUNDING * np.abs(hamiltonian).max())
+
+
+def _is_cold_at_its_edges(lead: Hybridization) -> bool:
+    beta, mu, (low, high) = lead.distribution.beta, lead.distribution.mu, lead.band.support
+    return not lead.is_fermionic or (beta or 0) * min(mu - low, high - mu) > _COLD
+
+
+def empties_far_levels(impurity: Impurity) -> bool:
+    """Whether a level beyond the bands surely ends up empty, however long that takes.
+
+    With an interaction it can decay, by lifting many electrons over the Fermi level at once. Cold leads do not
+    refill it.
+    """
+    return _has_interacting_fermions(impurity) and all(map(_is_cold_at_its_edges, impurity.leads))

@@ -15,7 +15,7 @@ from inchworm_hpc.physics.impurity import Impurity
 
 #: An eigenvector is known to this, over the least distance between levels. A fainter element joins nothing.
 _ROUNDING = 1e-15
-#: Levels nearer than this are equal, and an element above this always joins its states. All are relative to the largest.
+#: Levels nearer than this are equal, and an element above this always joins its states, each beside the largest.
 _EQUAL, _SURELY_JOINS = 1e-11, 1e-7
 _PRODUCTS = 12
 

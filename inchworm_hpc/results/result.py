@@ -127,7 +127,8 @@ class Result(Outcome):
 
     def all_cautions(self) -> list[Caution]:
         """The warnings that it stores, those that its numbers show, and those of its Green's functions."""
-        found = [*_unfinished_warnings(self), *self.cautions]
+        found = _unfinished_warnings(self)
+        found += [caution for caution in self.cautions if self.green or caution.code != "spectra-blurred"]
         if not (self.budget and self.budget.met):  # a budget counts what is out of range among its errors
             found += [caution for _, caution in range_violations(self)]
         found += _noise_warnings(self)

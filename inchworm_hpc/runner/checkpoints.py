@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
@@ -34,7 +33,7 @@ class RanAway(InchwormError):
 
 @dataclasses.dataclass(frozen=True)
 class Launch:
-    """Where and how a job is solved. Only `warm` and `precedes_transient` can change the bits of its result."""
+    """Where and how a job is solved. Only `warm` can change the bits of its result."""
 
     world: Team
     stopper: Stopper = dataclasses.field(default_factory=Stopper)
@@ -43,7 +42,6 @@ class Launch:
     progress: Progress | None = None
     warm: Result | None = None  #: the steady state of a similar job, from which the run starts
     keep: bool = True  #: whether a result without a file holds on to its propagators
-    precedes_transient: bool = False  #: whether the job is the steady state from which another starts
 
 
 def _records_of(result: Result) -> list[State]:
@@ -107,20 +105,15 @@ def _reach_initial_steady(start: Result, launch: Launch, stored: Stored | None, 
         write(Checkpoint(start, states, kept.preparation, initial_steady=steady))
 
     first = world.on_root(lambda: starting_point(job, earlier=earlier))
-    own_launch = dataclasses.replace(launch, progress=None, keep=False, precedes_transient=True)
-    return carry_on(first, own_launch, stored_steady, write_within)
+    return carry_on(first, dataclasses.replace(launch, progress=None, keep=False), stored_steady, write_within)
 
 
 def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, team: Team, launch: Launch) -> Wavefront:
     """Collective. Set up the job's method, and put its runs where `start` has left them."""
     job, method, stopper = start.job, method_of(start.job), launch.stopper
-
-    def set_up() -> Problem:
-        if steady:
-            return problem_after(job, {"curves": steady.curves, **steady.diagnostics})
-        return problem_of(job, launch.precedes_transient)
-
-    problem = stopper.interruptibly(set_up, team)
+    problem = stopper.interruptibly(
+        lambda: problem_after(job, {"curves": steady.curves, **steady.diagnostics}) if steady else problem_of(job), team
+    )
     tapes = self_energy_tapes(problem, team, stopper) if method.has_walkers else {}
     wavefront = Wavefront(method, problem, tapes, team, launch.groups)
     if start.preparation:

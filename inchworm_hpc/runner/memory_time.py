@@ -24,7 +24,7 @@ from inchworm_hpc.job.job import (
 from inchworm_hpc.job.solver import MAX_LAGS, as_typed
 from inchworm_hpc.methods.green import first_order, probes_of
 from inchworm_hpc.methods.steady.equilibration import beyond_memory, first_order_state
-from inchworm_hpc.physics.bound_states import has_interacting_fermions, has_only_gapped_leads, refuse_bound_states
+from inchworm_hpc.physics.bound_states import empties_far_levels, has_only_gapped_leads, refuse_bound_states
 from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.runner.problem import problem_of
 
@@ -79,9 +79,9 @@ def with_lags(job: Job, lags: int) -> Job:
     return with_solver(job, memory_cutoff=as_typed(lags * job.solver.dt))
 
 
-def _trial(job: Job, lags: int, precedes_transient: bool, leads_alone: bool = False) -> _Trial:
+def _trial(job: Job, lags: int, leads_alone: bool = False) -> _Trial:
     job = with_lags(job, lags)
-    problem = problem_of(job, precedes_transient)
+    problem = problem_of(job)
     scheme = started_scheme(problem).scheme
     state = first_order_state(problem, scheme, leads_alone)
     if not np.isfinite(state.growth):
@@ -150,12 +150,12 @@ class _Search:
     """The solutions at order 1 of one job without drives, by their memory."""
 
     def __init__(self, job: Job, steady: Job) -> None:
-        self._job, self._steady, self._precedes_transient = job, steady, not job.solver.is_steady
+        self._job, self._steady = job, steady
         self._trials: dict[int, _Trial] = {}
 
     def trial(self, lags: int) -> _Trial:
         if lags not in self._trials:
-            self._trials[lags] = _trial(self._steady, lags, self._precedes_transient)
+            self._trials[lags] = _trial(self._steady, lags)
         return self._trials[lags]
 
     def change(self, lags: int) -> _Change:
@@ -164,7 +164,7 @@ class _Search:
         limit = min(_COLUMNS, (self._job.solver.target_error or 1) / 2)
         changes = _column_changes(self._job, short.columns, long.columns, limit)
         of_columns = float(changes.max()), float(changes[_is_current(self._job)].max(initial=0))
-        if self._precedes_transient:
+        if not self._job.solver.is_steady:
             return _Change(*of_columns, 0.0, 0.0)
         longer = long.retarded[:, : short.retarded.shape[1]]
         return _Change(*of_columns, *_spectral_changes(self._steady, short.retarded, longer))
@@ -187,20 +187,27 @@ class _Search:
     def _is_gapped(self, lags: int) -> bool:
         return has_only_gapped_leads(impurity_of(self._steady), resolution=1 / (lags * self._steady.solver.dt))
 
+    def _needs_balance(self, lags: int) -> tuple[bool, bool]:
+        """Whether the leads alone give a quite different state, and whether its slowest rate is above rounding."""
+        alone = _trial(self._steady, lags, leads_alone=True)
+        return not np.abs(alone.columns - self.trial(lags).columns).max() <= _HOPELESS * _COLUMNS, alone.is_resolved
+
     def slowness_warnings(self, lags: int) -> list[Caution]:
         """Detailed balance fills even a level that the leads never would. That is refused in a gap, and else said."""
-        alone = _trial(self._steady, lags, self._precedes_transient, leads_alone=True)
-        needs_balance = not np.abs(alone.columns - self.trial(lags).columns).max() <= _HOPELESS * _COLUMNS
-        if needs_balance and self._is_gapped(lags):
-            raise InputError(_BOUND)
-        may_be_bound = needs_balance and not has_interacting_fermions(impurity_of(self._steady))
-        return [_TOO_SLOW] if may_be_bound or not alone.is_resolved else []
+        needs_balance, is_resolved = self._needs_balance(lags)
+        if needs_balance and self._is_gapped(lags):  # a longer memory may yet resolve what its few carriers do
+            longest = max(lags, min(_LAGS_IN_A_GAP, self.most_lags(lags)))
+            if self._needs_balance(longest)[0]:
+                raise InputError(_BOUND)
+            needs_balance = False
+        may_be_bound = needs_balance and not empties_far_levels(impurity_of(self._steady))
+        return [_TOO_SLOW] if may_be_bound or not is_resolved else []
 
     def step_warnings(self, lags: int) -> list[Caution]:
         """A step that resolves every energy can still be too long for a rate that is far below Γ."""
         job, dt = self._job, self._steady.solver.dt
-        finer = with_solver(self._steady, dt=dt / 2, memory_cutoff=None)
-        columns, halved = self.trial(lags).columns, _trial(finer, 2 * lags, self._precedes_transient).columns
+        finer = with_solver(with_lags(self._steady, lags), dt=dt / 2)
+        columns, halved = self.trial(lags).columns, _trial(finer, 2 * lags).columns
         changes = _column_changes(job, columns, halved)
         if changes[worst := np.argmax(changes)] <= _STEP_WARNING:
             return []
@@ -248,7 +255,7 @@ def with_memory(job: Job, at_least: int = 0) -> tuple[Job, list[Caution]]:
     search = _Search(job, steady)
     if job.solver.memory_cutoff is not None:
         lags = min(steady.solver.steps, MAX_LAGS // 2)
-        found = _warnings(job, search.change(lags), "Raise solver.memory_cutoff")
+        found = _warnings(job, search.change(lags), "Raise solver.memory_cutoff, or leave it out")
         return job, [
             *found,
             *search.slowness_warnings(lags),

@@ -41,6 +41,7 @@ def settings_of(job: Job) -> Settings:
         distinct_runs=distinct_runs(solver),
         inch_steps=solver.inch_steps,
         keep_history=solver.keep_history,
+        fades=bool(solver.memory_fade),
         follows_steady_state=follows_steady_state(job),
         currents=tuple(map(job.leads.index, current_columns(job).values())),
         heats=tuple(map(job.leads.index, heat_columns(job).values())),
@@ -53,9 +54,8 @@ def structure_of(job: Job) -> Structure:
     return find_structure(impurity_of(job), settings_of(job))
 
 
-def problem_of(job: Job, precedes_transient: bool = False) -> Problem:
-    """The lines of a steady state fade, unless it has to stay the same under those of a transient that follows."""
-    return discretise(structure_of(job), fades=job.solver.is_steady and not precedes_transient)
+def problem_of(job: Job) -> Problem:
+    return discretise(structure_of(job))
 
 
 def method_of(job: Job) -> type[Method]:
@@ -84,7 +84,7 @@ _MOST_VALUES = 2_000_000
 
 def _records_of_first_order(job: Job, initial_steady: State) -> State:
     """Solve one run on this rank alone, heeding no stop, and return its records."""
-    problem = dataclasses.replace(problem_of(job, precedes_transient=True), initial_steady=initial_steady)
+    problem = dataclasses.replace(problem_of(job), initial_steady=initial_steady)
     method = method_of(job)(problem, Team(), [0], {})
     for stage in method.stages():
         for step in range(1, stage.steps + 1):

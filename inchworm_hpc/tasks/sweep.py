@@ -78,6 +78,7 @@ def _difference(point: Point, job: Job, tolerance: float | None) -> str | None:
     if tolerance is None:
         chosen &= {"memory_cutoff"} if involves_steady_state(job) else set()
         chosen |= {"samples"} if job.solver.target_error else set()
+    chosen |= {"memory_fade"} if "memory_cutoff" in chosen and job.solver.memory_fade is None else set()
     return first_difference(point.result().job, job, ("checkpoint", *(f"solver.{key}" for key in chosen)))
 
 

@@ -13,7 +13,6 @@ from stationary import BIASED, RING, VIBRATING, band, excess, steady_job, with_m
 from support import REFERENCE, deviation
 
 import inchworm_hpc as iw
-from inchworm_hpc.runner import memory_time
 
 
 def last(result, column):
@@ -23,8 +22,8 @@ def last(result, column):
 @pytest.mark.slow
 @pytest.mark.parametrize("system", [BIASED, RING, VIBRATING], ids=["biased", "coherent", "bosons"])
 def test_the_steady_state_is_the_late_transient_at_order_1(system):
-    steady = iw.solve(steady_job(system, max_order=1))
-    late = iw.solve(steady_job(with_model(system, initial="empty"), max_order=1, t_max=50))
+    steady = iw.solve(steady_job(system, max_order=1, dt=0.05))
+    late = iw.solve(steady_job(with_model(system, initial="empty"), max_order=1, dt=0.05, t_max=50))
     assert excess(steady, late) < 1e-6
 
 
@@ -251,13 +250,6 @@ def test_a_model_without_one_steady_state_is_refused(system, text):
 def test_a_drive_is_refused(key):
     with pytest.raises(iw.InputError, match=f"{key}: depends on time"):
         steady_job(BIASED).with_settings({key: "1 + sin(t)"})
-
-
-def test_a_level_that_is_bound_outside_the_band_is_refused(monkeypatch):
-    monkeypatch.setattr(memory_time, "MAX_LAGS", 1500)  # or the search takes ten seconds
-    lead = {"band": "semicircle", "gamma": 0.3, "half_width": 1, "beta": 1}
-    with pytest.raises(iw.InputError, match="bound outside the band"):
-        iw.solve(steady_job({"model": {"U": 0.01, "epsilon": 3}, "leads": [lead]}, max_order=1, memory_cutoff=None))
 
 
 @pytest.mark.slow

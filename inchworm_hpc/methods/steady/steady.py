@@ -242,7 +242,7 @@ class Steady(Method):
         return (
             "the steady state ran away, since the sampled orders are too noisy over its memory of "
             f"{self.problem.memory_steps * self.problem.dt:g}: raise solver.samples fourfold or more, or lower "
-            "solver.max_order. A shorter solver.memory_cutoff has far less noise too, and gets a warning if it is too short"
+            "solver.max_order. A shorter solver.memory_cutoff with memory_fade = true has far less noise too"
         )
 
     def _lag_seconds(self, lag: int) -> float:
