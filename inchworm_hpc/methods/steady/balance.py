@@ -14,7 +14,7 @@ below the lowest level, where f magnifies the noise of A. So it is used above a 
 - dρ/dt gains the term −η ∫ S (K − f A) dω / 2π. That is 0 for the exact K, and lets any excess relax at the rate η.
 
 Z follows from the trace of that term, which has to be 0. Out of equilibrium f is not known. The step is then put at
-a ceiling that the leads cannot lift the impurity to, and above it f = 0.
+a ceiling that the leads cannot lift the impurity to, and above it f = 0. So it is where f is too steep to follow.
 """
 
 from collections.abc import Callable
@@ -41,8 +41,8 @@ _FAINTEST_PEAK = 0.02
 _RELAXATION = 10.0
 #: A weight of K below this, times Γ over the highest level, counts as none. It cannot then rival cotunnelling.
 _NO_WEIGHT = 1e-4
-#: A ceiling lies above the bulk of K by at least the bias, and so many times the highest temperature.
-_THERMAL_TAIL = 12.0
+#: A level is long-lived if it decays at less than this share of Γ, and keeps at least the second share over the memory.
+_SLOW_DECAY, _LEAST_SURVIVAL = 0.05, 0.01
 
 
 class Spectra:
@@ -112,7 +112,7 @@ def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) ->
     weight_below = np.cumsum(weights)
     bulk = np.interp(0.5, weight_below, energies)
     in_range_above = np.interp(energies + bias + spectra.width, energies, weight_below) - weight_below
-    is_empty = (energies > bulk + bias + _THERMAL_TAIL * temperature) & (in_range_above < no_weight)
+    is_empty = (energies > bulk + bias - temperature * np.log(no_weight)) & (in_range_above < no_weight)
     margin = spectra.width + gamma  # for the foot of the step, and for what higher orders shift
     ceiling = float(energies[is_empty].min(initial=np.inf)) + margin
     return ceiling, bool(weights[energies > ceiling].sum() > no_weight)
@@ -125,6 +125,14 @@ def _lowest_level(spectra: Spectra, g: np.ndarray) -> float:
     return float(spectra.energies[is_peak & (heights >= _FAINTEST_PEAK * heights.max())].min())
 
 
+def _long_lived_levels(problem: Problem, g: np.ndarray, gamma: float) -> np.ndarray:
+    """The projector on the levels that no single tunnelling can empty, from G in the slots of K."""
+    last = problem.layout.matrices(g[:, -1])[1]
+    survivals, levels = np.linalg.eigh(last.conj().T @ last)
+    least = max(np.exp(-2 * _SLOW_DECAY * gamma * problem.memory_steps * problem.dt), _LEAST_SURVIVAL)
+    return levels[:, survivals > least] @ levels[:, survivals > least].conj().T
+
+
 class Balance:
     """The step S and the function f of one run. Where they cannot be placed, S is 0, and nothing changes."""
 
@@ -134,7 +142,8 @@ class Balance:
         """`in_sector` projects on the states that the steady state lives in, and `ceiling` is from `ceiling_of`."""
         self._layout, self._in_sector = problem.layout, in_sector
         self._spectra = spectra = Spectra(problem)
-        self._eta = _RELAXATION * _size_of(weighted_sigma_g)
+        gamma = _size_of(weighted_sigma_g)
+        self._eta = _RELAXATION * gamma
         g = in_sector(spectra.in_slots_of_k(g))
         beta, width, lowest = spectra.reservoirs.common_beta, spectra.width, _lowest_level(spectra, g)
         is_used = ceiling is not None and _fits_the_grid(problem, spectra)
@@ -157,6 +166,11 @@ class Balance:
             thermal = (thermal_step * spectra.of(g)).sum(1)
             trace = (spectra.trace @ thermal).real
             self._thermal_step, self._thermal = thermal_step / trace, thermal / trace
+        #: With f = 0, the matrix that picks out the long-lived levels above the step.
+        self._frozen_levels = None
+        if not follows_f:
+            high_levels = self._layout.matrices((self._step * spectra.of(g)).sum(1))[1]
+            self._frozen_levels = high_levels @ _long_lived_levels(problem, g, gamma)
         #: The weights of the lags in ∫ S K dω / 2π, short of those before 0.
         self._lag_weights = scipy.fft.ifft(self._step)[:, : spectra.lags]
         self._lag_weights[:, 0] /= 2
@@ -168,8 +182,13 @@ class Balance:
 
     def relaxation(self, k: np.ndarray) -> np.ndarray:
         """[slot]: the term that is added to dρ/dt."""
-        weights = self._above_step(k)
-        return -self._eta * (weights - self._thermal * (self._spectra.trace @ weights).real)
+        weights, frozen = self._above_step(k), self._frozen_levels
+        if frozen is None:
+            return -self._eta * (weights - self._thermal * (self._spectra.trace @ weights).real)
+        # Other levels need no help. Draining them of what the step gets wrong would act as a false rate.
+        kinds, rows, columns = self._layout.elements
+        of_frozen_levels = frozen @ self._layout.matrices(weights)[1] @ frozen.conj().T
+        return -self._eta * of_frozen_levels[rows, columns] * (kinds > 0)
 
     def change_of_sigma_k(self, k: np.ndarray, sigma_k: np.ndarray, sigma_g: np.ndarray) -> np.ndarray:
         """−S (Σ_K + f Σ_G), from the sampled orders of both. Z is that of this K."""
