@@ -150,11 +150,12 @@ def test_any_name_survives_netcdf(tmp_path):
     )
     result, sweep = iw.solve(job), iw.sweep(job, {"leads.L/R.mu": [0, 1, 2]})
     for source, data in ((result, result.to_xarray()), (sweep, sweep.to_xarray(derivative=True))):
-        # The rule of the netCDF library, which scipy's writer does not enforce.
-        assert all(re.fullmatch(r"\w([^/]*[^/ ])?", name) for name in data.variables)
         data.to_netcdf(tmp_path / "data.nc")
+        assert all(np.array_equal(data[name], source.mean(name)) and not data[name].attrs for name in names)
         stored = xarray.load_dataset(tmp_path / "data.nc")
-        xarray.testing.assert_identical(stored, data)
+        # The rule of the netCDF library, which scipy's writer does not enforce.
+        assert all(re.fullmatch(r"\w([^/]*[^/ ])?", name) for name in stored.variables)
+        assert stored.attrs == data.attrs and len(stored.variables) == len(data.variables)
         by_name = {array.attrs.get("long_name", name): array for name, array in stored.variables.items()}
         assert all(np.array_equal(by_name[name], source.mean(name)) for name in [*names, "current_L/R"])
     assert "leads.L/R.mu" in by_name and "d(n_a)_d(leads.L_R.mu)" in stored

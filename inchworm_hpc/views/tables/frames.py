@@ -3,8 +3,6 @@
 import csv
 import importlib
 import itertools
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
@@ -18,8 +16,6 @@ from inchworm_hpc.results import statistics
 #: Columns of equal length, by their names.
 Table = dict[str, np.ndarray]
 Attributes = dict[str, str | int | float]
-#: netCDF takes names of 255 bytes, and this leaves room to tell them apart.
-_LONGEST_NAME = 240
 
 
 class MissingPackage(InchwormError, ImportError):
@@ -65,33 +61,15 @@ def data_frame(table: Table, attributes: Attributes) -> Any:
     return frame
 
 
-def _netcdf_names(names: Sequence[str]) -> dict[str, str]:
-    """Another name for each that netCDF refuses or changes, which differs from all the others."""
-    changed: dict[str, str] = {}
-    for name in names:
-        allowed = re.sub("/| $", "_", unicodedata.normalize("NFC", name))
-        allowed = allowed.encode()[-_LONGEST_NAME:].decode(errors="ignore")
-        if allowed[0].isascii() and not re.match(r"\w", allowed):
-            allowed = f"_{allowed}"
-        while allowed != name and (allowed in names or allowed in changed.values()):
-            allowed = f"_{allowed}"
-        if allowed != name:
-            changed[name] = allowed
-    return changed
-
-
 def dataset(arrays: Table, axes: Mapping[str, Any], attributes: Attributes, squeeze: Sequence[str] = ()) -> Any:
-    """All arrays have these axes, given with their coordinates. Those in `squeeze` go if they have one entry.
-
-    A name that netCDF cannot hold is changed, and is kept as the attribute `long_name`.
-    """
+    """All arrays have these axes, given with their coordinates. Those in `squeeze` go if they have one entry."""
     variables = {name: (tuple(axes), np.array(values)) for name, values in arrays.items()}
     coordinates = {name: np.array(values) for name, values in axes.items()}
-    whole = _optional("xarray").Dataset(variables, coordinates, attributes)
-    changed = _netcdf_names([*axes, *arrays])
-    for name in changed:
-        whole[name].attrs["long_name"] = name
-    return whole.squeeze([name for name in squeeze if whole.sizes[name] == 1]).rename(changed)
+    plain = _optional("xarray").Dataset
+    from inchworm_hpc.views.tables.netcdf import DatasetWithAnyNames, netcdf_names
+
+    whole = (DatasetWithAnyNames if netcdf_names([*axes, *arrays]) else plain)(variables, coordinates, attributes)
+    return whole.squeeze([name for name in squeeze if whole.sizes[name] == 1])
 
 
 def _as_text(cell: Any) -> Any:
