@@ -47,6 +47,11 @@ class Caution(str):
     def text(self) -> str:
         return str(self)
 
+    @property
+    def awaits_green(self) -> bool:
+        """Whether it is found with the result, but is said only of its Green's functions."""
+        return self.code == "spectra-blurred"
+
 
 #: How the warnings begin that release 2 stored as plain sentences.
 _SENTENCES_OF_RELEASE_2 = {

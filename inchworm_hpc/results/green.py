@@ -146,7 +146,8 @@ class GreenFunctions(Outcome):
 
     def all_cautions(self) -> list[Caution]:
         """The reasons to distrust them and their spectra, beyond those of their result."""
-        return [*self.cautions, *self._spectral_flaws]
+        waiting = [caution for caution in self.result.cautions if caution.awaits_green] if self.result else []
+        return [*waiting, *self.cautions, *self._spectral_flaws]
 
     def all_warnings(self, time: float | None = None) -> list[Caution]:
         """All that a reader has to know, who asks for this time or for none: their result's warnings, and their own."""

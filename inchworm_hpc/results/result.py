@@ -128,7 +128,7 @@ class Result(Outcome):
     def all_cautions(self) -> list[Caution]:
         """The warnings that it stores, those that its numbers show, and those of its Green's functions."""
         found = _unfinished_warnings(self)
-        found += [caution for caution in self.cautions if self.green or caution.code != "spectra-blurred"]
+        found += [caution for caution in self.cautions if not caution.awaits_green]
         if not (self.budget and self.budget.met):  # a budget counts what is out of range among its errors
             found += [caution for _, caution in range_violations(self)]
         found += _noise_warnings(self)

@@ -81,7 +81,8 @@ def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
     require_room(job, world, launch.groups)
     start = first_result(job, earlier, launch)
     start = _with_earlier_budget(start, earlier) if earlier else start
-    for caution in start.cautions:
+    shown = tuple(caution for caution in start.cautions if not caution.awaits_green)
+    for caution in shown:
         launch.world.say(caution.text, logging.WARNING)
     file, stopped_by = JobFile(start, earlier is not None, launch), 0
     try:
@@ -93,7 +94,7 @@ def _solve_as_given(job: Job, resume: bool, launch: Launch) -> Result:
     except Abandoned as stop:
         stopped_by = stop.reason
         file.save()
-    _warn(file.latest, stopped_by, launch, shown=start.cautions)
+    _warn(file.latest, stopped_by, launch, shown)
     return file.latest
 
 

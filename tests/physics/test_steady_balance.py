@@ -83,12 +83,13 @@ def test_a_weak_subohmic_bath_gives_the_value_of_imaginary_time():
 
 
 @pytest.mark.slow
-def test_hard_band_edges_take_a_modest_memory_and_only_blur_the_spectrum():
+def test_hard_band_edges_take_a_modest_memory_and_only_blur_the_spectrum(caplog):
     result = iw.solve(fault("unstable_box", solver__runs=2))
     assert last(result, "double") == pytest.approx(0.057, abs=1e-3) and result.steady.memory < 500
-    assert not result.warnings()
+    assert not result.warnings() and "blurred" not in caplog.text
     iw.green_functions(result, samples=1)
-    assert any("as at the edge of a band, are blurred" in text for text in result.warnings())
+    assert sum("as at the edge of a band, are blurred" in text for text in result.warnings()) == 1
+    assert "blurred" in caplog.text
 
 
 @pytest.mark.slow
