@@ -1,6 +1,6 @@
 """Solve each reference that has an exact answer to a tolerance, and compare the claimed bound with the true error.
 
-The jobs lose their dt, order, samples and target error. It fails if a tolerance is called met and is not.
+The jobs lose their dt, order, samples and target error. It fails if a bound is below the true error.
 """
 
 import argparse
@@ -11,19 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import scipy
-from common import REFERENCE, ROOT, table, warm_up
+from common import table, warm_up
+from known_jobs import exact_references
 
 import inchworm_hpc as iw
 from inchworm_hpc.checks.units import column_scales
 
 LEFT_OUT = {f"solver.{key}": None for key in ("dt", "max_order", "samples", "target_error")}
-
-
-def exact_references() -> dict[str, Path]:
-    """All but those whose answer is that of a fixed order."""
-    paths = [*REFERENCE.rglob("*.toml"), *(ROOT / "benchmarks" / "reference").glob("*.toml")]
-    named = {("steady_" if path.parent.name == "steady" else "") + path.stem: path for path in paths}
-    return {name: named[name] for name in sorted(named) if "order" not in name and "nca" not in name}
 
 
 def true_error(result: iw.Result, answer: Path) -> float:
@@ -46,7 +40,7 @@ def rows(paths: dict[str, Path], tolerances: list[float], cpu_limit: float, wron
             result = iw.solve(iw.load_job(path, LEFT_OUT), tolerance=tolerance, cpu_limit=cpu_limit)
             seconds, error = time.process_time() - start, true_error(result, path.with_suffix(".csv"))
             solver, budget = result.job.solver, result.budget
-            if budget.met and error > tolerance:
+            if error > budget.bound:
                 wrong.append(name)
             choices = solver.dt, solver.max_order, solver.samples, solver.memory_cutoff or ""
             verdict = "met" if budget.met else "not met"
@@ -66,7 +60,7 @@ def main() -> None:
     paths = {name: references[name] for name in arguments.names or references}
     table(header, rows(paths, arguments.tolerances, arguments.cpu_limit, wrong))
     if wrong:
-        raise SystemExit(f"wrongly called met: {', '.join(wrong)}")
+        raise SystemExit(f"the true error is above the bound: {', '.join(wrong)}")
 
 
 if __name__ == "__main__":

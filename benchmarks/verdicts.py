@@ -139,9 +139,13 @@ def solved_once(known: Known, folder: Path | None) -> tuple[dict[str, iw.Result]
 
 
 def bound_rows(claims: list[Claim]) -> Iterator[list[object]]:
-    for family, quantity in dict.fromkeys((claim.family, claim.quantity) for claim in claims):
+    """The ratios are those at the highest order. Below it, most of a bound is a distance that has been measured."""
+    families = list(dict.fromkeys(claim.family for claim in claims))
+    groups = dict.fromkeys((claim.family, claim.quantity) for claim in claims)
+    for family, quantity in sorted(groups, key=lambda group: families.index(group[0])):
         own = [claim for claim in claims if (claim.family, claim.quantity) == (family, quantity)]
-        ratios = [claim.bound / claim.error for claim in own if claim.error and claim.bound < np.inf]
+        finite = [claim for claim in own if claim.order == claim.highest and claim.bound < np.inf]
+        ratios = [claim.bound / claim.error for claim in finite if claim.error]
         counts = len({claim.job for claim in own}), len(own), sum(claim.bound == np.inf for claim in own)
         spread = (f"{ratio:.1f}" for ratio in np.percentile(ratios, [0, 50, 90]))
         yield [family, quantity, *counts, sum(not claim.bound >= claim.error for claim in own), *spread]

@@ -79,11 +79,11 @@ def demands_on(
     else:
         errors["statistical"] = errors["statistical"].at_least(violation)
     currents = list(_demands_on_currents(results["job"], comparison, relative_tolerance))
-    if lasting := _lasting_span(job := results["job"].job):  # a current is a column too, and converges more slowly
-        for column in (results["job"].columns.index(demand.current) for demand in currents):
-            of_current = comparison.truncation(
-                (lasting, slice(None), slice(column, column + 1)), regime_of(job).slow_orders
-            )
+    job = results["job"].job
+    if lasting := _lasting_span(job):  # a lasting current is a column too, and converges more slowly than the others
+        for column in (column_names(job).index(demand.current) for demand in currents):
+            region = lasting, slice(None), slice(column, column + 1)
+            of_current = comparison.truncation(region, regime_of(job).slow_orders)
             errors["truncation"] = errors["truncation"].or_larger(of_current)
     return [Demand(errors, tolerance), *currents]
 

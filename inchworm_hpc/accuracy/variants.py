@@ -33,8 +33,10 @@ NOISE_ERRORS = 4
 #: The remaining orders are taken as a geometric series, never faster than the first ratio.
 #: Beyond the second, the series is not seen to converge.
 _FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
-#: Where the job has the highest order, a ratio up to this may be hidden in the noise.
+#: A ratio up to this may be hidden in the noise.
 _SLOWEST_HIDDEN_RATIO = 2 / 3
+#: At a strong coupling the ratio creeps up from order to order, by up to this factor in all.
+_CREEP = 1.4
 #: Smaller changes come from rounding, and say nothing of the series.
 _ROUNDING = 1e-12
 
@@ -81,7 +83,12 @@ def _geometric_sum(ratio: float) -> float:
     return ratio / (1 - ratio)
 
 
-def envelope_tail(changes: list[Estimate], ratio: float) -> Estimate:
+def _crept(ratio: float) -> float:
+    """What the ratio of changes that keep their direction may rise to. The root keeps it below 1."""
+    return min(_CREEP * ratio, math.sqrt(ratio))
+
+
+def _envelope_tail(changes: list[Estimate], ratio: float) -> Estimate:
     """The sum of all further changes, if they stay below the geometric series of this ratio that covers these.
 
     Where the terms pass through zero, the last changes are small by accident, and an earlier one sets the envelope.
@@ -96,10 +103,8 @@ def least_bounded_order(slow_orders: float) -> float:
 
 
 def highest_order(results: Mapping[str, Result]) -> int:
-    return max(
-        (result.job.solver.max_order or 0 for name, result in results.items() if kind_of(name) == "truncation"),
-        default=0,
-    )
+    orders = [result.job.solver.max_order or 0 for name, result in results.items() if kind_of(name) == "truncation"]
+    return max(orders, default=0)
 
 
 class Comparison:
@@ -201,18 +206,21 @@ class Comparison:
         if len(changes) < 2 or self._ratio > _SLOWEST_RATIO or highest < least_bounded_order(slow_orders):
             return UNBOUNDED
         measured_tail = self._measured_tail(changes, is_all=highest == self._solver.max_order)
-        tail = measured_tail.or_larger(envelope_tail(changes, slow_orders / highest))
+        tail = measured_tail.or_larger(_envelope_tail(changes, slow_orders / highest))
         return self._change("job", self._orders[-1], region) + tail
 
     def _measured_tail(self, changes: list[Estimate], is_all: bool) -> Estimate:
         """A geometric series after the last change. It `is_all` that is known if the job has the highest order."""
         # One change may be small by accident, so the last is taken as no less than its forerunner suggests.
         last_change = changes[-1].at_least(changes[-2].seen * min(self._strict_ratio, 1))
-        # Changes that keep their direction add up, and their ratio may creep upwards. Its root leaves room for that.
-        creeping = math.sqrt(self._last_ratio) if self._keeps_direction() else 0.0
-        tail = last_change * _geometric_sum(max(self._ratio, creeping, _FASTEST_RATIO))
-        if not is_all:
-            return tail
+        seen_ratio = max(self._ratio, _FASTEST_RATIO)
         # Noise may hide that the last change is not much below the one before.
-        hidden = min(changes[-1].bound / max(changes[-2].bound, _ROUNDING), _SLOWEST_HIDDEN_RATIO)
-        return Estimate(seen=tail.seen, bound=max(tail.bound, last_change.bound * _geometric_sum(hidden)))
+        hidden_ratio = changes[-1].bound / max(changes[-2].bound, _ROUNDING)
+        if self._keeps_direction():
+            seen_ratio, hidden_ratio = max(seen_ratio, _crept(self._last_ratio)), _crept(hidden_ratio)
+        elif not is_all:
+            hidden_ratio = 0.0
+        largest_ratio = max(seen_ratio, min(hidden_ratio, _SLOWEST_HIDDEN_RATIO))
+        return Estimate(
+            seen=last_change.seen * _geometric_sum(seen_ratio), bound=last_change.bound * _geometric_sum(largest_ratio)
+        )

@@ -21,11 +21,13 @@ from inchworm_hpc.physics.impurity import reachable
 
 _SLOW_ORDERS_PER_LOGARITHM = 1.55
 #: The coupling g falls off once the level is so many Γ from the Fermi level: the second if it leaves a local moment.
-_RESONANCE, _KONDO_RESONANCE = 1.5, 6.0
+_RESONANCE, _KONDO_RESONANCE = 1.5, 3.5
 #: A Green's function lasts for several 1/Γ however hot it is. That adds this much to Γ/T.
 _LIFETIME = 4.0
-#: From so many slow orders on, an order is far off if the terms after it fall by no more than the second figure.
-_COLD, _FAR_OFF_RATIO = 3.1, 2 / 3
+#: From so many slow orders on, the orders 1 and 2 fall far short, and from the second figure on the next overshoot.
+_COOL, _COLD = 2.8, 3.1
+#: An order is no longer far off once the terms after it fall faster than by this ratio.
+_FAR_OFF_RATIO = 2 / 3
 #: From this dressing on, an order is far off if it is below the second figure times the dressing.
 _STRONG, _ORDERS_PER_QUANTUM = 1.4, 1.5
 #: So many discrete levels are no band, and have no logarithm.
@@ -121,7 +123,7 @@ def _far_off(job: Job, what: str, cause: str) -> list[Caution]:
 def cold_warnings(job: Job, what: str) -> list[Caution]:
     """For currents or spectra. Populations come from all energies, and are good at a low order even in the cold."""
     regime, order = regime_of(job), job.solver.max_order
-    if order is None or regime.slow_orders < max(_COLD, _FAR_OFF_RATIO * order):
+    if order is None or regime.slow_orders < max(_COLD if order > 2 else _COOL, _FAR_OFF_RATIO * order):
         return []
     return _far_off(job, what, f"the leads are cold against their coupling, with Γ/T = {regime.coldness:.3g}")
 

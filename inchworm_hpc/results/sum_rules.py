@@ -17,7 +17,7 @@ _UNDECAYED, _NEGATIVE, _VIOLATION = 1e-3, 0.01, 0.01
 _EXCESS_HEIGHT = 0.03
 _NOISE_ERRORS = 4
 #: And a positive Im Σ that takes this share of its peak from the spectrum.
-_ACAUSAL = 0.03
+_ACAUSAL = 0.01
 #: The distribution is left open where the spectrum is below this share of its peak.
 _FAINT = 1e-3
 

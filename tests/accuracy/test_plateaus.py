@@ -70,11 +70,14 @@ def test_a_cool_conductance_is_within_its_bound():
 
 @pytest.mark.slow
 def test_a_series_that_creeps_is_within_its_bound():
-    """HEOM gives z(6) ≥ 0.372. The changes halve up to order 4, and a tail of that ratio would fall short."""
+    """The changes halve up to order 4, and a tail of that ratio would fall short.
+
+    HEOM gives z(6) ≥ 0.372, and the limit of a large cutoff exp(−πt / 2 cutoff) = 0.39.
+    """
     settings = {"solver.dt": 0.03, "solver.runs": 4, "solver.samples": 32}
     results = {f"order {n}": iw.solve(iw.load_job(OHMIC, settings | {"solver.max_order": n})) for n in (1, 2, 3, 4)}
     truncation = Comparison(results | {"job": results["order 4"]}).errors()["truncation"]
-    assert 0.09 < 0.372 - results["order 4"].mean("z")[-1] < truncation.bound < np.inf
+    assert 0.1 < 0.39 - results["order 4"].mean("z")[-1] < truncation.bound < np.inf
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from series import kondo_job
+from series import PEAK_ERRORS, kondo_job
 from stationary import band, steady_job
 from support import ROOT
 
@@ -65,8 +65,11 @@ def test_a_positive_imaginary_self_energy_is_reported():
         iw.solve(steady_job({"model": {"U": 3.0, "epsilon": -1.5}, "leads": leads})), samples=256
     )
     assert green.self_energy([0.0]).mean.imag < 0 and green.warnings() == []
-    reversed_sign = dataclasses.replace(green, interaction=-green.interaction)
-    assert [caution.code for caution in reversed_sign.all_cautions()] == ["self-energy-acausal"] * 2
+    leads = [iw.LorentzianLead(gamma=1, width=5, beta=30)]
+    cold = steady_job({"model": {"U": 4.0, "epsilon": -2.0}, "leads": leads}, memory_cutoff=40)
+    green = iw.green_functions(iw.solve(cold), samples=256)
+    assert green.self_energy([0.0]).mean.imag > 0.05
+    assert "self-energy-acausal" in [caution.code for caution in green.all_cautions()]
 
 
 @pytest.mark.parametrize(
@@ -93,6 +96,14 @@ def test_an_order_that_is_far_off_is_announced(name, settings, words):
 def test_a_cold_equilibrium_has_good_populations_and_a_poor_spectrum():
     job = kondo_job(8, 50).with_settings({"solver.max_order": 4})
     assert not regime_warnings(job) and cold_warnings(job, "the spectra")
+
+
+@pytest.mark.parametrize(("model", "percents"), PEAK_ERRORS.items())
+def test_a_kondo_peak_that_is_far_off_is_announced(model, percents):
+    for order, percent in enumerate(percents[:7], 1):  # a job has no higher order
+        warnings = cold_warnings(kondo_job(*model).with_settings({"solver.max_order": order}), "the spectra")
+        assert warnings or abs(percent) < 8
+        assert not warnings or max(map(abs, percents[order - 1 :])) > 3
 
 
 def test_the_regime_is_the_same_in_any_unit():
