@@ -13,7 +13,8 @@ from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS, STEADY_METHODS, TRA
 from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
-from inchworm_hpc.runner.memory_time import with_lags, with_memory
+from inchworm_hpc.runner.first_order import with_lags
+from inchworm_hpc.runner.memory_time import with_memory
 from inchworm_hpc.runner.problem import method_of, problem_of
 from inchworm_hpc.sampling.qmc.strata import self_energy_keys
 

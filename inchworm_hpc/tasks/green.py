@@ -32,7 +32,7 @@ from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, attach_green
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
-from inchworm_hpc.runner.memory_time import with_lags
+from inchworm_hpc.runner.first_order import with_lags
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of
 from inchworm_hpc.runner.tapes import green_tapes
 from inchworm_hpc.sampling.tables import FINE, one_time_tables

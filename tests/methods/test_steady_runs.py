@@ -20,7 +20,7 @@ from inchworm_hpc.methods.steady.steady import Steady
 from inchworm_hpc.methods.walkers.sampler import Sampler
 from inchworm_hpc.parallel.stopping import work_left_behind
 from inchworm_hpc.results.result import largest_error
-from inchworm_hpc.runner import checkpoints, memory_time
+from inchworm_hpc.runner import checkpoints, first_order
 from inchworm_hpc.sampling.qmc import pilot
 
 #: Narrow bands are the quickest to tabulate.
@@ -130,7 +130,7 @@ def test_a_stop_between_the_steady_state_and_t_0_keeps_that_state(path):
 def test_a_stop_while_the_memory_is_judged_loses_neither_it_nor_its_warning(cutoff, path):
     job = steady_job(SMOOTH, max_order=1, memory_cutoff=cutoff)
     whole = iw.solve(job)
-    stop_in(memory_time, "_trial", job, path)
+    stop_in(first_order, "_trial", job, path)
     assert_same(iw.solve(job, path, resume=True), whole)
     assert any("too short" in message for message in whole.warnings()) == bool(cutoff)
 
@@ -138,7 +138,7 @@ def test_a_stop_while_the_memory_is_judged_loses_neither_it_nor_its_warning(cuto
 def test_a_chosen_memory_is_kept_on_resuming(path):
     job = steady_job(SMOOTH, **SMALL | {"memory_cutoff": None})
     stop_in_stage("_march", 9, job, path)
-    with calls_of(memory_time, "_trial") as trials:
+    with calls_of(first_order, "_trial") as trials:
         resumed = iw.solve(job, path, resume=True)
     assert not trials
     assert_same(resumed, iw.solve(job))

@@ -14,7 +14,8 @@ below the lowest level, where f magnifies the noise of A. So it is used above a 
 - dρ/dt gains the term −η ∫ S (K − f A) dω / 2π. That is 0 for the exact K, and lets any excess relax at the rate η.
 
 Z follows from the trace of that term, which has to be 0. Out of equilibrium f is not known. The step is then put at
-a ceiling that the leads cannot lift the impurity to, and above it f = 0. So it is where f is too steep to follow.
+a ceiling that the leads cannot lift the impurity to, and above it f = 0. The same is done just above the lowest level
+if the leads are so cold that f falls faster than the step can follow.
 """
 
 from collections.abc import Callable
@@ -133,47 +134,55 @@ def _long_lived_levels(problem: Problem, g: np.ndarray, gamma: float) -> np.ndar
     return levels[:, survivals > least] @ levels[:, survivals > least].conj().T
 
 
+def _log_step(spectra: Spectra, middle: float, dt: float) -> np.ndarray:
+    """ln S as [slot, frequency], for a step around the energy `middle`. It ends short of both ends of the grid."""
+    place_in_grid = spectra.omega * dt / np.pi
+    lower_end = scipy.special.log_ndtr((_GRID_EDGE + place_in_grid) / _GRID_WIDTH)
+    upper_end = scipy.special.log_ndtr((_GRID_EDGE - place_in_grid) / _GRID_WIDTH)
+    return scipy.special.log_ndtr((spectra.energies - middle) / spectra.width) + lower_end + upper_end
+
+
 class Balance:
     """The step S and the function f of one run. Where they cannot be placed, S is 0, and nothing changes."""
 
     def __init__(
         self, problem: Problem, g: np.ndarray, weighted_sigma_g: np.ndarray, in_sector: Callable, ceiling: float | None
     ) -> None:
-        """`in_sector` projects on the states that the steady state lives in, and `ceiling` is from `ceiling_of`."""
+        """`in_sector` projects on the states of the steady state. With no `ceiling` there is no step."""
         self._layout, self._in_sector = problem.layout, in_sector
         self._spectra = spectra = Spectra(problem)
-        gamma = _size_of(weighted_sigma_g)
+        gamma, g = _size_of(weighted_sigma_g), in_sector(spectra.in_slots_of_k(g))
+        beta, lowest = spectra.reservoirs.common_beta, _lowest_level(spectra, g)
         self._eta = _RELAXATION * gamma
-        g = in_sector(spectra.in_slots_of_k(g))
-        beta, width, lowest = spectra.reservoirs.common_beta, spectra.width, _lowest_level(spectra, g)
-        is_used = ceiling is not None and _fits_the_grid(problem, spectra)
-        follows_f = is_used and beta is not None and beta * width < _STEEPEST
-        if ceiling is None or not is_used:
-            middle = np.inf
-        elif follows_f:  # so that S f is nowhere above e
-            middle = lowest + beta * width**2 / 2 - 1 / beta if beta else -np.inf
-        else:
-            middle = ceiling if beta is None else lowest + _FOOT * width
 
-        within_grid = _GRID_EDGE - spectra.omega * problem.dt / np.pi, _GRID_EDGE + spectra.omega * problem.dt / np.pi
-        log_step = scipy.special.log_ndtr((spectra.energies - middle) / width)
-        log_step += sum(scipy.special.log_ndtr(distance / _GRID_WIDTH) for distance in within_grid)
+        log_f = None  # but for ln Z; and None where f counts as 0
+        if ceiling is None or not _fits_the_grid(problem, spectra):
+            middle = np.inf
+        elif beta is None:
+            middle = ceiling
+        elif beta * spectra.width > _STEEPEST:
+            middle = lowest + _FOOT * spectra.width
+        else:  # as low as it can be while S f stays below e
+            middle = lowest + beta * spectra.width**2 / 2 - 1 / beta if beta else -np.inf
+            log_f = -beta * (spectra.energies - lowest)
+        log_step = _log_step(spectra, middle, problem.dt)
         self._step = np.exp(log_step)
-        #: S f, for the Z that gives ∫ S f A the trace 1; and that integral, as [slot].
-        self._thermal_step, self._thermal = np.zeros_like(self._step), np.zeros(len(g), complex)
-        if follows_f and beta is not None:
-            thermal_step = np.exp(log_step - beta * (spectra.energies - lowest))
-            thermal = (thermal_step * spectra.of(g)).sum(1)
-            trace = (spectra.trace @ thermal).real
-            self._thermal_step, self._thermal = thermal_step / trace, thermal / trace
-        #: With f = 0, the matrix that picks out the long-lived levels above the step.
-        self._frozen_levels = None
-        if not follows_f:
-            high_levels = self._layout.matrices((self._step * spectra.of(g)).sum(1))[1]
-            self._frozen_levels = high_levels @ _long_lived_levels(problem, g, gamma)
         #: The weights of the lags in ∫ S K dω / 2π, short of those before 0.
         self._lag_weights = scipy.fft.ifft(self._step)[:, : spectra.lags]
         self._lag_weights[:, 0] /= 2
+
+        #: S f, for the Z that gives ∫ S f A the trace 1; and that integral, as [slot].
+        self._thermal_step, self._thermal = np.zeros_like(self._step), np.zeros(len(g), complex)
+        #: With f = 0, the matrix that picks out the long-lived levels above the step.
+        self._frozen_levels = None
+        if log_f is None:
+            high_levels = self._layout.matrices((self._step * spectra.of(g)).sum(1))[1]
+            self._frozen_levels = high_levels @ _long_lived_levels(problem, g, gamma)
+        else:
+            thermal_step = np.exp(log_step + log_f)
+            thermal = (thermal_step * spectra.of(g)).sum(1)
+            trace = (spectra.trace @ thermal).real
+            self._thermal_step, self._thermal = thermal_step / trace, thermal / trace
 
     def _above_step(self, k: np.ndarray) -> np.ndarray:
         """[slot]: ∫ S K dω / 2π."""
