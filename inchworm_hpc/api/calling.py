@@ -99,12 +99,11 @@ class Caller:
         has_tolerance = options["tolerance"] is not None
         options |= {
             "tolerance": checks.positive("tolerance", options["tolerance"]) if has_tolerance else None,
+            "relative_tolerance": checks.fraction("relative_tolerance", options["relative_tolerance"]),
             "cpu_limit": checks.duration("cpu_limit", options["cpu_limit"]),
             "resume": checks.flag("resume", options["resume"]),
             "overwrite": checks.flag("overwrite", options["overwrite"]),
             "walltime": checks.duration("walltime", options["walltime"]),
             "groups": checks.count("groups", options["groups"]),
         }
-        if "relative_tolerance" in options:
-            options["relative_tolerance"] = checks.fraction("relative_tolerance", options["relative_tolerance"])
         return self.call(task, *arguments, path, writes=path, saves=bool(path), chooses=has_tolerance, **options)

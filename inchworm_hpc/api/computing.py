@@ -70,6 +70,7 @@ def sweep(
     output: PathLike | None = None,
     *,
     tolerance: float | None = None,
+    relative_tolerance: float | None = None,
     cpu_limit: Duration | None = None,
     ranks: int | None = None,
     comm: Any = None,
@@ -89,8 +90,9 @@ def sweep(
         raise checks.refusal("vary", 'a dict like {"model.U": [0, 2, 4]}', vary)
     source = job if isinstance(job, Job) else checks.path("job", job, "a Job or the path of a job file")
     options = dict(tolerance=tolerance, cpu_limit=cpu_limit, resume=resume, overwrite=overwrite, walltime=walltime)
+    options |= dict(relative_tolerance=relative_tolerance, groups=groups)
     task = partial(sweep_task, for_all_ranks=comm is not None)
-    return caller.call_resumable(task, source, scan_of(vary).values, output=output, groups=groups, **options)
+    return caller.call_resumable(task, source, scan_of(vary).values, output=output, **options)
 
 
 def converge(

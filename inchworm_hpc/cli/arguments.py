@@ -120,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
     relative = _shared("--relative-tolerance", type=float, metavar="FRACTION", help=relative_help)
     walltime = _shared("--walltime", type=_seconds, help="save and exit with status 75 before this time has passed")
     picture = _shared("--output", "-o", type=_path, help="the picture: .png, .pdf or .svg")
-    solving = job, tolerance, overwrite, progress, walltime
+    solving = job, tolerance, relative, overwrite, progress, walltime
 
     parser = _Parser(
         prog="inchworm", description="Real-time dynamics of quantum impurity models by inchworm Monte Carlo."
@@ -131,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
 
-    run = command("run", "solve a job, alone or under mpirun", *solving, relative)
+    run = command("run", "solve a job, alone or under mpirun", *solving)
     run.add_argument("--output", "-o", type=_path, help="the result and checkpoint; by default JOB.h5 in this folder")
     run.add_argument("--resume", action="store_true", help="go on from the output or extend it, if it exists")
     run.add_argument("--groups", type=_count, help="the number of groups of ranks that share out the runs")

@@ -17,7 +17,7 @@ from inchworm_hpc.wording import counted
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     """Those that `run` and `sweep` share. The time that it took to start Python counts against the wall time."""
-    names = "tolerance", "cpu_limit", "resume", "overwrite", "groups", "progress"
+    names = "tolerance", "relative_tolerance", "cpu_limit", "resume", "overwrite", "groups", "progress"
     walltime = None if arguments.walltime is None else max(arguments.walltime - time.process_time(), 0)
     return {name: getattr(arguments, name) for name in names} | {"walltime": walltime}
 
@@ -25,9 +25,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def run(arguments: Namespace, comm: Any) -> None:
     job = commands.read_job(arguments.job, arguments.set, comm)
     output = arguments.output or Path(f"{arguments.job.stem}.h5")
-    result = commands.run(
-        job, comm, output=output, relative_tolerance=arguments.relative_tolerance, **_options(arguments)
-    )
+    result = commands.run(job, comm, output=output, **_options(arguments))
     if not result.complete:
         raise Interrupted(f"{output} is unfinished: run again with --resume")
     on_root(comm, lambda: print(f"{output}: {reports.of_result(result)}"))

@@ -18,6 +18,7 @@ from inchworm_hpc.job.model import STATES, occupation_terms
 from inchworm_hpc.job.parameters import used_parameters
 from inchworm_hpc.job.scan import Scan, describe, is_number
 from inchworm_hpc.results import Outcome, statistics
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.captions import Caption, caption_of, common_caption, shortened, with_texts, with_tolerance
 from inchworm_hpc.results.derivative import Derivative, derivative_of
 from inchworm_hpc.results.result import Columns, Result
@@ -140,6 +141,7 @@ class Sweep(Outcome):
     scan: Scan
     points: Sequence[Point | None]  #: in the order of the scan, with None for one that is still to come
     tolerance: float | None = None
+    relative_tolerance: float = RELATIVE_TOLERANCE  #: for each current, if there is a tolerance
 
     @functools.cached_property
     def solved(self) -> list[Point]:

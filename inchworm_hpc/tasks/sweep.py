@@ -28,6 +28,7 @@ from inchworm_hpc.parallel.errands import Errands, best_group_count
 from inchworm_hpc.parallel.ram import fits_here
 from inchworm_hpc.parallel.stopping import Stopper, abandoned, describe
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.sweep import Point, Sweep, fingerprint_of, point_of
 from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
@@ -99,15 +100,24 @@ def _quietly() -> Iterator[None]:
 class _Points:
     """The account of a sweep's points. Only rank 0 opens it, so on the other ranks it has no results and no tasks."""
 
-    def __init__(self, scan: Scan, tolerance: float | None, cpu_limit: float | None, progress: Progress | None) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        tolerance: float | None,
+        cpu_limit: float | None,
+        relative: float | None,
+        progress: Progress | None,
+    ) -> None:
         self._scan, self.tolerance, self.cpu_limit, self._progress = scan, tolerance, cpu_limit, progress
+        self.asked_for = tolerance, cpu_limit, relative  #: as `solve_on` takes them
+        self._relative = relative or RELATIVE_TOLERANCE
         self._points: list[Point | None] = [None] * len(scan)
         self._file: SweepFile | None = None
         self.tasks: list[_Task] = []
         self._done, self._failed, self._fraction = 0, 0, 0.0
 
     def as_sweep(self) -> Sweep:
-        return Sweep(self._scan, list(self._points), self.tolerance)
+        return Sweep(self._scan, list(self._points), self.tolerance, self._relative)
 
     def jobs_of(self, source: Job | str | os.PathLike[str], fixed: Mapping[str, Any], stopper: Stopper) -> list[Job]:
         """The job of each point. In a file, a key means just what it does for --set."""
@@ -118,7 +128,7 @@ class _Points:
                 stopper.check()
             try:
                 jobs.append(make({key: value for key, value in fixed.items() if key not in settings} | settings))
-                check_tolerance(jobs[-1], self.tolerance, self.cpu_limit)
+                check_tolerance(jobs[-1], *self.asked_for)
             except KeyProblem as error:
                 raise InputError(f"{error} (at {scans.describe(settings)})") from None
             if len(jobs) == 1:
@@ -146,6 +156,8 @@ class _Points:
         refusal, cpu_limit = f"cannot resume {path}", self.cpu_limit or CPU_LIMIT
         if earlier.solved and earlier.tolerance != self.tolerance:
             raise InputError(f"{refusal}: the tolerance is {earlier.tolerance} there, and {self.tolerance} now")
+        if earlier.solved and (relative := earlier.relative_tolerance) != self._relative:
+            raise InputError(f"{refusal}: the relative tolerance is {relative} there, and {self._relative} now")
         if earlier.solved and set(map(str.lower, earlier.scan.values)) != set(map(str.lower, self._scan.values)):
             raise InputError(f"{refusal}: it varies {' and '.join(earlier.scan.values)}")
         waiting = {scans.identity(point.settings): point for point in earlier.solved}
@@ -212,7 +224,7 @@ class _Solver:
             path = team.on_root(lambda: self._scratch(task.scratch))
             launch = Launch(team.split(0), self._stopper, path, progress=self._report, keep=False)
             with _quietly():
-                result = solve_on(task.job, launch, bool(path), self._points.tolerance, self._points.cpu_limit)
+                result = solve_on(task.job, launch, bool(path), *self._points.asked_for)
             if not result.complete:
                 raise abandoned(team.largest(self._stopper.reason())[0])
             point = point_of(task.settings, task.job, result, packed(result)) if team.rank == 0 else None
@@ -269,6 +281,7 @@ def sweep(
     settings: Mapping[str, Any] | None = None,
     tolerance: float | None = None,
     cpu_limit: float | None = None,
+    relative_tolerance: float | None = None,
     comm: Any = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -284,7 +297,7 @@ def sweep(
     """
     with launched(output, comm, resume, overwrite) as (world, path):
         scan, stopper = world.on_root(lambda: scans.scan_of(vary)), Errands(comm, world.on_root(lambda: walltime))
-        points = _Points(scan, tolerance, cpu_limit, progress)
+        points = _Points(scan, tolerance, cpu_limit, relative_tolerance, progress)
         tasks = world.on_root(lambda: points.open(points.jobs_of(job, settings or {}, stopper), path, resume))
         reason = _solve_all(points, world, stopper, groups) if tasks else 0
         world.on_root(lambda: points.close(reason))

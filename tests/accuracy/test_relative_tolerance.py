@@ -29,6 +29,16 @@ def test_it_decides_the_verdict_of_converge(cli):
     assert "NOT converged" in out and "may be off by more than the relative tolerance of 0.0001%" in out
 
 
+@pytest.mark.slow
+def test_a_sweep_keeps_it_and_resumes_with_no_other(tmp_path):
+    arguments = OPEN, {"model.U": [1]}, tmp_path / "s.h5"
+    iw.sweep(*arguments, tolerance=0.1, relative_tolerance=0.05)
+    stored = iw.load_sweep(tmp_path / "s.h5")
+    assert stored.relative_tolerance == stored.solved[0].result().budget.relative_tolerance == 0.05
+    with pytest.raises(iw.InputError, match=r"the relative tolerance is 0\.05 there"):
+        iw.sweep(*arguments, tolerance=0.1, resume=True)
+
+
 @pytest.mark.parametrize("value", [0, -0.1, 5, float("nan"), "1%"])
 @pytest.mark.parametrize("function", [iw.solve, iw.converge])
 def test_it_is_a_fraction(function, value):
@@ -36,7 +46,7 @@ def test_it_is_a_fraction(function, value):
         function(OPEN, tolerance=0.1, relative_tolerance=value)
 
 
-@pytest.mark.parametrize("command", [["run"], ["plan"]])
+@pytest.mark.parametrize("command", [["run"], ["plan"], ["sweep", "--vary", "model.U=1,2"]])
 def test_it_needs_a_tolerance(cli, command):
     status, _, err = cli(*command, REFERENCE / "levels.toml", "--relative-tolerance", "0.01")
     assert status == 2 and "needs a tolerance" in err

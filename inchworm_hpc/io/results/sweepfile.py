@@ -29,6 +29,7 @@ from inchworm_hpc.io.results import resultfile
 from inchworm_hpc.io.results.formats import RESULT, SWEEP, get, get_all, put, put_all, put_text
 from inchworm_hpc.io.results.heaps import opened
 from inchworm_hpc.job.scan import Scan, identity
+from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Point, Sweep
 
@@ -146,7 +147,14 @@ class SweepFile:
             put_text(
                 file,
                 "sweep",
-                json.dumps({"vary": sweep.scan.values, "tolerance": sweep.tolerance, "token": self.token}),
+                json.dumps(
+                    {
+                        "vary": sweep.scan.values,
+                        "tolerance": sweep.tolerance,
+                        "relative_tolerance": sweep.relative_tolerance,
+                        "token": self.token,
+                    }
+                ),
             )
             _write_columns(file, _columns_of(sweep.points))
             points = file.create_group("points")
@@ -221,7 +229,8 @@ def read_sweep(path: Path) -> tuple[Sweep, SweepFile]:
     for number, settings in enumerate(scan if new else ()):
         if (old := points[number]) is None or old.failure:
             points[number] = new.get(identity(settings), old)
-    return Sweep(scan, points, header["tolerance"]), SweepFile(path, header["token"])
+    relative_tolerance = header.get("relative_tolerance", RELATIVE_TOLERANCE)
+    return Sweep(scan, points, header["tolerance"], relative_tolerance), SweepFile(path, header["token"])
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:

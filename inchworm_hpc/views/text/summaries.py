@@ -104,7 +104,9 @@ def tolerance_facts(sweep: Sweep) -> list[str]:
         return []
     met = f"{sum(point.missed_within is None for point in sweep.solved)} of {counted(len(sweep.solved), 'point')}"
     choices = listed([f"({accuracy})" for accuracy in sorted({point.accuracy for point in sweep.solved})])
-    return [f"the tolerance of {sweep.tolerance:g} is met at {met}, with {choices}"]
+    has_currents = any(column.startswith(("current_", "heat_")) for column in sweep.columns)
+    relative = f"; each current is allowed {100 * sweep.relative_tolerance:g}% of itself" if has_currents else ""
+    return [f"the tolerance of {sweep.tolerance:g} is met at {met}, with {choices}{relative}"]
 
 
 def _result_tables(result: Result) -> Iterator[Rows]:
