@@ -294,7 +294,8 @@ def test_a_job_too_large_for_memory_is_refused_without_trying_the_signs_of_each_
 
 
 def test_matrices_need_no_initial_state_for_a_steady_state():
+    """Order 1 in imaginary time gives −0.449715. The value in the file has the error of a shorter memory."""
     job = iw.load_job(ROOT / "tests" / "faults" / "matrix_steady.toml")
-    assert iw.solve(job).mean("x")[0] == pytest.approx(-0.4496, abs=1e-4)
+    assert iw.solve(job).mean("x")[0] == pytest.approx(-0.449715, abs=1e-4)
     start = job.with_settings({"model.initial": "steady", "solver.t_max": 1})
     assert np.array_equal(impurity_of(start).densities, impurity_of(job).densities)

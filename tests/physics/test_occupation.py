@@ -23,7 +23,9 @@ def solved(leads, dot=DOT, **solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [{}, {"t_max": np.inf, "memory_cutoff": 6}], ids=["transient", "steady"])
+@pytest.mark.parametrize(
+    "solver", [{}, {"t_max": np.inf, "dt": 0.025, "memory_cutoff": 12}], ids=["transient", "steady"]
+)
 def test_a_tabulated_fermi_function_is_the_thermal_lead(solver):
     omega = np.linspace(-4, 4, 4001)
     band = {"omega": omega, "gamma": np.exp(-(omega**2) / 2), "mu": 0.3, "heat": True}

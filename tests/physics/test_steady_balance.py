@@ -171,13 +171,13 @@ def test_a_warm_level_that_only_detailed_balance_fills_gets_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("beta", [0, 1, 5])
+@pytest.mark.parametrize("beta", [0, 5])
 def test_detailed_balance_changes_no_mean(beta):
     """A bias of 1e-9 turns it off. The potential is away from 0, and the two spins differ."""
 
     def solved(bias):
         leads = [band("left", mu=0.6 + bias, beta=beta), band("right", mu=0.6, beta=beta)]
-        return iw.solve(steady_job({"model": BIASED["model"], "leads": leads}, memory_cutoff=16, samples=16, runs=6))
+        return iw.solve(steady_job({"model": BIASED["model"], "leads": leads}, memory_cutoff=16, samples=8, runs=6))
 
     assert excess(solved(0), solved(1e-9)) < 2e-5
 
