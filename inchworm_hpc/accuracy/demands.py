@@ -14,7 +14,7 @@ import numpy as np
 from inchworm_hpc.accuracy.variants import NOISE_ERRORS, Comparison, Region, least_bounded_order
 from inchworm_hpc.checks.jumps import unseen_error
 from inchworm_hpc.checks.regime import regime_of
-from inchworm_hpc.checks.units import column_scales, heat_quantum, lead_rate, over_the_run
+from inchworm_hpc.checks.units import column_scales, exchange_rate, heat_quantum, lead_rate, over_the_run
 from inchworm_hpc.job.job import Job, column_names, current_columns, drives, heat_columns, impurity_of, remembered
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.results import statistics
@@ -28,6 +28,8 @@ _LATE = 0.75
 _DIED_OUT = 1e-3
 #: The bath functions are computed to this accuracy, so a current below this fraction of its lead's rate counts as 0.
 _ACCURACY = 1e-6
+#: A current that a small imbalance drives is told from 0 down to this fraction, which is left for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -135,18 +137,27 @@ def _lasting_span(job: Job) -> slice | None:
     return None
 
 
+def _linear_response_factor(job: Job) -> float:
+    """The lasting difference of the leads' potentials or temperatures, over the job's rate, if that is below 1."""
+    leads = _leads_at_the_end(job)
+    temperatures = [1 / lead.distribution.beta for lead in leads if lead.distribution.beta]
+    potentials = [lead.distribution.mu + over_the_run(lead.voltage, job)[-1] for lead in _source_and_drain(job)]
+    imbalance = max(np.ptp(temperatures or [0]), np.ptp(potentials or [0]))
+    return min(float(imbalance) / exchange_rate(job), 1.0) or 1.0
+
+
 def _relative_errors_in(
     comparison: Comparison, region: Region, slow: float, zero: float, must_flow: bool
 ) -> Errors | None:
-    """The errors in a region over the largest current there, or None if that cannot be told from zero."""
+    """The errors in a region over the largest current there, or None if that need not flow and looks like zero."""
     errors, runs = comparison.errors(region, slow), comparison.runs(region)
     sizes = {name: float(np.abs(statistics.mean(values)).max()) for name, values in runs.items()}
     noises = {name: float(statistics.standard_error(values).max()) for name, values in runs.items()}
-    if max(sizes.values()) <= zero:
-        return None
     # A current that should be zero is left with its noise and its time-step error.
     beyond_noise = max(sizes[name] - NOISE_ERRORS * noises[name] for name in runs)
-    if beyond_noise <= errors["time step"].bound + zero and not must_flow:
+    if must_flow:
+        errors["statistical"] = errors["statistical"].at_least(zero)
+    elif max(sizes.values()) <= zero or beyond_noise <= errors["time step"].bound + zero:
         return None
     largest = max(sizes["job"], zero)
     return {kind: error * (1 / largest) for kind, error in errors.items()}
@@ -166,9 +177,10 @@ def _demands_on_currents(result: Result, comparison: Comparison, relative_tolera
     leads = {lead.name: lead for lead in impurity_of(job).leads}
     for name, section in (current_columns(job) | heat).items():
         column, lead = names.index(name), leads[section.name]
-        zero = _ACCURACY * lead_rate(lead, job) * (heat_quantum(job) if name in heat else 1) / float(scales[column])
-        # If it must flow, noise that hides this current is no excuse.
+        # If it must flow, neither its smallness nor noise that hides it is an excuse.
         must_flow = is_connected and _has_one_temperature(job) and lead in biased and name not in heat
+        zero = _ROUNDING if must_flow else max(_ACCURACY * _linear_response_factor(job), _ROUNDING)
+        zero *= lead_rate(lead, job) * (heat_quantum(job) if name in heat else 1) / float(scales[column])
         regions = [
             ((span, slice(initial, initial + 1), slice(column, column + 1)), slow)
             for span, slow in spans

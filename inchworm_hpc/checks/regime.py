@@ -82,9 +82,12 @@ def regime_of(job: Job) -> Regime:
     fermi_level = shares @ potentials
     bias = 2 * math.sqrt(shares @ (potentials - fermi_level) ** 2)
     brevity = 0.0 if involves_steady_state(job) else 1 / job.solver.t_max
+    coupling = _coupling(job, width, fermi_level)
+    # A warm lead dephases the impurity, so no other lead can seem colder than this.
+    temperatures_felt = np.maximum(temperatures, coupling**2 * shares @ np.minimum(temperatures, width) / math.pi)
     with np.errstate(divide="ignore"):
-        coldness = float(width * shares @ (1 / np.hypot(temperatures, math.hypot(bias / (2 * math.pi), brevity))))
-    logarithm = _coupling(job, width, fermi_level) * math.log1p(coldness)
+        coldness = float(width * shares @ (1 / np.hypot(temperatures_felt, math.hypot(bias / (2 * math.pi), brevity))))
+    logarithm = coupling * math.log1p(coldness)
     lifetime = 1 / math.hypot(1 / _LIFETIME, brevity / width)
     return Regime(
         coldness=coldness,

@@ -15,6 +15,7 @@ from inchworm_hpc.errors import InputError
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.impurity import Impurity
 from inchworm_hpc.physics.integration import gauss_panels
+from inchworm_hpc.physics.steady_state import reservoirs_of
 
 #: A pole with less weight is harmless. Every jump at a band's edge binds one, which is mostly far fainter.
 _LEAST_WEIGHT = 1e-3
@@ -135,7 +136,8 @@ def _is_cold_at_its_edges(lead: Hybridization) -> bool:
 def empties_far_levels(impurity: Impurity) -> bool:
     """Whether a level beyond the bands surely ends up empty, however long that takes.
 
-    With an interaction it can decay, by lifting many electrons over the Fermi level at once. Cold leads do not
-    refill it.
+    With an interaction it can decay, by lifting many electrons over the Fermi level at once. Cold leads without
+    a bias do not refill it.
     """
-    return _has_interacting_fermions(impurity) and all(map(_is_cold_at_its_edges, impurity.leads))
+    is_in_equilibrium = reservoirs_of(impurity).common_beta is not None
+    return is_in_equilibrium and _has_interacting_fermions(impurity) and all(map(_is_cold_at_its_edges, impurity.leads))

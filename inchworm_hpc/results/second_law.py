@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 
 _NOISE_ERRORS = 4
 #: A bound may be passed by this share of the range that it allows, and by the second share of the column's unit.
-_SLACK, _ROUNDING = 0.01, 1e-6
+_SLACK, _ROUNDING = 0.01, 1e-12
+#: Heat below this share of its unit may be an error of the step, where none flows at all.
+_NO_HEAT = 1e-6
 _REMEDY = "it has not converged, most likely in the order. See `inchworm converge`"
 
 
@@ -78,7 +80,7 @@ def impossible_currents(result: "Result") -> Iterator[ImpossibleCurrent]:
         runs = result.runs(column := f"current_{lead.name}")[:, 0]
         current = float(statistics.mean(runs))
         if radius and abs(current - centre) > radius * (1 + 2 * _SLACK) + _noise(runs) + rounding:
-            low, high = (end if abs(end) > _ROUNDING * radius else 0 for end in (centre - radius, centre + radius))
+            low, high = (end if abs(end) > _SLACK * radius else 0 for end in (centre - radius, centre + radius))
             yield ImpossibleCurrent(column, current, low, high)
 
 
@@ -91,7 +93,7 @@ def _entropy_falls(result: "Result") -> bool:
     weights = np.isinf(betas) * 1.0 if np.isinf(betas).any() else betas / betas.max()
     heats = np.array([result.runs(f"heat_{lead.name}")[:, 0] for lead in leads])
     production = -weights @ heats
-    slack = _SLACK * np.abs(heats.mean(1)).max() + _ROUNDING * exchange_rate(result.job) * heat_quantum(result.job)
+    slack = _SLACK * np.abs(heats.mean(1)).max() + _NO_HEAT * exchange_rate(result.job) * heat_quantum(result.job)
     return bool(statistics.mean(production) < -slack - _noise(production))
 
 

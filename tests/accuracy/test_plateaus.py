@@ -8,6 +8,7 @@ from series import PEAK_ERRORS, kondo_job, truncation_bound
 from support import ROOT
 
 import inchworm_hpc as iw
+from inchworm_hpc.accuracy.demands import demands_on
 from inchworm_hpc.accuracy.variants import Comparison
 from inchworm_hpc.checks.regime import regime_of
 
@@ -84,3 +85,20 @@ def test_a_series_that_creeps_is_within_its_bound():
 def test_a_tight_cpu_limit_leaves_enough_to_bound_the_time_step():
     """The first trial of order 4 takes much of the share that the variants of the step may."""
     assert iw.solve(iw.load_job(OHMIC, {"solver.t_max": 1.5}), tolerance=0.1, cpu_limit=3.5).budget.met
+
+
+def test_a_tiny_bias_excuses_no_conductance():
+    """The current is below 1e-8 of the rate, and still has to meet the relative tolerance."""
+    job = conductance_job(1 / 16, dt=0.1, memory_cutoff=8, max_order=1, runs=4)
+    job = job.with_settings({"leads.left.mu": 1e-8, "leads.right.mu": -1e-8})
+    results = {name: iw.solve(job) for name in ("job", "order 1")}
+    assert [demand.current for demand in demands_on(results, 0.01, 0.01)] == [None, "current_left", "current_right"]
+
+
+def test_a_warm_probe_bounds_a_level_far_from_a_lead_at_zero_temperature():
+    leads = [
+        iw.FlatLead(name=name, gamma=gamma, cutoff=5, nu=2, beta=beta)
+        for name, gamma, beta in (("hot", 1e-4, 0.5), ("cold", 0.1, np.inf))
+    ]
+    job = iw.Job(model={"modes": ["a"], "hamiltonian": "2*n(a)"}, leads=leads, solver={"t_max": np.inf})
+    assert regime_of(job).slow_orders < 2

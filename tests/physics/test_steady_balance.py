@@ -13,6 +13,9 @@ from support import ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.contour.fading import fade_of
+from inchworm_hpc.contour.startup import started_scheme
+from inchworm_hpc.methods.steady.equilibration import first_order_state
+from inchworm_hpc.runner.problem import problem_of
 
 
 def fault(name, **changes):
@@ -118,6 +121,33 @@ def test_under_a_bias_it_needs_no_shorter_step_either():
     """Two leads that are 1e-9 apart are not in equilibrium, so detailed balance does not help."""
     result = iw.solve(with_bias(fault("blockade"), 1e-9))
     assert last(result, "magnetization") == pytest.approx(-np.tanh(1), abs=1e-3) and not result.warnings()
+
+
+@pytest.mark.slow
+def test_no_level_that_the_bias_can_climb_to_is_taken_for_empty():
+    """Each electron that crosses lifts a ladder by two rungs. The middle ones are empty, but the top is a trap."""
+    up, down = [0.03] * 3 + [1] * 4, [1] * 4 + [0.03] * 3
+    states = np.eye(8)[[0, 1, 3, 2, 5, 4, 6, 7]]  # with even and odd numbers of particles in turn
+    rungs = [np.outer(state, state) for state in states]
+    steps = [np.outer(states[n + n % 2], states[n + 1 - n % 2]) for n in range(7)]
+    leads = [
+        iw.FlatLead(
+            name=name,
+            mu=mu,
+            gamma=0.02,
+            cutoff=4,
+            nu=2,
+            beta=10,
+            channels=[c * sizes[n % 2][n] for n, c in enumerate(steps)],
+        )
+        for name, mu, sizes in (("left", 1.2, (up, down)), ("right", -1.2, (down, up)))
+    ]
+    model = {"modes": ["a", "b", "d"], "hamiltonian": sum(n * rung for n, rung in enumerate(rungs))}
+    solver = {"t_max": np.inf, "dt": 0.08, "max_order": 1, "memory_cutoff": 48}
+    job = iw.Job(model=model, leads=leads, observables={"middle": rungs[4]}, solver=solver)
+    problem = problem_of(job)
+    state = first_order_state(problem, started_scheme(problem).scheme)
+    assert state.ceiling > 7 and problem.readout.records(0, state.values[:, 0])["curves"][0, -3] < 1e-6
 
 
 def test_a_step_that_still_competes_with_slow_rates_gets_a_warning():

@@ -25,7 +25,7 @@ import scipy
 
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.physics.impurity import reachable
-from inchworm_hpc.physics.steady_state import reservoirs_of
+from inchworm_hpc.physics.steady_state import Reservoirs, reservoirs_of
 
 #: The step rises over a width σ of this many times 1 / memory, so that its transform ends within the memory.
 _SHARPNESS = 6.0
@@ -90,6 +90,18 @@ def _highest_level(problem: Problem) -> float:
     return float(np.abs(np.linalg.eigvalsh(reached.at(np.zeros(1))[0])).max())
 
 
+def _highest_rung(problem: Problem, reservoirs: Reservoirs, heat: float) -> float:
+    """The energy ε of the highest level that the bias can climb to, rung by rung, with so much `heat` in all to help.
+
+    It may hold any share of the steady state, however empty the rungs below it are.
+    """
+    states = reachable(problem.impurity)
+    particles = np.diag(problem.impurity.occupations[states].sum(1))
+    levels = np.linalg.eigvalsh(problem.hamiltonian.within(states).at(np.zeros(1))[0] - reservoirs.mu * particles)
+    heat_needed = np.cumsum(np.maximum(np.diff(levels, prepend=levels[0]) - reservoirs.bias, 0))
+    return float(levels[heat_needed <= heat][-1])
+
+
 def _fits_the_grid(problem: Problem, spectra: Spectra) -> bool:
     """Whether the memory is long enough for a step, and Δt short enough that no level is aliased."""
     highest = np.pi / problem.dt
@@ -99,8 +111,8 @@ def _fits_the_grid(problem: Problem, spectra: Spectra) -> bool:
 def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) -> tuple[float, bool]:
     """Out of equilibrium, the energy ε above which this K of order 1 should be empty, or inf; and whether it is not.
 
-    Beyond the thermal tail, the impurity climbs by at most the bias at a time. So it cannot pass a range of that height
-    in which K has no weight, and what lies beyond is false.
+    Beyond the thermal tail, the impurity climbs by at most the bias at a time. So above the last level that it can
+    climb to, it cannot pass a range of that height in which K has no weight. What lies beyond that is false.
     """
     spectra, gamma = Spectra(problem), _size_of(weighted_sigma_g)
     _, bias, betas = spectra.reservoirs
@@ -113,7 +125,9 @@ def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) ->
     weight_below = np.cumsum(weights)
     bulk = np.interp(0.5, weight_below, energies)
     in_range_above = np.interp(energies + bias + spectra.width, energies, weight_below) - weight_below
-    is_empty = (energies > bulk + bias - temperature * np.log(no_weight)) & (in_range_above < no_weight)
+    thermal_tail = -temperature * np.log(no_weight)
+    least = max(bulk + bias + thermal_tail, _highest_rung(problem, spectra.reservoirs, thermal_tail))
+    is_empty = (energies > least) & (in_range_above < no_weight)
     margin = spectra.width + gamma  # for the foot of the step, and for what higher orders shift
     ceiling = float(energies[is_empty].min(initial=np.inf)) + margin
     return ceiling, bool(weights[energies > ceiling].sum() > no_weight)

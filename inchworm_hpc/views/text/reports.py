@@ -148,7 +148,7 @@ def _error_table(job: Job, errors: Errors, relative_errors: RelativeErrors) -> l
     lines = [f"{'error':<12} {'seen':>8} {'bound':>8}{_unit_of_currents(job)}", *_error_rows(errors)]
     for name, relative in relative_errors.items():
         if relative is None:
-            lines.append(f"{name} is zero within its errors")
+            lines.append(f"{name} is zero within its errors, so the relative tolerance does not apply to it")
             continue
         size = f"{relative.seen:.1%} seen, {relative.bound:.1%} bound" if np.isfinite(relative.bound) else "unknown"
         lines.append(f"relative error of {name}: {size}")
