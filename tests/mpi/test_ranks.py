@@ -254,6 +254,6 @@ def test_a_result_without_a_file_gives_green_functions_and_is_saved(comm, tmp_pa
     assert np.array_equal(iw.green_functions(path, samples=8, comm=comm, overwrite=True).values, result.green.values)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_launch_the_mpi_tests(ranks):
-    assert_mpi_tests_pass(__file__, ranks)
+def test_launch_the_mpi_tests():
+    """.ci/run repeats them on 3 ranks, which is slow on two cores."""
+    assert_mpi_tests_pass(__file__, int(os.environ.get("TEST_RANKS", 2)))
