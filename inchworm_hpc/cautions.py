@@ -16,6 +16,8 @@ CODES = {
         "slow-relaxation spectra-blurred"
     ),
     "statistical": "not-settled propagators-scatter noise-drowns sign-lost",
+    "tilt": "tilt-inexact",
+    "window": "window-loses",
     "input": "spline-overshoot table-near-zero missed-quench derivative-two-values derivative-coarse",
     "history": (
         "derivative-mixed-accuracy green-outdated sweep-unfinished point-failed unfinished tolerance-unjudged "

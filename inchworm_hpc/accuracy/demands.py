@@ -54,8 +54,8 @@ class Demand:
 
     @property
     def grid(self) -> float:
-        """The bounds of the time step and the memory."""
-        return self.share("time step").bound + self.share("memory").bound
+        """The bounds of the time step and the memory, and that of the tilt, which depends on both."""
+        return sum(self.share(kind).bound for kind in ("time step", "memory", "tilt"))
 
     @property
     def room(self) -> float:

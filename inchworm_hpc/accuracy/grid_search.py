@@ -35,6 +35,8 @@ _ROUNDING = 1e-9
 _MEMORY_MARGIN, _LEAST_SAVING = 2, 4
 #: The shares of a demand for the error of the step, for that of the memory, and for the noise in both.
 _STEP_SHARE, _MEMORY_SHARE, _NOISE_SHARE = 0.15, 0.1, 0.2
+#: The memory is also doubled if the error of the tilt takes more than this share.
+_TILT_SHARE = 0.25
 #: The step gets a larger share once a solve takes more seconds than this.
 _DEAR_STEP_SHARE, _DEAR_SECONDS = 0.35, 0.5
 #: The share of the CPU limit that all this may take.
@@ -220,6 +222,7 @@ class GridSearch:
         step /= _DEAR_STEP_SHARE if is_dear else _STEP_SHARE
         memory = max(demand.likely("memory") - demand.noise("memory") / 2 for demand in demands) / _MEMORY_SHARE
         noise = max(self._noise(demand) for demand in demands) / _NOISE_SHARE
+        memory = max(memory, *(demand.likely("tilt") / _TILT_SHARE for demand in demands))
         if memory > 1 and _chooses_memory(self._request) and solver.memory_cutoff:
             return _with_memory_of(job, 2 * solver.memory_cutoff, solver.dt)
         if "dt" in self._free and (step > 1 or not self._trials.on_root(lambda: is_measurable(job))):

@@ -20,6 +20,7 @@ from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, UNBOUNDED, Errors, Estimate
 from inchworm_hpc.results.convergence import comparable_runs, kind_of
 from inchworm_hpc.results.result import Result
+from inchworm_hpc.results.steady import tilt_errors
 
 #: The name of each variant, and the keys of [solver] that it changes.
 Changes = dict[str, dict[str, Any]]
@@ -141,7 +142,16 @@ class Comparison:
         }
         if memories := [name for name in self._results if kind_of(name) == "memory"]:
             errors["memory"] = max((self._memory(name, region) for name in memories), key=lambda error: error.bound)
-        return errors
+        return errors | tilt_errors(self._deciding())
+
+    def errors_of_green(self, slow_orders: float) -> Errors:
+        """The same for `runs` of Green's functions or spectra, with what their windows in time lose."""
+        lost = max(result.green.window_error for result in self._deciding() if result.green)
+        return self.errors(slow_orders=slow_orders) | ({"window": NO_ERROR.at_least(lost)} if lost else {})
+
+    def _deciding(self) -> list[Result]:
+        """The job and the highest order, whose own errors pass into the bounds unseen."""
+        return [self._results[name] for name in ("job", *self._orders[-1:])]
 
     def _change(self, first: str, second: str, region: Region, noise_errors: float | None = None) -> Estimate:
         """The largest distance between two results."""

@@ -26,6 +26,7 @@ from inchworm_hpc.wording import duration
 
 #: The key of [solver] that governs each kind of error.
 _KEYS = {"time step": "dt", "memory": "memory_cutoff", "truncation": "max_order", "statistical": "samples"}
+_TILT_REMEDY = "raise solver.memory_cutoff, or lower solver.dt"
 #: An error is named as an obstacle from this share of a demand.
 _NOTABLE = 0.3
 #: With these warnings, the error bars of a steady state may be too small.
@@ -73,6 +74,7 @@ def _remedies(results: Mapping[str, Result]) -> dict[str, str]:
     """The remedy for each kind of systematic error. Its value is that of a variant, so the job accepts it."""
     solver = results["job"].job.solver
     remedies = {"time step": "lower solver.dt", "truncation": "raise solver.max_order"}
+    remedies |= {"tilt": _TILT_REMEDY, "window": "raise solver.samples, for longer windows in time"}
     if solver.max_order == capabilities_of(solver).highest_order:
         way_out = "" if solver.is_steady else ", so lower solver.t_max"
         remedies["truncation"] = f"solver.max_order is at its limit{way_out}"
@@ -117,8 +119,8 @@ def judge(
     of_green = of_spectra = None
     if results["job"].green:
         slow = regime_of(results["job"].job).slow_orders_of_green
-        of_green = Comparison(results, comparable_greens(results)).errors(slow_orders=slow)
-        of_spectra = Comparison(results, comparable_spectra(results)[1]).errors(slow_orders=slow)
+        of_green = Comparison(results, comparable_greens(results)).errors_of_green(slow)
+        of_spectra = Comparison(results, comparable_spectra(results)[1]).errors_of_green(slow)
         pieces.append(_advice(Demand(of_spectra, tolerance), remedies, ".1%", " of a spectrum's peak"))
         pieces.append(_advice(Demand(of_green, tolerance), remedies, ".1e", " in a Green's function"))
     if overshoot := _overshoot(results, [columns, *currents]):
@@ -189,6 +191,9 @@ def _obstacles(
         return
     for kind in _notable_kinds(demands):
         error = demands[0].errors[kind]
+        if kind == "tilt":
+            yield f"The cuts and the tables in complex time leave an error of {error.bound:.1e}: {_TILT_REMEDY}"
+            continue
         key = "target_error" if kind == "statistical" and solver.target_error else _KEYS[kind]
         if key not in request.solver.left_out and (math.isfinite(error.bound) or kind == "statistical"):
             source = "of the run that this extends" if key in pending.chosen else "that the job gives"

@@ -121,6 +121,7 @@ def green_functions(
     times: Times = None,
     *,
     samples: int | None = None,
+    max_order: int | None = None,
     ranks: int | None = None,
     comm: Any = None,
     overwrite: bool = False,
@@ -130,6 +131,7 @@ def green_functions(
 
     times: one or more observation times, "all" for the two-time grid, or None for the last time.
     samples: for each (t, t′) and run; by default the total is that of the job, or 2²³ a run if that is more.
+    max_order: the highest order of their diagrams, which may be above that of the propagators; by default the job's.
     overwrite: replace those that the file has.
     `ranks`, `comm` and `progress` are as for `solve`.
     """
@@ -137,9 +139,12 @@ def green_functions(
     source = path if isinstance(path, Result) else checks.path("path", path, "a Result or the path of its file")
     if not (times is None or isinstance(times, str)):
         times = checks.reals("times", times, "a number, a list of numbers or 'all'").ravel().tolist()
-    samples, overwrite = checks.count("samples", samples), checks.flag("overwrite", overwrite)
+    samples, max_order = checks.count("samples", samples), checks.count("max_order", max_order)
+    overwrite = checks.flag("overwrite", overwrite)
     file = source if isinstance(source, str) else None
-    green = caller.call(green_task, source, times, samples=samples, overwrite=overwrite, writes=file)
+    green = caller.call(
+        green_task, source, times, samples=samples, max_order=max_order, overwrite=overwrite, writes=file
+    )
     if isinstance(source, Result) and source.green is not green:  # local ranks had a copy of it
         return attach_green(source, green)
     return green

@@ -16,7 +16,7 @@ from inchworm_hpc.io.results.resultfile import load_result
 from inchworm_hpc.io.results.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.io.results.triqs import write_triqs
 from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, describe
-from inchworm_hpc.results.green import GreenFunctions, outdated_warnings, self_energies
+from inchworm_hpc.results.green import GreenFunctions, outdated_warnings, own_order, self_energies
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.views.tables import tables
 from inchworm_hpc.views.tables.frames import Table
@@ -125,6 +125,8 @@ class ChosenOfResult:
         budget = self._result.budget
         if budget and budget.met and not self._choice.view:  # any other verdict is among the warnings
             log.info(budget.verdict())
+        for order in own_order(self._green()) if self._choice.view else ():
+            log.info("the Green's functions have %s", order)
         return [(self._result.initial_states[initial], self._table(initial)) for initial in self._initials()]
 
     def figure(self) -> Any:

@@ -118,17 +118,17 @@ def _dressing(job: Job, lead: Hybridization, channel: np.ndarray) -> float:
     return float(strength**2 * quanta * min(jump_rate * job.solver.t_max / math.pi, 1))
 
 
-def _far_off(job: Job, what: str, cause: str) -> list[Caution]:
-    flaw = f"order {job.solver.max_order} may leave {what} 10% off or more, since {cause}"
+def _far_off(order: int | None, what: str, cause: str) -> list[Caution]:
+    flaw = f"order {order} may leave {what} 10% off or more, since {cause}"
     return [Caution("order-far-off", f"{flaw}: the error bars leave that out. See `inchworm converge`")]
 
 
-def cold_warnings(job: Job, what: str) -> list[Caution]:
+def cold_warnings(job: Job, what: str, order: int | None = None) -> list[Caution]:
     """For currents or spectra. Populations come from all energies, and are good at a low order even in the cold."""
-    regime, order = regime_of(job), job.solver.max_order
+    regime, order = regime_of(job), order or job.solver.max_order
     if order is None or regime.slow_orders < max(_COLD if order > 2 else _COOL, _FAR_OFF_RATIO * order):
         return []
-    return _far_off(job, what, f"the leads are cold against their coupling, with Γ/T = {regime.coldness:.3g}")
+    return _far_off(order, what, f"the leads are cold against their coupling, with Γ/T = {regime.coldness:.3g}")
 
 
 @remembered
@@ -139,5 +139,5 @@ def regime_warnings(job: Job) -> list[Caution]:
         quanta = sum(_dressing(job, lead, channel) for channel in impurity.channels(lead))
         if quanta >= _STRONG and (job.solver.max_order or math.inf) < _ORDERS_PER_QUANTUM * quanta:
             cause = f"lead {lead.name!r} is coupled strongly, with a Huang-Rhys factor of {quanta:.2g}"
-            return _far_off(job, "the columns", cause)
+            return _far_off(job.solver.max_order, "the columns", cause)
     return cold_warnings(job, "the currents") if current_columns(job) and regime_of(job).is_biased else []

@@ -156,6 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     times_help = "observation times, or 'all'; by default the last. It may be repeated"
     green.add_argument("--time", nargs="+", action="extend", type=_time_or_all, help=times_help)
     green.add_argument("--samples", type=_count, help="for each (t, t') and run; by default the job's total")
+    green.add_argument("--max-order", type=_count, metavar="N", help="of their diagrams; by default the job's")
     converge = command(
         "converge", "bound each kind of error of a job, alone or under mpirun", job, relative, picture, progress
     )

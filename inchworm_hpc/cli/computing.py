@@ -54,9 +54,8 @@ def green(arguments: Namespace, comm: Any) -> None:
 
     path = arguments.result
     times: Any = "all" if "all" in (arguments.time or ()) else arguments.time
-    found = computing.green_functions(
-        path, times, samples=arguments.samples, comm=comm, overwrite=arguments.overwrite, progress=arguments.progress
-    )
+    options = {name: getattr(arguments, name) for name in ("samples", "max_order", "overwrite", "progress")}
+    found = computing.green_functions(path, times, comm=comm, **options)
 
     def conclude() -> None:
         exporting.show_warnings(reading.load_result(path), known=found.warnings())

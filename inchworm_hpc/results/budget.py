@@ -31,7 +31,8 @@ class Estimate:
 
 NO_ERROR = Estimate(seen=0.0, bound=0.0)
 UNBOUNDED = Estimate(seen=math.inf, bound=math.inf)
-#: By their kind: "statistical", "time step", "truncation" and, with a cutoff, "memory".
+#: By their kind: "statistical", "time step", "truncation"; with a cutoff "memory"; and with gaps in complex time
+#: "tilt", and for Green's functions "window".
 Errors = dict[str, Estimate]
 #: The total error of each current over its own size, or None if it cannot be told from zero.
 RelativeErrors = dict[str, Estimate | None]

@@ -69,7 +69,7 @@ def kind_of(variant: str) -> str:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Convergence(Outcome):
-    """`errors` has the keys "statistical", "time step", "truncation" and, with a cutoff, "memory"."""
+    """`errors` has the keys "statistical", "time step", "truncation", and where they apply "memory" and "tilt"."""
 
     converged: bool  #: whether the bounds add up to no more than the tolerance, and meet the relative one
     tolerance: float

@@ -28,6 +28,8 @@ WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
     "hann": (lambda x: np.cos(0.5 * np.pi * x) ** 2, 2 * np.pi),
     "none": (np.ones_like, 3.791),
 }
+#: The windows of tilted sampling get a warning if they may lose more than this share of a spectrum's peak.
+_LARGE_WINDOW_ERROR = 0.01
 #: A mode by its name or position, or two of them for an element off the diagonal.
 Element = str | int | tuple[str | int, str | int]
 
@@ -46,10 +48,16 @@ class GreenFunctions(Outcome):
     pairs: np.ndarray  #: [pair, (a, b)]: the diagonal, then all else that need not vanish
     initial_states: list[str]
     samples: int
+    max_order: int | None = None  #: of their diagrams. If it is not given, it is that of their result
+    window_error: float = 0.0  #: what the windows in time may lose of a spectrum, as a share of its peak
     interaction: np.ndarray | None = None  #: like `values`, with [c_a, H_int] for c_a
     result_time: float = 0.0  #: what all runs of their result have reached
     equilibrium: Equilibrium | None = None  #: of a thermal steady state
     result: "Result | None" = None  #: theirs, with neither them nor its propagators
+
+    def __post_init__(self) -> None:
+        if self.max_order is None and self.job:
+            object.__setattr__(self, "max_order", self.job.solver.max_order)
 
     @property
     def job(self) -> Job | None:
@@ -147,7 +155,7 @@ class GreenFunctions(Outcome):
     def all_cautions(self) -> list[Caution]:
         """The reasons to distrust them and their spectra, beyond those of their result."""
         waiting = [caution for caution in self.result.cautions if caution.awaits_green] if self.result else []
-        return [*waiting, *self.cautions, *self._spectral_flaws]
+        return [*waiting, *self.cautions, *self._spectral_flaws, *_window_warnings(self)]
 
     def all_warnings(self, time: float | None = None) -> list[Caution]:
         """All that a reader has to know, who asks for this time or for none: their result's warnings, and their own."""
@@ -196,7 +204,9 @@ class GreenFunctions(Outcome):
         for position, mode in enumerate(self._steady_modes()):
             if impurity.conserves_particles and [position] in blocks_of(self):
                 found += mode.causality_flaws(impurity.width(position, mode.omega))
-        return (*found, *cold_warnings(self.job, "the spectra"))
+        # The higher of the two orders does not make up for what the lower leaves out.
+        order = min(self.max_order or 1, self.job.solver.max_order or 1)
+        return (*found, *cold_warnings(self.job, "the spectra", order))
 
     @functools.cached_property
     def _spectral_flaws(self) -> list[Caution]:
@@ -216,6 +226,20 @@ class GreenFunctions(Outcome):
         lesser, retarded = (self.runs(component, mode)[:, 0] for component in ("lesser", "retarded"))
         equilibrium = self.equilibrium.of_mode(name) if self.equilibrium else None
         return SteadyMode(name, lesser, retarded, self.lags[1], equilibrium)
+
+
+def _window_warnings(green: GreenFunctions) -> list[Caution]:
+    if not green.window_error > _LARGE_WINDOW_ERROR:
+        return []
+    flaw = f"the windows in time may lose {green.window_error:.1%} of a spectrum's peak from its high orders"
+    return [Caution("window-loses", f"{flaw}, which the error bars leave out: give the Green's functions more samples")]
+
+
+def own_order(green: GreenFunctions | None) -> list[str]:
+    """Their order in words, if it is not that of their job."""
+    if not (green and green.job) or green.max_order == green.job.solver.max_order:
+        return []
+    return [f"order {green.max_order} on propagators of order {green.job.solver.max_order}"]
 
 
 def _require_steady(green: GreenFunctions) -> None:

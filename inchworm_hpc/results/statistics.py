@@ -1,6 +1,6 @@
 """Means and error bars over independent runs, which are the first axis. nan marks a missing value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -61,3 +61,10 @@ def stack_runs(runs: list[np.ndarray]) -> np.ndarray:
     for row, run in zip(joined, runs, strict=True):
         row[: len(run)] = run
     return joined
+
+
+def stack_records(records: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Join the records of runs by their names. A record that an earlier release did not keep counts as 0."""
+    examples = {name: values for record in records for name, values in record.items()}
+    blanks = {name: np.zeros_like(values) for name, values in examples.items()}
+    return {name: stack_runs([record.get(name, blank) for record in records]) for name, blank in blanks.items()}

@@ -1,14 +1,16 @@
 """How a steady state was found, and the reasons to distrust it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.checks.units import exchange_rate
+from inchworm_hpc.checks.units import column_scales, exchange_rate
 from inchworm_hpc.diagrams.rules import NONE
 from inchworm_hpc.results import statistics
+from inchworm_hpc.results.budget import Errors, Estimate
 
 if TYPE_CHECKING:
     from inchworm_hpc.results.result import Result
@@ -22,6 +24,8 @@ _GROWTH, _NOISE_ERRORS = 1e-3, 4
 LINEAR_SCATTER = 0.03
 #: The G of a state does not count for that if the state has less than this share of the largest population.
 _EMPTY = 0.01
+#: The error of the tilt gets a warning above this, unless the noise is larger.
+_LARGE_TILT_ERROR = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,7 @@ class SteadyState:
     iterations: int  #: the most that a run took to its fixed point, before the averaging. Order 1 needs none
     growth_rate: float  #: κ, at which the trace would grow. It is 0 for an exact solution
     growth_rate_error: float
+    tilt_error: float = 0.0  #: what the cuts and the tables in complex time may change of any column, in its unit
 
 
 def steady_state_of(result: "Result") -> SteadyState:
@@ -39,7 +44,14 @@ def steady_state_of(result: "Result") -> SteadyState:
         iterations=int(result.diagnostics["iterations"].max()),
         growth_rate=float(statistics.mean(rates)[0]),
         growth_rate_error=float(statistics.standard_error(rates)[0]),
+        tilt_error=float(np.mean(result.diagnostics.get("tilt_error", 0.0))),
     )
+
+
+def tilt_errors(results: Iterable["Result"]) -> Errors:
+    """The term of an error budget for the largest error of the tilt among these results. Real gaps have none."""
+    size = max((result.steady.tilt_error for result in results if result.steady), default=0.0)
+    return {"tilt": Estimate(seen=size, bound=size)} if size else {}
 
 
 def scatter_of(result: "Result") -> float:
@@ -69,4 +81,9 @@ def steady_warnings(result: "Result") -> list[Caution]:
     if abs(state.growth_rate) > _NOISE_ERRORS * noise + slack:
         flaw = f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise"
         found.append(Caution("trace-grows", f"{flaw}: lower solver.dt, or raise solver.memory_cutoff"))
+    largest_error = np.nan_to_num(statistics.standard_error(result.curves) / column_scales(result.job)).max()
+    if state.tilt_error > max(_LARGE_TILT_ERROR, largest_error):
+        flaw = f"the cuts and the tables in complex time may change a column by {state.tilt_error:.1e} of its unit"
+        remedy = "raise solver.memory_cutoff, or lower solver.dt"
+        found.append(Caution("tilt-inexact", f"{flaw}, which the error bars leave out: {remedy}"))
     return found

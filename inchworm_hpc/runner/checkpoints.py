@@ -19,7 +19,7 @@ from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
 from inchworm_hpc.results.result import Result
-from inchworm_hpc.results.statistics import stack_runs
+from inchworm_hpc.results.statistics import stack_records
 from inchworm_hpc.results.steady import steady_warnings
 from inchworm_hpc.runner.problem import method_of, problem_after, problem_of, structure_of
 from inchworm_hpc.runner.tapes import self_energy_tapes
@@ -56,7 +56,7 @@ def _records_of(result: Result) -> list[State]:
 def _result_of(job: Job, records: Sequence[State], timings: dict[str, float]) -> Result:
     solver = job.solver
     records = list(records) * (solver.runs // len(records))
-    joined = {name: stack_runs([record[name] for record in records]) for name in records[0]}
+    joined = stack_records(records)
     return Result(
         job=job,
         curves=joined.pop("curves"),

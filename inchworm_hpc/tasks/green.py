@@ -19,7 +19,7 @@ from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, pro
 from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import Stored, load_result, write_checkpoint
-from inchworm_hpc.job.job import Job, follows_steady_state
+from inchworm_hpc.job.job import Job, follows_steady_state, with_solver
 from inchworm_hpc.job.model import mode_names
 from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, distinct_runs, whole_steps
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
@@ -60,6 +60,15 @@ def _refuse_unfit(result: Result, times: Times) -> None:
         raise InputError("the job has not left its steady state yet: resume it first")
 
 
+def _with_order(job: Job, max_order: int | None) -> Job:
+    """The job with the order of its Green's functions, which is its own unless another is given."""
+    if max_order is None:
+        return job
+    if not 1 <= max_order <= (highest := capabilities_of(job.solver).highest_order):
+        raise InputError(f"max_order: must be from 1 to {highest}, which is the limit for this job")
+    return with_solver(job, max_order=max_order)
+
+
 def _steps_of(times: Times, result: Result) -> np.ndarray:
     """The steps at which a transient has these times. Refuses those for which it has no propagators."""
     solver, last = result.job.solver, int(result.steps_done.min())
@@ -86,7 +95,7 @@ def _reader_of(result: Result, world: Team, stopper: Stopper) -> Callable[[int],
 
     def state_of(run: int) -> State:
         stopper.check()
-        return found[0].state(run)
+        return found[0].state(run % distinct_runs(result.job.solver))
 
     try:
         if result.steps_done.any():
@@ -99,9 +108,12 @@ def _reader_of(result: Result, world: Team, stopper: Stopper) -> Callable[[int],
 class _Sampling:
     """The sampling of a result's Green's functions, with so many samples for each (t, t′) and run. It is collective."""
 
-    def __init__(self, result: Result, samples: int | None, team: Team, progress: Progress | None) -> None:
+    def __init__(self, result: Result, job: Job, samples: int | None, team: Team, progress: Progress | None) -> None:
+        """The `job` is that of the result, with the order of the Green's functions."""
         self.result, self.team, self.stopper, self._samples = result, team, Stopper(), samples
         self._report = progress if progress and team.rank == 0 else lambda _fraction, _time: None
+        #: The runs that differ, by the noise of their propagators or by that of the Green's functions.
+        self.job, self.runs = job, max(distinct_runs(result.job.solver), distinct_runs(job.solver))
 
     def set_up(self, job: Job, probes: Probes, need: Need) -> Problem:
         """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`."""
@@ -116,7 +128,7 @@ class _Sampling:
     def green(self, source: Source, rows: np.ndarray, times: np.ndarray) -> GreenFunctions:
         """The functions at these rows of the propagators, which stand for these times."""
         result, problem, probes = self.result, self._problem, self._probes
-        solver, runs, pairs = result.job.solver, distinct_runs(result.job.solver), len(problem.mode_pairs)
+        solver, runs, pairs = result.job.solver, self.runs, len(problem.mode_pairs)
         lags = np.minimum(rows, problem.memory_steps) + 1
         usual_total = max(solver.samples * pairs_of(result.job), _LEAST_SAMPLES)
         samples, streams = self._samples or usual_total // int(lags.sum()) + 1, result.streams[:runs].tolist()
@@ -134,12 +146,13 @@ class _Sampling:
             pairs=problem.mode_pairs,
             initial_states=result.initial_states,
             samples=samples,
+            max_order=problem.max_order,
         )
 
 
 def _transient_green(sampling: _Sampling, times: Times) -> GreenFunctions:
-    result, team, job = sampling.result, sampling.team, sampling.result.job
-    steps, structure, runs = _steps_of(times, result), structure_of(job), distinct_runs(job.solver)
+    result, team, job = sampling.result, sampling.team, sampling.job
+    steps, structure, runs = _steps_of(times, result), structure_of(job), sampling.runs
     state_of = _reader_of(result, team, sampling.stopper)
     compile_once("differential", team, sampling.stopper)
     # The row of t = 0 after a steady state is no result, and the one before it has the same state.
@@ -185,12 +198,12 @@ def _decay_lags(result: Result) -> tuple[Scheme, int]:
 
 
 def _steady_green(sampling: _Sampling) -> GreenFunctions:
-    result, team, job = sampling.result, sampling.team, sampling.result.job
+    result, team, job = sampling.result, sampling.team, sampling.job
     if not result.complete:
         raise InputError("the steady state is unfinished: resume it first")
     compile_once(kernels_for(job), team, sampling.stopper)
     scheme, own_lags = sampling.stopper.interruptibly(lambda: _decay_lags(result), team)
-    lags, runs = team.on_root(lambda: own_lags), distinct_runs(job.solver)
+    lags, runs = team.on_root(lambda: own_lags), sampling.runs
     long_job = with_lags(job, lags)
     probes, slots = probes_of(structure_of(long_job), with_interaction=True), structure_of(long_job).layout.size
     value_bytes = 16.0 * (lags + 1) * job.solver.runs * (8 * len(probes.pairs) + slots)
@@ -208,10 +221,15 @@ def _steady_green(sampling: _Sampling) -> GreenFunctions:
 
 
 def green_of(
-    result: Result, world: Team, progress: Progress | None, times: Times = None, samples: int | None = None
+    result: Result,
+    world: Team,
+    progress: Progress | None,
+    times: Times = None,
+    samples: int | None = None,
+    max_order: int | None = None,
 ) -> GreenFunctions:
     """Collective. Sample the result's Green's functions, and leave the result as it is."""
-    sampling = _Sampling(result, samples, world.split(0), progress)
+    sampling = _Sampling(result, _with_order(result.job, max_order), samples, world.split(0), progress)
     green = _steady_green(sampling) if result.is_steady else _transient_green(sampling, times)
     sampling.team.close()  # which frees the shared arrays
     return green
@@ -222,6 +240,7 @@ def green_functions(
     times: Times = None,
     *,
     samples: int | None = None,
+    max_order: int | None = None,
     comm: Any = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -237,7 +256,7 @@ def green_functions(
         _refuse_unfit(result, times)
         if file and result.green and not overwrite:
             raise InputError(f"{file} has Green's functions already: ask to --overwrite them")
-        green = attach_green(result, green_of(result, world, progress, times, samples))
+        green = attach_green(result, green_of(result, world, progress, times, samples, max_order))
         if file:
             world.on_root(lambda: write_checkpoint(file, replace(Stored(file).checkpoint(), result=result)))
         logged(green.all_cautions() if world.rank == 0 else ())

@@ -18,7 +18,8 @@ from inchworm_hpc.job.solver import distinct_runs
 from inchworm_hpc.results.budget import ErrorBudget, Estimate
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, largest_error
-from inchworm_hpc.results.statistics import stack_runs
+from inchworm_hpc.results.statistics import stack_records, stack_runs
+from inchworm_hpc.results.steady import tilt_errors
 
 Paths = Sequence[str | os.PathLike[str]]
 #: The parts may differ in these keys.
@@ -35,7 +36,13 @@ def _pooled_green(parts: list[Result]) -> GreenFunctions | None:
         return np.concatenate([getattr(green, name)[..., :lags] for green in greens])
 
     interaction = None if first.interaction is None else pooled("interaction")
-    return replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction)
+    lost = max(green.window_error for green in greens)
+    return replace(first, lags=first.lags[:lags], values=pooled("values"), interaction=interaction, window_error=lost)
+
+
+def _pooled_diagnostics(parts: list[Result]) -> dict[str, np.ndarray]:
+    runs = [(part.diagnostics, run) for part in parts for run in range(len(part.curves))]
+    return stack_records([{name: values[run] for name, values in diagnostics.items()} for diagnostics, run in runs])
 
 
 def _pooled_cautions(paths: Paths, parts: list[Result], green: GreenFunctions | None) -> tuple[Caution, ...]:
@@ -65,11 +72,12 @@ def _pooled_budget(parts: list[Result], merged: Result) -> ErrorBudget | None:
     statistical = Estimate(seen=noise, bound=math.inf if is_doubtful else 2 * noise)
     # A current's relative error holds the part's noise, which noisier parts can raise.
     growth = max(noise / (largest_error(part) or math.inf), 1)
+    errors = budget.errors | tilt_errors([merged]) | {"statistical": statistical}
     return replace(
         budget,
         tolerance=tolerance,
         relative_tolerance=min(own.relative_tolerance for own, _ in bounded),
-        errors=budget.errors | {"statistical": statistical},
+        errors=errors,
         relative_errors={name: error and error * growth for name, error in budget.relative_errors.items()},
     )
 
@@ -89,6 +97,11 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
             if seed in seen:
                 raise InputError(f"cannot merge: {seen[seed]} and {path} both have solver.seed = {seed}")
             seen[seed] = path
+    orders = {part.green.max_order: path for path, part in zip(paths, parts, strict=True) if part.green}
+    if len(orders) > 1:
+        unlike = " and ".join(f"order {order} in {path}" for order, path in orders.items())
+        remedy = "renew them with `inchworm green --overwrite --max-order N`"
+        raise InputError(f"cannot merge: the Green's functions have {unlike}: {remedy}")
     timings = {name: sum(part.timings.get(name, 0) for part in parts) for name in parts[0].timings}
     green = _pooled_green(parts)
     merged = Result(
@@ -96,9 +109,7 @@ def merge(paths: Paths, output: str | os.PathLike[str], *, overwrite: bool = Fal
         curves=stack_runs([run for part in parts for run in part.curves]),
         steps_done=np.concatenate([part.steps_done for part in parts]),
         streams=np.concatenate([part.streams for part in parts]),
-        diagnostics={
-            name: stack_runs([run for p in parts for run in p.diagnostics[name]]) for name in parts[0].diagnostics
-        },
+        diagnostics=_pooled_diagnostics(parts),
         timings=timings | {"wall": max(part.timings["wall"] for part in parts)},
         green=green,
         cautions=_pooled_cautions(paths, parts, green),

@@ -37,6 +37,7 @@ def _section_state(kind: Any, state: dict[str, Any]) -> dict[str, Any]:
 def _dataclass_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     from inchworm_hpc._version import VERSION_OF_RELEASE_2
     from inchworm_hpc.io.results import release_1
+    from inchworm_hpc.results.green import GreenFunctions
     from inchworm_hpc.results.result import Result
     from inchworm_hpc.results.sweep import Point
 
@@ -46,6 +47,8 @@ def _dataclass_state(kind: type, state: dict[str, Any]) -> dict[str, Any]:
         return vars(Result(**state)) | {"version": VERSION_OF_RELEASE_2}
     if kind is Point:
         return vars(Point(**state))
+    if kind is GreenFunctions and state.get("result"):
+        state = state | {"max_order": state["result"].job.solver.max_order}
     cached = [name for name, value in vars(kind).items() if isinstance(value, functools.cached_property)]
     return release_1.LATER_FIELDS.get(kind.__name__, {}) | {name: state[name] for name in state if name not in cached}
 

@@ -79,7 +79,7 @@ def write_summary(file: h5py.Group, result: Result) -> None:
         put(file, "acceptance_rates", acceptance_rates(result), "(insert, remove, shift)")
     if result.green:
         green = file.create_group("green")
-        green.attrs["samples"] = result.green.samples
+        green.attrs.update({name: getattr(result.green, name) for name in ("samples", "max_order", "window_error")})
         put(green, "times", result.green.times, "time")
         put(green, "lags", result.green.lags, "lag")
         put(green, "values", result.green.values, "run, time, initial, pair, (lesser, greater), lag")
@@ -132,6 +132,8 @@ def _read_green(group: h5py.Group, job: Job) -> GreenFunctions:
         initial_states=[STEADY] if job.solver.is_steady else initial_labels(job.model),
         interaction=get(group["interaction"]) if "interaction" in group else None,
         samples=int(group.attrs["samples"]),
+        max_order=int(group.attrs.get("max_order", job.solver.max_order)),
+        window_error=float(group.attrs.get("window_error", 0.0)),
     )
 
 

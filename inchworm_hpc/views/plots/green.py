@@ -10,9 +10,9 @@ from matplotlib.colors import CenteredNorm
 from inchworm_hpc.errors import position_of
 from inchworm_hpc.job.model import SPINS
 from inchworm_hpc.results import statistics
-from inchworm_hpc.results.captions import caption_of, shortened, with_texts
+from inchworm_hpc.results.captions import Caption, caption_of, shortened, with_texts
 from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
-from inchworm_hpc.results.green import COMPONENTS, Element, GreenFunctions, element_name, pair_of, time_index
+from inchworm_hpc.results.green import COMPONENTS, Element, GreenFunctions, element_name, own_order, pair_of, time_index
 from inchworm_hpc.views.plots.lettering import PLAIN, label
 from inchworm_hpc.views.plots.sheet import FREQUENCY, PANEL_WIDTH, TIME, ErrorCurve, Sheet, line_style
 
@@ -24,6 +24,10 @@ _SYMBOLS = {"A": "spectral function A(ω)", "G": "G(ω)", "Sigma": "Σ(ω)", "f"
 
 #: The pairs of modes to draw, by their label.
 _Elements = dict[str, tuple[int, int]]
+
+
+def _caption(green: GreenFunctions | None, initial: str | None) -> Caption:
+    return with_texts(caption_of(green.job if green else None, initial), "Green's functions", *own_order(green))
 
 
 def _element_label(green: GreenFunctions | None, name: str) -> str:
@@ -66,7 +70,7 @@ def plot_green(
 ) -> Any:
     """See `GreenFunctions.plot`."""
     initial, index = position_of(initial, green.initial_states, "initial state"), time_index(green, time)
-    texts = caption_of(green.job, green.initial_states[initial]), green.all_warnings(time)
+    texts = _caption(green, green.initial_states[initial]), green.all_warnings(time)
     has_one_panel = sheet.has_panels(1)
     components = ["retarded"] if has_one_panel else list(COMPONENTS)
     if component is not None:
@@ -120,7 +124,7 @@ def plot_functions(functions: Sequence[OverFrequency], sheet: Sheet, **style: An
             stack[0].plot(first.omega, green.equilibrium.fermi(first.omega), ":", color="black", label="Fermi function")
         stack[0].set_ylim(-0.1, 1.1)
     sheet.legend(stack[0])
-    caption = caption_of(first.job, starts[0] if len(set(starts)) == 1 else None)
+    caption = _caption(green, starts[0] if len(set(starts)) == 1 else None)
     if isinstance(first, Spectrum):
         caption = with_texts(caption, "spectrum", describe(first))
     return sheet.finish(caption, first.all_cautions())

@@ -88,8 +88,12 @@ def green_table(green: GreenFunctions, initial: int, time: float | None) -> Tabl
     return table
 
 
+def _accuracy_of(green: GreenFunctions | None) -> Attributes:
+    return {"max_order": green.max_order, "window_error": green.window_error} if green and green.max_order else {}
+
+
 def _green_attributes(green: GreenFunctions, time: float | None = None) -> Attributes:
-    return attributes_of(green.job, green.all_warnings(time), samples=green.samples)
+    return attributes_of(green.job, green.all_warnings(time), samples=green.samples, **_accuracy_of(green))
 
 
 def green_frame(green: GreenFunctions, initial: int | str | None, time: float | None) -> Any:
@@ -119,7 +123,7 @@ def frequency_table(functions: Sequence[OverFrequency]) -> Table:
 def series_of(function: Any) -> tuple[Table, Attributes]:
     """The table of a function of frequency. Other outcomes over one axis register theirs."""
     names = ("initial", "time", "window", "length", "resolution") if isinstance(function, Spectrum) else ()
-    facts = {name: getattr(function, name) for name in names}
+    facts = {name: getattr(function, name) for name in names} | _accuracy_of(function.green)
     return frequency_table([function]), attributes_of(function.job, function.warnings(), **facts)
 
 
@@ -211,7 +215,8 @@ def report_frame(report: Convergence) -> Any:
 
 
 def report_dataset(report: Convergence) -> Any:
-    budgets, kinds = report.errors_by_quantity(), list(report.errors)
+    budgets = report.errors_by_quantity()
+    kinds = list(dict.fromkeys(kind for errors in budgets.values() for kind in errors))
     arrays = {
         size: np.array([[getattr(errors.get(kind), size, np.nan) for kind in kinds] for errors in budgets.values()])
         for size in ("seen", "bound")

@@ -13,7 +13,7 @@ from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.results.budget import Errors, RelativeErrors, total, verdict_on_currents
 from inchworm_hpc.results.convergence import Convergence
-from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.green import GreenFunctions, own_order
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.results.statistics import standard_error
 from inchworm_hpc.sampling.metropolis.moves import MOVES
@@ -83,6 +83,8 @@ def of_result(result: Result) -> str:
             f"memory {state.memory:g}, {state.iterations} iterations to the fixed point, "
             f"growth rate κ = {state.growth_rate:.1e} ± {error_text(state.growth_rate_error)}"
         )
+        if state.tilt_error:
+            lines.append(f"the cuts and the tables in complex time change a column by up to {state.tilt_error:.1e}")
     elif starts_steady(result.job.model):
         lines.append(f"memory {solver.memory_cutoff:g}")
     lines.append(f"largest standard error: {error_text(error)}{_unit_of_currents(result.job)}")
@@ -136,8 +138,11 @@ def of_green(green: GreenFunctions) -> str:
     if green.is_steady:
         extent, rules = f"of the steady state, up to a lag of {green.lags[-1]:g}", _sum_rules(green)
     error = np.fmax.reduce(standard_error(green.values).view(float), axis=None)
-    heading = f"Green's functions {extent}, {green.samples} samples, largest standard error {error_text(error)}"
-    return "\n".join([heading, *rules])
+    facts = [f"Green's functions {extent}", *own_order(green), f"{green.samples} samples"]
+    lines = [f"{', '.join(facts)}, largest standard error {error_text(error)}"]
+    if green.window_error:
+        lines.append(f"the windows in time lose up to {green.window_error:.1e} of a spectrum's peak")
+    return "\n".join([*lines, *rules])
 
 
 def _error_rows(errors: Errors) -> list[str]:

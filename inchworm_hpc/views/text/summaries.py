@@ -13,7 +13,7 @@ from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.derivative import Derivative
 from inchworm_hpc.results.fit import Fit, form_of
 from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
-from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.green import GreenFunctions, own_order
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
 from inchworm_hpc.views.tables.tables import report_rows
@@ -52,14 +52,14 @@ def _green_facts(green: GreenFunctions) -> list[str]:
     times, count = green.times, len(green.times)
     when = f"t = {times[0]:g}" if count == 1 else f"{count} times from {times[0]:g} to {times[-1]:g}"
     span = _in_time(green, f"{when}, from {listed(green.initial_states)}")
-    return [span, f"lags up to {green.lags[-1]:g}", f"modes {listed(list(green.elements))}"]
+    return [span, *own_order(green), f"lags up to {green.lags[-1]:g}", f"modes {listed(list(green.elements))}"]
 
 
 @_facts.register
 def _function_facts(function: OverFrequency) -> list[str]:
     omega = function.omega
     facts = [function.name, f"{counted(len(omega), 'point')} from ω = {omega.min():.4g} to {omega.max():.4g}"]
-    return facts + ([describe(function)] if isinstance(function, Spectrum) else [])
+    return facts + own_order(function.green) + ([describe(function)] if isinstance(function, Spectrum) else [])
 
 
 @_facts.register
