@@ -64,6 +64,7 @@ def test_all_that_was_pickled_can_be_shown_and_pickled_again(release):
         assert type(thing) is type(again[name]) is getattr(iw, type(thing).__name__)
         assert repr(thing) == repr(again[name])
     spectrum = things["driven"].green.spectrum(omega=things["spectrum"].omega)
+    assert things["driven"].green.max_order == things["driven"].job.solver.max_order
     assert spectrum.mean == pytest.approx(things["spectrum"].mean)
     assert things["fit"].curve([0.0]) == pytest.approx(1, abs=0.2)
 

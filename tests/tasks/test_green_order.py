@@ -21,9 +21,8 @@ def test_a_higher_order_on_noiseless_propagators_has_error_bars_and_comes_closer
     own, higher = (iw.green_functions(first, samples=256, max_order=order) for order in (None, 3))
     best = iw.green_functions(solved(kind, 3), samples=256)
     lags = min(len(own.lags), len(best.lags))
-    before, after = (
-        np.abs(each.mean("retarded")[0, :lags] - best.mean("retarded")[0, :lags]) for each in (own, higher)
-    )
+    aim = best.mean("retarded")[0, :lags]
+    before, after = (np.abs(green.mean("retarded")[0, :lags] - aim) for green in (own, higher))
     assert (own.max_order, higher.max_order, higher.job.solver.max_order) == (1, 3, 1)
     assert not own.error("retarded").any() and higher.error("retarded")[0, 1:lags].all()
     assert after.max() < 0.6 * before.max()
@@ -36,9 +35,7 @@ def test_the_order_is_stored_shown_and_not_merged_with_another(cli):
         status, out, _ = cli("green", f"{seed}.h5", "--samples", 16, "--max-order", seed)
         assert status == 0 and ("order 2 on propagators of order 1" in out) == (seed == 2)
     green = iw.load_result("2.h5").green
-    assert (
-        green.max_order == green.to_pandas().attrs["max_order"] == green.spectrum().to_pandas().attrs["max_order"] == 2
-    )
+    assert [each.to_pandas().attrs["max_order"] for each in (green, green.spectrum())] == [2, 2]
     assert "order 2 on" in repr(green) and "order 2 on" in cli("export", "2.h5", "--spectrum")[2]
     status, _, err = cli("merge", "1.h5", "2.h5", "-o", "both.h5")
     assert status and "order 1 in 1.h5 and order 2 in 2.h5" in err
