@@ -9,6 +9,7 @@ For bosons, 1 + n and n take the places of 1 − f and f. In the usual notation,
 """
 
 import abc
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from inchworm_hpc.physics.integration import sum_of_waves
 
 #: Up to this many steps, the plain sum over levels is quicker than one by FFT.
 _DIRECT_STEPS = 64
+#: The latest correlation functions are kept, if they have at most this many times.
+_MOST_KEPT_TIMES = 50_000
 
 
 class Distribution(abc.ABC):
@@ -113,6 +116,11 @@ class Hybridization:
 
     def correlations(self, starts: np.ndarray, offsets: np.ndarray, heat: bool = False) -> np.ndarray:
         """C> and C< at the times starts[a] + offsets[b] ≥ 0, as [2, a, b]. C(−t) is the conjugate of C(t)."""
+        if starts.size * offsets.size > _MOST_KEPT_TIMES:
+            return self._summed(starts, offsets, heat)
+        return _kept(self.band, self.distribution, tuple(starts.tolist()), tuple(offsets.tolist()), heat).copy()
+
+    def _summed(self, starts: np.ndarray, offsets: np.ndarray, heat: bool) -> np.ndarray:
         omega, weights = self.waves(max(starts.max() + offsets.max(), 1e-30), heat)
         values = np.zeros((2, starts.size, offsets.size), complex)
         chunk = max(1, 2**19 // max(starts.size, offsets.size))
@@ -175,6 +183,14 @@ class Hybridization:
     def retarded(self, omega: np.ndarray) -> np.ndarray:
         """Δ(ω) = λ² Σ V_k² / (ω − v − ε_k + i0) of a continuous band of fermions, for constant drives."""
         return self.coupling**2 * self.band.level_shift(omega - self.voltage) - 1j * self.width(omega)
+
+
+@functools.lru_cache(maxsize=32)
+def _kept(
+    band: Band, distribution: Distribution, starts: tuple[float, ...], offsets: tuple[float, ...], heat: bool
+) -> np.ndarray:
+    """The checks of a job, its trials and its variants all ask for the same correlation functions."""
+    return Hybridization("", band, distribution)._summed(np.array(starts), np.array(offsets), heat)
 
 
 class Scales(NamedTuple):

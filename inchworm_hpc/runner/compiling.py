@@ -19,7 +19,7 @@ from inchworm_hpc.runner.problem import method_of, problem_of
 from inchworm_hpc.sampling.qmc.strata import self_energy_keys
 
 #: By the name of a set of kernels, the method that needs it.
-_KERNELS = TRANSIENT_METHODS | {f"steady-{name}": method for name, method in STEADY_METHODS.items()}
+KERNELS = TRANSIENT_METHODS | {f"steady-{name}": method for name, method in STEADY_METHODS.items()}
 
 
 def kernels_for(job: Job) -> str:
@@ -39,7 +39,7 @@ def _solve(job: Job) -> bool:
 def _compile(kernels: str) -> None:
     """Solve the smallest jobs, which call all the kernels of a set."""
     model, lead = Model(U=0, epsilon=0, initial="up"), SemicircleLead(gamma=1, half_width=1, beta=1)
-    method = _KERNELS[kernels]
+    method = KERNELS[kernels]
     for steps, order in method.load().compiling_jobs:
         solver = Solver(method=method.name, t_max=0.1 * steps, dt=0.1, max_order=order, samples=1, runs=1)
         job = Job(model=model, leads=(lead,), solver=solver)

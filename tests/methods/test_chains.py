@@ -1,5 +1,7 @@
 """The two Metropolis methods."""
 
+import functools
+
 import exact
 import numpy as np
 import pytest
@@ -13,16 +15,24 @@ CHAINS = {
     "three steps": {"method": "finite-step", "samples": 4000, "inch_steps": 3},
     "from the start": {"method": "finite-step", "samples": 4000, "inch_steps": 16},
 }
+SYSTEMS = {"static": STATIC, "driven": DRIVEN}
+GRID = {"t_max": 0.8, "dt": 0.1, "runs": 16}
+
+
+@functools.cache
+def answers(system):
+    """From diagonalisation, and from the default method."""
+    default = iw.solve(job_of(SYSTEMS[system], **GRID))
+    truth, _ = exact.full_diagonalisation(SYSTEMS[system], default.times)
+    return truth, {name: default.mean(name) for name in exact.STATES}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", CHAINS.values(), ids=CHAINS)
-@pytest.mark.parametrize("system", [STATIC, DRIVEN], ids=["static", "driven"])
+@pytest.mark.parametrize("system", SYSTEMS)
 def test_the_methods_agree_with_each_other_and_with_diagonalisation(system, settings):
-    grid = {"t_max": 0.8, "dt": 0.1, "runs": 16}
-    result, default = iw.solve(job_of(system, **grid, **settings)), iw.solve(job_of(system, **grid))
-    truth, _ = exact.full_diagonalisation(system, result.times)
-    for other in (truth, {name: default.mean(name) for name in exact.STATES}):
+    result = iw.solve(job_of(SYSTEMS[system], **GRID, **settings))
+    for other in answers(system):
         assert deviation(result, other, sigmas=4.5) < 1e-4
     assert largest(result.error(name) for name in exact.STATES) < 5e-3
     assert result.columns == (*exact.STATES, "magnetization")

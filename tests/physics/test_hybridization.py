@@ -190,3 +190,13 @@ def test_no_key_of_a_band_has_a_silent_default(kind, keys):
     for missing in keys.keys() - {"center", "scale"}:
         with pytest.raises(iw.InputError, match=f"{missing}: this key is required"):
             kind(beta=1, **{key: value for key, value in keys.items() if key != missing})
+
+
+def test_correlations_that_are_asked_for_again_are_those_of_their_own_lead_and_unspoilt():
+    warm, cold = (iw.LorentzianLead(gamma=1, width=2, beta=beta) for beta in (1, 5))
+    first = correlations(warm, TIMES, np.zeros(1))
+    expected = first.copy()
+    first[:] = 0
+    assert np.array_equal(correlations(warm, TIMES, np.zeros(1)), expected)
+    assert not np.allclose(correlations(cold, TIMES, np.zeros(1)), expected)
+    assert not np.allclose(correlations(warm, TIMES, np.zeros(1), True), expected)
