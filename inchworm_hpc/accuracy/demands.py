@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from inchworm_hpc.accuracy.variants import NOISE_ERRORS, Comparison, Region, least_bounded_order
+from inchworm_hpc.accuracy.variants import Comparison, Region, least_bounded_order
 from inchworm_hpc.checks.jumps import unseen_error
 from inchworm_hpc.checks.regime import regime_of
 from inchworm_hpc.checks.units import column_scales, exchange_rate, heat_quantum, lead_rate, over_the_run
@@ -21,6 +21,7 @@ from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, Errors, Estimate, total
 from inchworm_hpc.results.result import Result, range_violations
 from inchworm_hpc.results.second_law import impossible_currents
+from inchworm_hpc.results.statistics import NOISE_ERRORS
 
 #: The late part of a run starts at this fraction of t_max.
 _LATE = 0.75

@@ -20,6 +20,7 @@ from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, UNBOUNDED, Errors, Estimate
 from inchworm_hpc.results.convergence import comparable_runs, kind_of
 from inchworm_hpc.results.result import Result
+from inchworm_hpc.results.statistics import NOISE_ERRORS
 from inchworm_hpc.results.steady import tilt_errors
 
 #: The name of each variant, and the keys of [solver] that it changes.
@@ -29,8 +30,6 @@ LEAST_RUNS, LEAST_ORDERS = 4, 4
 #: A part of the curves, as an index of [time, initial, column].
 Region = tuple[slice, slice, slice]
 EVERYWHERE: Region = (slice(None), slice(None), slice(None))
-#: A value stands out of the noise beyond this many of its curve's largest standard errors.
-NOISE_ERRORS = 4
 #: The remaining orders are taken as a geometric series, never faster than the first ratio.
 #: Beyond the second, the series is not seen to converge.
 _FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9

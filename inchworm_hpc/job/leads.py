@@ -247,9 +247,13 @@ def _complex_array(values: Any) -> np.ndarray | None:
     return array if np.iscomplexobj(array) and np.isfinite(array).all() else None
 
 
-@functools.lru_cache(maxsize=32)
-def _shared_column(doubles: bytes) -> tuple[float, ...]:
-    """Equal columns are one object, so that the many jobs of a sweep hold their table in RAM once."""
+@functools.lru_cache(maxsize=64)
+def shared_column(doubles: bytes, form: Callable[[bytes], Any] = bytes) -> Any:
+    """Equal columns in one form are one object, so that the many points of a sweep hold their table in RAM once."""
+    return form(doubles)
+
+
+def _as_floats(doubles: bytes) -> tuple[float, ...]:
     return tuple(np.frombuffer(doubles).tolist())
 
 
@@ -315,7 +319,7 @@ class TableLead(Lead):
         if self.statistics == "bose" and (np.any(column[omega <= 0]) or np.interp(0, omega[rows], column[rows], 0, 0)):
             raise KeyProblem("gamma", "must be 0 for ω ≤ 0, since the lead is one of bosons")
         for key, values in {"omega": omega, **columns}.items():
-            self.__dict__[key] = _shared_column(values[rows].tobytes())
+            self.__dict__[key] = shared_column(values[rows].tobytes(), _as_floats)
         return self
 
     @classmethod

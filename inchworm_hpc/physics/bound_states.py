@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from inchworm_hpc.errors import InputError
+from inchworm_hpc.physics.dyson import mode_weights
 from inchworm_hpc.physics.hybridization import Hybridization
 from inchworm_hpc.physics.impurity import Impurity
 from inchworm_hpc.physics.integration import gauss_panels
@@ -91,11 +92,9 @@ def refuse_bound_states(impurity: Impurity) -> None:
         return
     bands: list[_Band] = []
     for lead in coupled:
-        left = impurity.amplitudes(np.array([line.left for line in impurity.lines_of(lead)]))
-        right = impurity.amplitudes(impurity.channels(lead))
-        if left is None or right is None:
+        if (weights := mode_weights(impurity, lead)) is None:
             return
-        bands += _bands(lead, left.conj().T @ right)
+        bands += _bands(lead, weights)
     for energy, weight in _poles(levels, bands) if bands else ():
         if weight > _LEAST_WEIGHT:
             raise InputError(

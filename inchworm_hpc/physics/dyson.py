@@ -32,12 +32,21 @@ def one_particle_levels(impurity: Impurity) -> np.ndarray:
     return hamiltonian[np.ix_(alone, alone)] - hamiltonian[0, 0] * np.eye(len(alone))
 
 
+def mode_weights(impurity: Impurity, lead: Hybridization) -> np.ndarray | None:
+    """[mode, mode]: how much of a lead's function is in Δ_ab. A channel Σ v_a c_a adds v_a* v_b.
+
+    It is None if a channel is no such sum.
+    """
+    left = impurity.amplitudes(np.array([line.left for line in impurity.lines_of(lead)]))
+    right = impurity.amplitudes(impurity.channels(lead))
+    return None if left is None or right is None else left.conj().T @ right
+
+
 def free_inverse(impurity: Impurity, omega: np.ndarray) -> np.ndarray:
-    """ω − h − Δ(ω) as [mode, mode, ω]. A channel Σ v_a c_a adds v_a* v_b times the function of its lead to Δ_ab."""
+    """ω − h − Δ(ω) as [mode, mode, ω]."""
     inverse = np.eye(len(impurity.modes))[..., None] * omega - one_particle_levels(impurity)[..., None]
     for lead in _fermi_leads(impurity):
-        left = impurity.amplitudes(np.array([line.left for line in impurity.lines_of(lead)]))
-        right = impurity.amplitudes(impurity.channels(lead))
-        assert left is not None and right is not None
-        inverse = inverse - (left.conj().T @ right)[..., None] * lead.retarded(omega)
+        weights = mode_weights(impurity, lead)
+        assert weights is not None
+        inverse = inverse - weights[..., None] * lead.retarded(omega)
     return inverse

@@ -35,8 +35,6 @@ Columns = str | Sequence[str] | None
 ON_RANK_ZERO = "on rank 0"
 #: A column may leave its range by this much of time-step error. The second serves with one run, which has no error bar.
 _SLACK, _SLACK_OF_ONE_RUN = 1e-4, 1e-2
-#: A conserved quantity, such as Tr ρ, may be off by so many standard errors.
-_CONSERVED_ERRORS = 4
 #: Noise has drowned a column beyond this standard error, or this scatter of single runs, each in the column's unit.
 _DROWNING_ERROR, _DROWNING_SCATTER = 0.1, 0.3
 
@@ -226,7 +224,7 @@ def range_violations(result: Result) -> Iterator[tuple[float, Caution]]:
         for column, (least, largest) in ranges.items():
             mean, error = result.mean(column, initial), result.error(column, initial)
             # What is conserved is tested at every time, and few runs can agree by luck: one error bar would warn.
-            noise = _CONSERVED_ERRORS * np.fmax.accumulate(error) if least == largest else error
+            noise = statistics.NOISE_ERRORS * np.fmax.accumulate(error) if least == largest else error
             unit = max(-least, largest) or 1.0
             allowed = np.where(np.isnan(error), _SLACK_OF_ONE_RUN, noise / unit + _SLACK)
             excess = np.maximum(least - mean, mean - largest) / unit - allowed

@@ -26,7 +26,6 @@ from inchworm_hpc.results import statistics
 if TYPE_CHECKING:
     from inchworm_hpc.results.result import Result
 
-_NOISE_ERRORS = 4
 #: A bound may be passed by this share of the range that it allows, and by the second share of the column's unit.
 _SLACK, _ROUNDING = 0.01, 1e-12
 #: Heat below this share of its unit may be an error of the step, where none flows at all.
@@ -51,7 +50,7 @@ class ImpossibleCurrent(NamedTuple):
 
 
 def _noise(runs: np.ndarray) -> float:
-    return _NOISE_ERRORS * float(np.nan_to_num(statistics.standard_error(runs)))
+    return statistics.NOISE_ERRORS * float(np.nan_to_num(statistics.standard_error(runs)))
 
 
 def _thermal_leads(result: "Result") -> list[Hybridization]:

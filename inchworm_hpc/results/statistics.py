@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+#: A value stands out of the noise beyond this many standard errors.
+NOISE_ERRORS = 4
+
 
 def mean(runs: np.ndarray) -> np.ndarray:
     """It is taken relative to the first run that has a value, so that equal runs give exactly that value."""

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 #: The iteration has not settled if its last step changed K, the propagator across the two branches, by more than this.
 _UNSETTLED = 1e-3
-#: The trace may grow at this share of the rate of exchange with the leads, beyond so many standard errors.
-_GROWTH, _NOISE_ERRORS = 1e-3, 4
+#: The trace may grow at this share of the rate of exchange with the leads, beyond its noise.
+_GROWTH = 1e-3
 #: Beyond this scatter of G or K between runs, a run no longer answers in proportion to its noise. In the Kondo regime
 #: the errors then grow much faster than 1/√samples, and κ moves away from 0.
 LINEAR_SCATTER = 0.03
@@ -78,7 +78,7 @@ def steady_warnings(result: "Result") -> list[Caution]:
         found.append(Caution("propagators-scatter", f"{flaw}, which can bias their mean beyond its error: {remedy}"))
     state, slack = steady_state_of(result), _GROWTH * exchange_rate(result.job)
     noise = 10 * slack if np.isnan(state.growth_rate_error) else state.growth_rate_error
-    if abs(state.growth_rate) > _NOISE_ERRORS * noise + slack:
+    if abs(state.growth_rate) > statistics.NOISE_ERRORS * noise + slack:
         flaw = f"the trace of the steady state would grow at the rate κ = {state.growth_rate:.2g}, beyond its noise"
         found.append(Caution("trace-grows", f"{flaw}: lower solver.dt, or raise solver.memory_cutoff"))
     largest_error = np.nan_to_num(statistics.standard_error(result.curves) / column_scales(result.job)).max()

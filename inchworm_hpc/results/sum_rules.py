@@ -15,7 +15,6 @@ from inchworm_hpc.results.frequencies import transform
 _UNDECAYED, _NEGATIVE, _VIOLATION = 1e-3, 0.01, 0.01
 #: So does a πΓA that is above 1 by this much.
 _EXCESS_HEIGHT = 0.03
-_NOISE_ERRORS = 4
 #: And a positive Im Σ that takes this share of its peak from the spectrum.
 _ACAUSAL = 0.01
 #: The distribution is left open where the spectrum is below this share of its peak.
@@ -45,7 +44,7 @@ def _with_error(runs: np.ndarray) -> tuple[float, float]:
 
 def _noise_of(runs: np.ndarray) -> float:
     """What noise may add to the mean anywhere along a curve."""
-    return _NOISE_ERRORS * float(np.abs(np.nan_to_num(statistics.standard_error(runs))).max())
+    return statistics.NOISE_ERRORS * float(np.abs(np.nan_to_num(statistics.standard_error(runs))).max())
 
 
 def self_energy_flaws(modes: tuple[str, ...], omega: np.ndarray, matrices: list[np.ndarray]) -> Iterator[Caution]:
@@ -84,7 +83,7 @@ class SteadyMode:
         filled = transform(lags, self.lesser, omega).imag / np.pi
         spectrum = -transform(lags, self.retarded, omega).imag / np.pi
         peak = statistics.mean(self.spectrum).max()
-        noise = _NOISE_ERRORS * np.nan_to_num(statistics.standard_error(spectrum))
+        noise = statistics.NOISE_ERRORS * np.nan_to_num(statistics.standard_error(spectrum))
         has_states = statistics.mean(spectrum) > np.maximum(_FAINT * peak, noise)
         return statistics.jackknife(np.divide, filled, np.where(has_states, spectrum, np.nan))
 

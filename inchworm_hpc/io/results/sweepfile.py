@@ -28,18 +28,13 @@ from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results import resultfile
 from inchworm_hpc.io.results.formats import RESULT, SWEEP, get, get_all, put, put_all, put_text
 from inchworm_hpc.io.results.heaps import opened
+from inchworm_hpc.job.leads import shared_column
 from inchworm_hpc.job.scan import Scan, identity
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Point, Sweep
 
 _POINT, _COLUMN, _SCRATCH = ".point", ".column", ".running"
-
-
-@functools.lru_cache(maxsize=32)
-def _shared(doubles: bytes) -> bytes:
-    """The first of equal columns, so that RAM holds only that."""
-    return doubles
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,7 +64,7 @@ class PackedResult:
 
 
 def _with_shared_columns(data: bytes, columns: Iterable[tuple[int, str, bytes]]) -> PackedResult:
-    return PackedResult(data, tuple((lead, key, _shared(doubles)) for lead, key, doubles in columns))
+    return PackedResult(data, tuple((lead, key, shared_column(doubles)) for lead, key, doubles in columns))
 
 
 def packed(result: Result) -> PackedResult:
@@ -203,14 +198,12 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 
 def _added_points(folder: Path) -> list[tuple[str, Point]]:
     """With the names of their files. One that is gone by now is in the main file, and a damaged one is solved again."""
-    found, columns, paths = (
-        [],
-        dict[str, bytes](),
-        list(folder.glob(f"*{_POINT}")),
-    )  # a column is written before its points
+    paths = list(folder.glob(f"*{_POINT}"))  # first, since a column is written before its points
+    columns: dict[str, bytes] = {}
     for path in folder.glob(f"*{_COLUMN}"):
         with contextlib.suppress(InputError), _reading(path) as file:
             columns |= _read_columns(file)
+    found = []
     for path in paths:
         with contextlib.suppress(InputError), _reading(path) as file:
             found.append((path.name, _read_point(file, columns)))
