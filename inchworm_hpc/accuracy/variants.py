@@ -18,7 +18,7 @@ from inchworm_hpc.job.job import Job, involves_steady_state
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, UNBOUNDED, Errors, Estimate
-from inchworm_hpc.results.convergence import comparable_runs, kind_of
+from inchworm_hpc.results.convergence import comparable_runs, gap_between_estimators, kind_of
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.statistics import NOISE_ERRORS
 from inchworm_hpc.results.steady import tilt_errors
@@ -147,6 +147,15 @@ class Comparison:
         """The same for `runs` of Green's functions or spectra, with what their windows in time lose."""
         lost = max(result.green.window_error for result in self._deciding() if result.green)
         return self.errors(slow_orders=slow_orders) | ({"window": NO_ERROR.at_least(lost)} if lost else {})
+
+    def errors_of_spectra(self, slow_orders: float) -> Errors:
+        """What still parts the two estimators at the highest order is left to the orders beyond it."""
+        errors = self.errors_of_green(slow_orders)
+        if self._orders:
+            gap = gap_between_estimators(self._results[self._orders[-1]].green)
+            least = self._change("job", self._orders[-1], EVERYWHERE) + NO_ERROR.at_least(gap)
+            errors["truncation"] = errors["truncation"].or_larger(least)
+        return errors
 
     def _deciding(self) -> list[Result]:
         """The job and the highest order, whose own errors pass into the bounds unseen."""

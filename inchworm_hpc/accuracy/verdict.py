@@ -110,6 +110,7 @@ def judge(
     tolerance: float,
     failures: Mapping[str, str],
     relative_tolerance: float = RELATIVE_TOLERANCE,
+    estimator: str = "direct",
 ) -> Convergence:
     """The report on a job and its variants. `failures` says why any variant has no result."""
     columns, *currents = demands_on(results, tolerance, relative_tolerance)
@@ -120,7 +121,7 @@ def judge(
     if results["job"].green:
         slow = regime_of(results["job"].job).slow_orders_of_green
         of_green = Comparison(results, comparable_greens(results)).errors_of_green(slow)
-        of_spectra = Comparison(results, comparable_spectra(results)[1]).errors_of_green(slow)
+        of_spectra = Comparison(results, comparable_spectra(results, estimator)[1]).errors_of_spectra(slow)
         pieces.append(_advice(Demand(of_spectra, tolerance), remedies, ".1%", " of a spectrum's peak"))
         pieces.append(_advice(Demand(of_green, tolerance), remedies, ".1e", " in a Green's function"))
     if overshoot := _overshoot(results, [columns, *currents]):
@@ -140,6 +141,7 @@ def judge(
         failures=dict(failures),
         green_errors=of_green and of_green | unknown,
         spectrum_errors=of_spectra and of_spectra | unknown,
+        estimator=estimator,
     )
 
 

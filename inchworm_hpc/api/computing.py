@@ -103,17 +103,20 @@ def converge(
     ranks: int | None = None,
     comm: Any = None,
     green: bool = False,
+    estimator: str = "direct",
     progress: ProgressChoice = None,
 ) -> Convergence:
     """Solve the job, its neighbouring orders, half its step and a longer memory time, and bound each error.
 
-    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too.
+    With `green`, the Green's functions and the spectra at the last time have to meet the tolerance too. The spectra
+    are those of the `estimator`, which for a steady state may be "dyson".
     The other arguments are as for `solve`. The progress starts anew with each variant.
     """
     caller = Caller(comm, ranks, progress)
     tolerance, green = checks.positive("tolerance", tolerance), checks.flag("green", green)
     relative_tolerance = checks.fraction("relative_tolerance", relative_tolerance)
-    return caller.call(converge_task, caller.job(job), tolerance, relative_tolerance=relative_tolerance, green=green)
+    options: dict[str, Any] = dict(relative_tolerance=relative_tolerance, green=green, estimator=estimator)
+    return caller.call(converge_task, caller.job(job), tolerance, **options)
 
 
 def green_functions(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from inchworm_hpc.io.output import behind_link, replacing
 from inchworm_hpc.io.results.resultfile import load_result
 from inchworm_hpc.io.results.sweepfile import is_sweep_file, load_sweep
 from inchworm_hpc.io.results.triqs import write_triqs
-from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, describe
+from inchworm_hpc.results.frequencies import FrequencyFunction, Spectrum, describe, estimator_texts
 from inchworm_hpc.results.green import GreenFunctions, outdated_warnings, own_order, self_energies
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.views.tables import tables
@@ -55,6 +56,7 @@ class Choice:
     omega: list[float] | None  #: the lowest and the highest frequency, and their count
     derivative: str | bool
     at: list[str]
+    estimator: str = "direct"
     kind: str | None = None
     triqs: Path | None = None
 
@@ -73,6 +75,8 @@ class ChosenOfResult:
             raise InputError("--column chooses among the result's own columns, and needs no other view")
         if choice.window is not None and choice.view != "spectrum":
             raise InputError("--window needs --spectrum")
+        if choice.estimator != "direct" and choice.view != "spectrum":
+            raise InputError("--estimator needs --spectrum")
         if choice.omega is not None and choice.view in (None, "green") and not choice.triqs:
             raise InputError("--omega needs --spectrum, or another view over frequency")
         self._path, self._choice, self._result = path, choice, load_result(path)
@@ -98,7 +102,8 @@ class ChosenOfResult:
     def _spectra(self, initial: int) -> list[Spectrum]:
         choice, green, omega = self._choice, self._green(), self._omega()
         time = float(green.times[-1]) if choice.time is None else choice.time  # or the warning would be logged again
-        spectra = [green.spectrum(omega, mode=m, initial=initial, time=time, window=choice.window) for m in green.modes]
+        spectrum_of = partial(green.spectrum, omega, initial=initial, time=time, window=choice.window)
+        spectra = [spectrum_of(mode=mode, estimator=choice.estimator) for mode in green.modes]
         return [replace(spectrum, cautions=self._outdated) for spectrum in spectra]
 
     def _functions(self) -> list[FrequencyFunction]:
@@ -116,7 +121,7 @@ class ChosenOfResult:
             return tables.green_table(self._green(), initial, choice.time)
         if choice.view == "spectrum":
             spectra = self._spectra(initial)
-            log.info("spectrum at %s", describe(spectra[0]))
+            log.info("spectrum at %s", ", ".join([describe(spectra[0]), *estimator_texts(choice.estimator)]))
             return tables.frequency_table(spectra)
         return tables.frequency_table(self._functions())
 
@@ -155,7 +160,7 @@ class ChosenOfSweep:
     """The same for a sweep file."""
 
     def __init__(self, path: Path, choice: Choice) -> None:
-        if choice.view or choice.window or choice.omega or choice.triqs:
+        if choice.view or choice.window or choice.omega or choice.triqs or choice.estimator != "direct":
             remedy = "in Python, green_functions takes the result() of one of its points"
             raise InputError(f"{path} is a sweep, which holds no Green's functions or spectra: {remedy}")
         held = {}

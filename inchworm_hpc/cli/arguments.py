@@ -81,12 +81,18 @@ def _shared(*flags: str, **keys: Any) -> _Parser:
     return parent
 
 
+def _add_estimator(parser: argparse.ArgumentParser) -> None:
+    text = "of a steady state's spectrum; dyson takes 1/(omega - h - Delta - Sigma), and needs fewer orders"
+    parser.add_argument("--estimator", choices=("direct", "dyson"), default="direct", help=text)
+
+
 def _add_views(parser: argparse.ArgumentParser) -> Any:
     """Add the options that choose what `export` and `plot` show. Returns the group of those that exclude each other."""
     parser.add_argument(
         "--time", action=_OneOfMany, type=float, help="the observation time, for --green, --spectrum or a sweep"
     )
     parser.add_argument("--window", choices=("hann", "none"), help="of --spectrum; by default hann, or none if steady")
+    _add_estimator(parser)
     parser.add_argument("--omega", nargs=3, type=float, metavar=("LOW", "HIGH", "POINTS"), help="the frequencies")
     parser.add_argument("--column", action="append", metavar="NAME", help="only this column, or n; may be repeated")
     of_sweep = parser.add_argument_group("for a sweep")
@@ -162,6 +168,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     converge.add_argument("--tolerance", type=float, default=0.01, help="for the sum of the bounds; by default 0.01")
     converge.add_argument("--green", "--spectrum", action="store_true", help="bound Green's functions and spectra too")
+    _add_estimator(converge)
     merge = command("merge", "pool results of different seeds", overwrite)
     merge.add_argument("results", nargs="+", type=_path, metavar="RESULT.h5")
     merge.add_argument("--output", "-o", type=_path, required=True)

@@ -70,8 +70,8 @@ def converge(arguments: Namespace, comm: Any) -> None:
     job = commands.read_job(arguments.job, arguments.set, comm)
     picture = arguments.output or Path(f"{arguments.job.stem}_convergence.png")
     on_root(comm, lambda: exporting.check_picture(picture))
-    options = {name: getattr(arguments, name) for name in ("tolerance", "relative_tolerance", "green", "progress")}
-    report = computing.converge(job, comm=comm, **options)
+    names = "tolerance", "relative_tolerance", "green", "estimator", "progress"
+    report = computing.converge(job, comm=comm, **{name: getattr(arguments, name) for name in names})
 
     def conclude() -> None:
         from inchworm_hpc.views.plots.convergence import plot_convergence

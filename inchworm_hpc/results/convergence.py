@@ -11,7 +11,7 @@ from inchworm_hpc.checks.units import column_scales
 from inchworm_hpc.job.job import Job
 from inchworm_hpc.results import Outcome, statistics
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE, Errors, Estimate
-from inchworm_hpc.results.green import GreenFunctions
+from inchworm_hpc.results.green import ESTIMATORS, GreenFunctions
 from inchworm_hpc.results.result import Result
 
 
@@ -36,7 +36,9 @@ def comparable_greens(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     return found
 
 
-def comparable_spectra(results: Mapping[str, Result]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def comparable_spectra(
+    results: Mapping[str, Result], estimator: str = "direct"
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The job's usual frequencies; and each mode's spectrum there, over the peak that it has in the job."""
     greens, found = _greens(results), {}
     job = greens["job"]
@@ -44,12 +46,28 @@ def comparable_spectra(results: Mapping[str, Result]) -> tuple[np.ndarray, dict[
     for name, green in greens.items():
         own = green if job.is_steady else _on_lags_of(job, green)  # a window has to be the same
         spectra = [
-            [own.spectrum(omega, mode=mode, initial=initial).runs for mode in job.modes]
+            [own.spectrum(omega, mode=mode, initial=initial, estimator=estimator).runs for mode in job.modes]
             for initial in range(len(job.initial_states))
         ]
         found[name] = np.transpose(spectra, (2, 3, 0, 1))
     peaks = np.abs(statistics.mean(found["job"])).max(0)
     return omega, {name: runs / np.where(peaks > 0, peaks, job.lags[-1]) for name, runs in found.items()}
+
+
+def gap_between_estimators(green: GreenFunctions | None) -> float:
+    """How far the two estimators of any spectrum differ beyond their noise, over its peak; 0 if there is only one.
+
+    They are equal at infinite order, where the equation of motion (ω − h − Δ) G = 1 + F holds.
+    """
+    if green is None or green.interaction is None:
+        return 0.0
+    gaps = [0.0]
+    for mode in green.modes:
+        direct, dyson = (green.spectrum(mode=mode, estimator=estimator) for estimator in ESTIMATORS)
+        difference = direct.runs - dyson.runs
+        noise = statistics.NOISE_ERRORS * statistics.standard_error(difference).max()
+        gaps.append((np.abs(statistics.mean(difference)).max() - noise) / direct.mean.max())
+    return float(np.nanmax(gaps))
 
 
 def comparable_runs(result: Result, job: Result) -> np.ndarray:
@@ -81,6 +99,7 @@ class Convergence(Outcome):
     failures: dict[str, str]  #: why a variant is missing from the results
     green_errors: dict[str, Estimate] | None = None  #: on request, the same for G< and G> at the last time
     spectrum_errors: dict[str, Estimate] | None = None  #: and for each mode's spectrum, relative to its peak
+    estimator: str = "direct"  #: of those spectra
 
     @property
     def job(self) -> Job:

@@ -29,6 +29,7 @@ class OverFrequency(OverOneAxis):
     symbol: str = "G"  #: A, G, Sigma or f
     mode: str = ""  #: or "a:b" off the diagonal
     green: "GreenFunctions | None" = None  #: what it was computed from
+    estimator: str = "direct"  #: or "dyson"
 
     @property
     def name(self) -> str:
@@ -71,6 +72,11 @@ class Spectrum(OverFrequency):
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FrequencyFunction(OverFrequency, statistics.Averaged):
     """If it is complex, the real and imaginary parts of `error` are the standard errors of those of `mean`."""
+
+
+def estimator_texts(estimator: str) -> list[str]:
+    """The usual estimator goes without saying."""
+    return ["by Dyson's equation"] if estimator == "dyson" else []
 
 
 def describe(spectrum: Spectrum) -> str:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from inchworm_hpc.results.result import Result
 
 COMPONENTS = ("lesser", "greater", "retarded")
+#: G^R(ω) as it was sampled; or 1 / (ω − h − Δ − Σ), from Dyson's equation with the sampled Σ = F G⁻¹.
+ESTIMATORS = ("direct", "dyson")
 #: A window on 0 ≤ x = τ/T ≤ 1, and T × the full width at half maximum that it gives a sharp level.
 WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
     "hann": (lambda x: np.cos(0.5 * np.pi * x) ** 2, 2 * np.pi),
@@ -104,8 +106,12 @@ class GreenFunctions(Outcome):
         initial: int | str = 0,
         time: float | None = None,
         window: str | None = None,
+        estimator: str = "direct",
     ) -> Spectrum:
-        """The spectral function at an observation time, by default the last, from all its lags."""
+        """The spectral function at an observation time, by default the last, from all its lags.
+
+        A steady state also has the `estimator` "dyson": see `retarded`.
+        """
         cautions = logged(outdated_warnings(self, time))
         index, mode = time_index(self, time), _one_mode(spin if mode is None else mode, self.modes)
         retarded = self.runs("retarded", mode, initial)[:, index]
@@ -115,7 +121,12 @@ class GreenFunctions(Outcome):
         window = window or ("none" if self.is_steady else "hann")
         taper, width = list(WINDOWS.values())[position_of(window, list(WINDOWS), "window")]
         omega = _frequencies(self, omega)
-        runs = -transform(lags, retarded[:, : len(lags)], omega, taper).imag / np.pi
+        if not uses_dyson(estimator):
+            runs = -transform(lags, retarded[:, : len(lags)], omega, taper).imag / np.pi
+        elif self.is_steady and window != "none":
+            raise InputError("the estimator 'dyson' takes no window")
+        else:
+            runs = -dyson_matrix(self, omega)[:, mode, mode].imag / np.pi
         return Spectrum(
             omega=omega,
             mean=statistics.mean(runs),
@@ -128,13 +139,21 @@ class GreenFunctions(Outcome):
             mode=self.modes[mode],
             initial=self.initial_states[position_of(initial, self.initial_states, "initial state")],
             green=self,
+            estimator=estimator,
             cautions=tuple(cautions),
         )
 
-    def retarded(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
-        """G^R(ω) = ∫ dτ e^{iωτ} G^R(τ) of a steady state."""
+    def retarded(
+        self, omega: ArrayLike | None = None, *, mode: Element = 0, estimator: str = "direct"
+    ) -> FrequencyFunction:
+        """G^R(ω) = ∫ dτ e^{iωτ} G^R(τ) of a steady state.
+
+        With the `estimator` "dyson" it is 1 / (ω − h − Δ − Σ), which is exact without an interaction at any order.
+        """
         _require_steady(self)
-        omega = _frequencies(self, omega)
+        omega, (a, b) = _frequencies(self, omega), pair_of(mode, self.modes)
+        if uses_dyson(estimator):
+            return replace(_function(self, "G", mode, omega, dyson_matrix(self, omega)[:, a, b]), estimator=estimator)
         return _function(self, "G", mode, omega, transform(self.lags, self.runs("retarded", mode)[:, 0], omega))
 
     def self_energy(self, omega: ArrayLike | None = None, *, mode: Element = 0) -> FrequencyFunction:
@@ -262,33 +281,64 @@ def _frequencies(green: GreenFunctions, omega: ArrayLike | None) -> np.ndarray:
     return omega
 
 
+def _retarded_matrix(green: GreenFunctions, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """[run, mode, mode, ω]: the retarded part of a steady state's `values` or `interaction`."""
+    matrix = np.zeros((len(values), len(green.modes), len(green.modes), len(omega)), complex)
+    for pair, (a, b) in enumerate(green.pairs):
+        lesser, greater = values[:, 0, 0, pair].swapaxes(0, 1)
+        matrix[:, a, b] = transform(green.lags, greater - lesser, omega)
+    return matrix
+
+
 def frequency_matrices(
     green: GreenFunctions, omega: ArrayLike | None, with_self_energy: bool
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The frequencies; and a steady state's G^R, then Σ if it is asked for, each as [run, mode, mode, ω]."""
     _require_steady(green)
     frequencies = _frequencies(green, omega)
-
-    def retarded_matrix(values: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((len(values), len(green.modes), len(green.modes), len(frequencies)), complex)
-        for pair, (a, b) in enumerate(green.pairs):
-            lesser, greater = values[:, 0, 0, pair].swapaxes(0, 1)
-            matrix[:, a, b] = transform(green.lags, greater - lesser, frequencies)
-        return matrix
-
     if not with_self_energy:
-        return frequencies, [retarded_matrix(green.values)]
+        return frequencies, [_retarded_matrix(green, green.values, frequencies)]
     if lack := lack_of_self_energy(green):
         raise InputError(lack)
-    g = retarded_matrix(green.values)
+    g = _retarded_matrix(green, green.values, frequencies)
     # The transposes have ω first. With F = ⟨⟨[c, H_int]; c†⟩⟩ they obey Gᵀ Σᵀ = Fᵀ.
     if green.interaction is not None:
-        f = retarded_matrix(green.interaction)
+        f = _retarded_matrix(green, green.interaction, frequencies)
         return frequencies, [g, statistics.jackknife(lambda g, f: np.linalg.solve(g.T, f.T).T, g, f)]
     # Beside a Bose lead, F would hold the bosons' own operators, which are integrated out. Dyson's equation is left.
     assert green.job
     free = free_inverse(impurity_of(green.job), frequencies)
     return frequencies, [g, statistics.jackknife(lambda g: free - np.linalg.inv(g.T).T, g)]
+
+
+def uses_dyson(estimator: str) -> bool:
+    if not (isinstance(estimator, str) and estimator in ESTIMATORS):
+        raise InputError(f"estimator: must be 'direct' or 'dyson', not {estimator!r:.40}")
+    return estimator == "dyson"
+
+
+def refuse_without_dyson(job: Job | None) -> None:
+    """Refuse a job that has no estimator "dyson", with the cause."""
+    if not (job and job.solver.is_steady):
+        raise InputError("the estimator 'dyson' needs a steady state, with solver.t_max = inf")
+    if reason := why_no_self_energy(impurity_of(job)):
+        raise InputError(f"the estimator 'dyson' needs a self-energy, and this model has none, since {reason}")
+    if not all(lead.is_fermionic for lead in impurity_of(job).leads):
+        raise InputError("the estimator 'dyson' gains nothing beside a Bose lead, where Σ itself follows from G")
+
+
+def dyson_matrix(green: GreenFunctions, omega: np.ndarray) -> np.ndarray:
+    """[run, mode, mode, ω]: (ω − h − Δ − Σ)⁻¹ with Σ = F G⁻¹, which is G ((ω − h − Δ) G − F)⁻¹."""
+    if green.interaction is None or green.job is None:
+        refuse_without_dyson(green.job)
+        raise InputError("the estimator 'dyson' needs F, which these Green's functions lack: compute them again")
+    free = np.moveaxis(free_inverse(impurity_of(green.job), omega), -1, 0)
+
+    def estimate(g: np.ndarray, f: np.ndarray) -> np.ndarray:
+        return g @ np.linalg.inv(free @ g - f)
+
+    g, f = (np.moveaxis(_retarded_matrix(green, each, omega), -1, 1) for each in (green.values, green.interaction))
+    return np.moveaxis(statistics.jackknife(estimate, g, f), 1, -1)
 
 
 def lack_of_self_energy(green: GreenFunctions) -> str | None:

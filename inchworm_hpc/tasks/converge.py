@@ -13,6 +13,7 @@ from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.results.budget import RELATIVE_TOLERANCE
 from inchworm_hpc.results.convergence import Convergence
+from inchworm_hpc.results.green import refuse_without_dyson, uses_dyson
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
@@ -52,6 +53,7 @@ def converge(
     relative_tolerance: float | None = None,
     comm: Any = None,
     green: bool = False,
+    estimator: str = "direct",
     progress: Progress | None = None,
 ) -> Convergence:
     """Collective. Solve the job and its variants, and bound each error. See `iw.converge` for the arguments."""
@@ -59,6 +61,10 @@ def converge(
     require_grid_and_order(job, f"since converge judges the job as it is. To have them chosen, use {chooser}")
     if green:
         refuse_without_green(job)
+    if uses_dyson(estimator):
+        if not green:
+            raise InputError("estimator: it is that of the spectra, so ask for them too, with --green or green=True")
+        refuse_without_dyson(job)
     if job.solver.runs < LEAST_RUNS:
         raise InputError(f"solver.runs: a verdict needs at least {LEAST_RUNS}")
     with open_team(comm) as world:
@@ -75,6 +81,6 @@ def converge(
                 raise
             except InchwormError as error:  # all ranks learn together that populations ran away
                 failures[name] = str(error)
-        report = judge(results, tolerance, failures, relative_tolerance or RELATIVE_TOLERANCE)
+        report = judge(results, tolerance, failures, relative_tolerance or RELATIVE_TOLERANCE, estimator)
         logged(report.all_cautions() if world.rank == 0 else ())
         return report

@@ -27,7 +27,7 @@ def with_errors(result, tilt=None, window=0.0, **changes):
     """With no `tilt` it lacks that record, as the files of release 2 do."""
     records = {name: values for name, values in result.diagnostics.items() if name != "tilt_error"}
     records |= {} if tilt is None else {"tilt_error": np.full((len(result.curves), 1), tilt)}
-    green = dataclasses.replace(result.green, window_error=window)
+    green = dataclasses.replace(result.green, window_error=window, interaction=None)
     return dataclasses.replace(result, diagnostics=records, green=green, **changes)
 
 
@@ -66,7 +66,7 @@ def test_they_add_to_every_bound(exact):
         orders = {f"order {n}": dataclasses.replace(result, job=steady_job(BIASED, max_order=n)) for n in range(4, 8)}
         return orders | {"job": orders["order 7"], "half step": result, "double memory": result}
 
-    assert judge(variants(exact), 0.01, {}).converged
+    assert judge(variants(with_errors(exact)), 0.01, {}).converged
     results = variants(with_errors(exact, 0.02, 0.03))
     report = judge(results, 0.01, {})
     assert [total(errors).bound for errors in report.errors_by_quantity().values()] == pytest.approx([0.02, 0.05, 0.05])

@@ -302,10 +302,11 @@ def test_converge_sees_that_a_spectrum_is_further_off_than_the_populations(monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [[], ["--set=model.initial=steady", "--set=solver.t_max=0.5"]])
+@pytest.mark.parametrize("settings", [["--estimator=dyson"], ["--set=model.initial=steady", "--set=solver.t_max=0.5"]])
 def test_the_converge_command(cli, tmp_path, monkeypatch, settings):
     monkeypatch.setattr("inchworm_hpc.tasks.green._LEAST_SAMPLES", 1)
     (tmp_path / "job.toml").write_text(JOB)
     status, out, _ = cli("converge", "job.toml", "--green", "--set=solver.memory_cutoff=2", *settings)
+    assert ("spectra, by Dyson's equation" in out) == ("--estimator=dyson" in settings)
     assert status == 0 and out.count("\nmemory ") == 3 and "for spectra" in out
     assert (tmp_path / "job_convergence.png").exists()

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.captions import caption_of, with_texts
 from inchworm_hpc.results.convergence import Convergence, comparable_runs, comparable_spectra
+from inchworm_hpc.results.frequencies import estimator_texts
 from inchworm_hpc.views.plots.lettering import label
 from inchworm_hpc.views.plots.sheet import FREQUENCY, TIME, Sheet
 
@@ -64,7 +65,7 @@ def _draw_columns(sheet: Sheet, top: Axes | None, bottom: Axes, report: Converge
 
 
 def _draw_spectra(sheet: Sheet, top: Axes, bottom: Axes, report: Convergence, names: list[str]) -> None:
-    omega, runs = comparable_spectra({name: report.results[name] for name in names})
+    omega, runs = comparable_spectra({name: report.results[name] for name in names}, report.estimator)
     gaps, initial, mode = _gaps(runs)
     for name, (gap_name, gap) in zip(names, gaps.items(), strict=True):
         own, colour = runs[name][:, :, initial, mode], _colour(sheet, name)
@@ -90,7 +91,9 @@ def draw_convergence(report: Convergence, sheet: Sheet) -> Any:
         _draw_spectra(sheet, grid[0, 1], grid[1, 1], report, names)
     for axes in grid[:, -1]:
         sheet.legend(axes)
-    return sheet.finish(with_texts(caption, "verdict", verdict), report.all_cautions())
+    return sheet.finish(
+        with_texts(caption, "verdict", verdict, *estimator_texts(report.estimator)), report.all_cautions()
+    )
 
 
 def plot_convergence(report: Convergence) -> Figure:

@@ -11,7 +11,7 @@ from inchworm_hpc.errors import position_of
 from inchworm_hpc.job.model import SPINS
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.captions import Caption, caption_of, shortened, with_texts
-from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
+from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe, estimator_texts
 from inchworm_hpc.results.green import COMPONENTS, Element, GreenFunctions, element_name, own_order, pair_of, time_index
 from inchworm_hpc.views.plots.lettering import PLAIN, label
 from inchworm_hpc.views.plots.sheet import FREQUENCY, PANEL_WIDTH, TIME, ErrorCurve, Sheet, line_style
@@ -127,4 +127,5 @@ def plot_functions(functions: Sequence[OverFrequency], sheet: Sheet, **style: An
     caption = _caption(green, starts[0] if len(set(starts)) == 1 else None)
     if isinstance(first, Spectrum):
         caption = with_texts(caption, "spectrum", describe(first))
+    caption = with_texts(caption, "estimator", *estimator_texts(first.estimator))
     return sheet.finish(caption, first.all_cautions())

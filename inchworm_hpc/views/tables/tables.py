@@ -123,7 +123,7 @@ def frequency_table(functions: Sequence[OverFrequency]) -> Table:
 def series_of(function: Any) -> tuple[Table, Attributes]:
     """The table of a function of frequency. Other outcomes over one axis register theirs."""
     names = ("initial", "time", "window", "length", "resolution") if isinstance(function, Spectrum) else ()
-    facts = {name: getattr(function, name) for name in names} | _accuracy_of(function.green)
+    facts = {name: getattr(function, name) for name in (*names, "estimator")} | _accuracy_of(function.green)
     return frequency_table([function]), attributes_of(function.job, function.warnings(), **facts)
 
 

@@ -13,6 +13,7 @@ from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.physics.drives import is_constant
 from inchworm_hpc.results.budget import Errors, RelativeErrors, total, verdict_on_currents
 from inchworm_hpc.results.convergence import Convergence
+from inchworm_hpc.results.frequencies import estimator_texts
 from inchworm_hpc.results.green import GreenFunctions, own_order
 from inchworm_hpc.results.result import Result, acceptance_rates, error_text, largest_error
 from inchworm_hpc.results.statistics import standard_error
@@ -166,7 +167,11 @@ def of_convergence(report: Convergence) -> str:
     sums = f"{total(report.errors).bound:.1e}"
     for name, unit, errors in (
         ("Green's functions", "", report.green_errors),
-        ("spectra", ", relative to their peaks", report.spectrum_errors),
+        (
+            "spectra",
+            ", ".join(["", *estimator_texts(report.estimator), "relative to their peaks"]),
+            report.spectrum_errors,
+        ),
     ):
         if errors:
             lines += [f"{name}{unit}:", *_error_rows(errors)]

@@ -12,7 +12,7 @@ from inchworm_hpc.results.captions import caption_of, order_text
 from inchworm_hpc.results.convergence import Convergence
 from inchworm_hpc.results.derivative import Derivative
 from inchworm_hpc.results.fit import Fit, form_of
-from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe
+from inchworm_hpc.results.frequencies import OverFrequency, Spectrum, describe, estimator_texts
 from inchworm_hpc.results.green import GreenFunctions, own_order
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.sweep import Sweep
@@ -59,7 +59,8 @@ def _green_facts(green: GreenFunctions) -> list[str]:
 def _function_facts(function: OverFrequency) -> list[str]:
     omega = function.omega
     facts = [function.name, f"{counted(len(omega), 'point')} from ω = {omega.min():.4g} to {omega.max():.4g}"]
-    return facts + own_order(function.green) + ([describe(function)] if isinstance(function, Spectrum) else [])
+    facts += own_order(function.green) + estimator_texts(function.estimator)
+    return facts + ([describe(function)] if isinstance(function, Spectrum) else [])
 
 
 @_facts.register
