@@ -99,7 +99,7 @@ def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order:
     """G_ab/i for pairs[n] = (a, b). The sums are [initial state, pair, 0 for lesser or 1 for greater].
 
     The last vertex is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
-    propagator from the start of the contour closes the loop. The mirror image, which needs bra > 0, is minus the
+    propagator from the start of the contour closes the loop. The mirror image is minus the
     conjugate of the diagram with c†_a(t) and c_b(t′).
     """
     channels, modes, last = len(rules.operators), len(annihilators), 2 * order - 1
@@ -123,8 +123,8 @@ def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order:
     now = expansion.partials.only(source)
     is_mirror, pair = np.divmod(now.opened, len(pairs))
     is_greater = (now.pattern >= bra) ^ is_mirror
-    shape = last, 2, len(rules.slots) - 1, len(pairs), 2
-    sums = np.ravel_multi_index((now.pattern, is_mirror, now.kind - 1, pair, is_greater), shape)
+    shape = last, 2, max(len(rules.slots) - 1, 1), len(pairs), 2
+    sums = np.ravel_multi_index((now.pattern, is_mirror, np.maximum(now.kind - 1, 0), pair, is_greater), shape)
     leaf = expansion.leaf(-1, 0, G, rules.slots[0, now.start, now.state])
     tape = _tape(
         expansion, expansion.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror))

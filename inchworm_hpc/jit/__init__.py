@@ -184,11 +184,6 @@ def inlined(function: Function) -> Function:
     return helper(function, forceinline=True)
 
 
-def reordered(function: Function) -> Function:
-    """A helper whose sums may be regrouped for SIMD. The grouping depends on their length alone."""
-    return helper(function, fastmath={"reassoc", "contract"})
-
-
 def view(function: Function) -> Function:
     """A helper that returns a slice. numba allows that without reference counts only by inlining it."""
     return cast(Function, numba.njit(function, inline="always"))

@@ -1,4 +1,4 @@
-"""The innermost loops of the step, over complex vectors: `add_multiple`, `add_products` and `dot_with_conjugate`.
+"""The innermost loops of the step, over complex vectors: `add_multiple`, `add_products` and the dot products.
 
 They work on packs of WIDTH numbers, which are plain LLVM vectors with real and imaginary parts in turn. numba's own
 vectoriser separates the parts, and ends each loop one number at a time, which is slow for short loops. An element's
@@ -163,13 +163,26 @@ def add_products(total: np.ndarray, left: np.ndarray, right: np.ndarray, count: 
 
 
 @inlined
-def dot_with_conjugate(left: np.ndarray, right: np.ndarray, count: int) -> complex:
-    """Σ left × right*."""
+def _partial_dots(left: np.ndarray, right: np.ndarray, count: int) -> tuple[complex, complex]:
+    """The sums of (re × re, im × im), and of (im × re, re × im)."""
     whole = _whole_packs(count)
     a, b = load(left, whole, count - whole), load(right, whole, count - whole)
     straight, crossed = times(a, b), times(swapped(a), b)
     for start in range(0, whole, WIDTH):
         a, b = load(left, start, WIDTH), load(right, start, WIDTH)
         straight, crossed = fma(a, b, straight), fma(swapped(a), b, crossed)
-    like, unlike = total(straight), total(crossed)
+    return total(straight), total(crossed)
+
+
+@inlined
+def dot(left: np.ndarray, right: np.ndarray, count: int) -> complex:
+    """Σ left × right."""
+    like, unlike = _partial_dots(left, right, count)
+    return complex(like.real - like.imag, unlike.real + unlike.imag)
+
+
+@inlined
+def dot_with_conjugate(left: np.ndarray, right: np.ndarray, count: int) -> complex:
+    """Σ left × right*."""
+    like, unlike = _partial_dots(left, right, count)
     return complex(like.real + like.imag, unlike.real - unlike.imag)

@@ -154,6 +154,17 @@ def if_less(_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _elementwise(_FLOATS, _FLOATS, (a, b, then, otherwise), emit)
 
 
+@intrinsic
+def inverse_octave(_context: Any, value: Any) -> Any:
+    """1 / the largest power of 2 that does not exceed a positive number, from the bits of its exponent."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        exponent = builder.and_(builder.bitcast(x, _INTEGER_VECTOR), _spread(builder, _I32(0xFF << 23)))
+        return builder.bitcast(builder.sub(_spread(builder, _I32(0xFE << 23)), exponent), _FLOAT_VECTOR)
+
+    return _elementwise(_FLOATS, _FLOATS, (value,), emit)
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, pointee: Any) -> Any:
     return builder.bitcast(pointer(context, builder, kind, array, offset), pointee.as_pointer())
 
@@ -230,6 +241,20 @@ def gather(_context: Any, array: Any, _start: Any, index: Any) -> Any:
         return context.make_tuple(builder, result, parts)
 
     return result(array, types.int64, index), generate
+
+
+@intrinsic
+def gather_four(_context: Any, array: Any, index: Any) -> Any:
+    """array.flat[index + c] for c < 4, as (re, im, re, im, ...), for a complex64 array and an index ≥ 0."""
+    result = types.UniTuple(_FLOATS, 8)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        start, record = pointer(context, builder, array, values[0], _I64(0)), ir.VectorType(_F32, 8)
+        offsets = _lane_offsets(builder, values[1])
+        records = [builder.load(_at(builder, start, offset, record), align=4) for offset in offsets]
+        return context.make_tuple(builder, result, _transpose(builder, records))
+
+    return result(array, index), generate
 
 
 def _patch_gatherer(height: int) -> Callable[..., Any]:

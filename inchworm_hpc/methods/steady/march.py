@@ -13,7 +13,8 @@ from inchworm_hpc.contour.step.memory_integrals import HIGH, LOW, weigh_ends
 from inchworm_hpc.contour.step.quadrature import STENCIL
 from inchworm_hpc.contour.step.scheme import AHEAD, FUNCTIONS, SAMPLED, Opening, Propagators, Scheme, Terms, terms_of
 from inchworm_hpc.contour.step.stepper import RULES, correct, extrapolate
-from inchworm_hpc.jit import helper, lean_kernel, reordered
+from inchworm_hpc.jit import helper, lean_kernel
+from inchworm_hpc.jit.packs import dot
 
 _CORRECTIONS = 2
 
@@ -49,15 +50,6 @@ def scheme_of_g(scheme: Scheme, g_slots: int) -> Scheme:
     )
 
 
-@reordered
-def _dot(left: np.ndarray, right: np.ndarray, count: int) -> complex:
-    real = imaginary = 0.0
-    for n in range(count):
-        real += left[n].real * right[n].real - left[n].imag * right[n].imag
-        imaginary += left[n].imag * right[n].real + left[n].real * right[n].imag
-    return complex(real, imaginary)
-
-
 @helper
 def _renew_sigma(scheme: Scheme, march: March, lag: int) -> None:
     """Σ_G at one lag, from G there."""
@@ -78,16 +70,26 @@ def _renew_sigma(scheme: Scheme, march: March, lag: int) -> None:
 
 
 @helper
-def _memory_integral(scheme: Scheme, march: March, lag: int) -> None:
+def _sum_earlier_lags(scheme: Scheme, march: March, lag: int, inside: np.ndarray) -> None:
+    """Fill inside[slot] with the part of D that has neither Σ_G nor G at this lag. The corrections leave it alone."""
+    for slot in range(len(march.integrals)):
+        inside[slot] = 0
+    for term in scheme.g_times_x.items:
+        sigma, g = march.reversed_sigma[term["left"], -lag:], march.run.g[term["right"], 0, 1:]
+        inside[term["target"]] += term["weight"] * dot(sigma, g, lag - 1)
+
+
+@helper
+def _memory_integral(scheme: Scheme, march: March, lag: int, inside: np.ndarray) -> None:
     """Compute D = ∫ Σ_G G at one lag."""
     ends = scheme.scratch.ends[0]
     for slot in range(len(march.integrals)):
-        march.integrals[slot, lag] = 0
+        march.integrals[slot, lag] = inside[slot]
     for slot in range(len(march.integrals)):
         weigh_ends(scheme.weights, march.factors[slot], range(len(march.sampled)), 0, lag, False, ends)
         for term in terms_of(scheme.g_times_x, slot):
             g = march.run.g[term["right"], 0]
-            integral = _dot(march.reversed_sigma[slot, -1 - lag :], g, lag + 1)
+            integral = march.reversed_sigma[slot, -1 - lag] * g[0] + march.reversed_sigma[slot, -1] * g[lag]
             for n in range(min(STENCIL, lag + 1)):
                 integral += ends[LOW, n] * g[lag - n] + ends[HIGH, n] * g[n]
             march.integrals[term["target"], lag] += term["weight"] * integral
@@ -105,16 +107,18 @@ def predict(scheme: Scheme, march: March, lag: int) -> None:
 @lean_kernel
 def settle(scheme: Scheme, march: March, lag: int) -> None:
     """Correct G at this lag, once `sampled` is there."""
+    inside = scheme.scratch.sigma[:, 0]
+    _sum_earlier_lags(scheme, march, lag, inside)
     for _ in range(_CORRECTIONS):
         _renew_sigma(scheme, march, lag)
-        _memory_integral(scheme, march, lag)
+        _memory_integral(scheme, march, lag, inside)
         correct(scheme, march.run, lag, march.integrals)
     _renew_sigma(scheme, march, lag)
 
 
 @lean_kernel
 def without_sampling(scheme: Scheme, march: March) -> None:
-    """The whole march at order 1."""
+    """The whole march, with the sampled orders as they stand."""
     for lag in range(1, march.integrals.shape[1]):
         predict(scheme, march, lag)
         settle(scheme, march, lag)
@@ -133,7 +137,7 @@ def continue_beyond_memory(
         for slot in range(len(values)):
             integrals[slot, lag] = values[slot, lag] = 0
         for term in scheme.g_times_x.items:  # all but the value that is sought
-            past = _dot(reversed_sigma[term["left"]], values[term["right"], lag - memory :], memory)
+            past = dot(reversed_sigma[term["left"]], values[term["right"], lag - memory :], memory)
             integrals[term["target"], lag] += term["weight"] * past
         for _ in range(4 * _CORRECTIONS):
             for slot in range(len(values)):

@@ -103,7 +103,7 @@ def partner_sizes(problem: Problem, sizes: np.ndarray) -> np.ndarray:
     return largest
 
 
-def _line_shares(problem: Problem) -> np.ndarray:
+def line_shares(problem: Problem) -> np.ndarray:
     """A measured line counts by the size of its lead's plain one."""
     sizes = problem.sampled_lines.sizes[[line.lead for line in problem.measured_lines]]
     return sizes / (sizes.max() or 1)
@@ -111,7 +111,7 @@ def _line_shares(problem: Problem) -> np.ndarray:
 
 def by_sum(problem: Problem, effect: np.ndarray) -> np.ndarray:
     """Turn effect[visit, slot, ...] into the effect of the walkers' sums, which are [measured line, slot]."""
-    shares = np.outer(_line_shares(problem), problem.layout.copies)
+    shares = np.outer(line_shares(problem), problem.layout.copies)
     return np.einsum("ts,vs...->vts...", shares, effect).reshape(len(effect), shares.size, *effect.shape[2:])
 
 
@@ -150,7 +150,7 @@ def self_energy_survey(
 
     lifetimes = Lifetimes(relaxation.shortest_life, responses[-1].lifetime, has_currents)
     in_sigma = np.repeat(
-        _line_shares(problem) * (np.arange(len(problem.measured_lines)) < problem.leads), problem.layout.size
+        line_shares(problem) * (np.arange(len(problem.measured_lines)) < problem.leads), problem.layout.size
     )
     effects = Effects(by_sum(problem, fleeting), by_sum(problem, fixed), np.array(lasting), in_sigma)
     visits = Visits(rows, problem.memory_steps, effects.fixed.shape[1], lifetimes if problem.time_invariant else None)

@@ -31,32 +31,32 @@ class Workspace(NamedTuple):
     directions: np.ndarray
 
 
-def _vectors(count: int) -> np.ndarray:
+def vectors(count: int) -> np.ndarray:
     raw = np.zeros((count + 1) * LANES, np.float32)
     start = -raw.ctypes.data % (4 * LANES) // 4  # on a cache line
     return raw[start : start + count * LANES].reshape(count, LANES)
 
 
 def make_workspace(registers: int) -> Workspace:
-    values = _vectors(2 * registers)
+    values = vectors(2 * registers)
     values[2 * ONE] = values[2 * IMAGINARY + 1] = 1
     return Workspace(
         registers=values,
-        ages=_vectors(MAX_VERTICES + 1),
-        gaps=_vectors(2 * MAX_VERTICES),
-        weights=_vectors(1),
-        scratch=_vectors(5),
+        ages=vectors(MAX_VERTICES + 1),
+        gaps=vectors(2 * MAX_VERTICES),
+        weights=vectors(1),
+        scratch=vectors(5),
         directions=sobol_directions(),
     )
 
 
 @inlined
-def _times(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, Lanes]:
+def complex_product(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, Lanes]:
     return ar * br - ai * bi, simd.fma(ar, bi, ai * br)
 
 
 @inlined
-def _set_leaf(space: Workspace, span: np.record, leaf: int, real: Lanes, imaginary: Lanes) -> None:
+def set_leaf(space: Workspace, span: np.record, leaf: int, real: Lanes, imaginary: Lanes) -> None:
     register = span["register"] + leaf - span["first"]
     simd.store(space.registers, 2 * register, real)
     simd.store(space.registers, 2 * register + 1, imaginary)
@@ -70,8 +70,8 @@ def _driven_line(lines: Lines, line: int, now: int, young: Lanes, old: Lanes) ->
         function_r, function_i = simd.gather(lines.functions, part * lines.functions.shape[1], nearest(old - young))
         young_r, young_i = simd.gather(lines.drives, drive, FINE * now - nearest(young))
         old_r, old_i = simd.gather(lines.drives, drive, FINE * now - nearest(old))
-        drives_r, drives_i = _times(young_r, young_i, old_r, 0 - old_i)
-        part_r, part_i = _times(function_r, function_i, drives_r, drives_i)
+        drives_r, drives_i = complex_product(young_r, young_i, old_r, 0 - old_i)
+        part_r, part_i = complex_product(function_r, function_i, drives_r, drives_i)
         real, imaginary = real + part_r, imaginary + part_i
     return real, imaginary
 
@@ -94,7 +94,7 @@ def _lines(
             real, imaginary = _driven_line(lines, sources[leaf], now, young, old)
         else:
             real, imaginary = simd.gather(lines.functions, sources[leaf] * lines.functions.shape[1], lag)
-        _set_leaf(space, span, leaf, real, imaginary * flip)
+        set_leaf(space, span, leaf, real, imaginary * flip)
 
 
 @inlined
@@ -114,7 +114,7 @@ def _one_time(
     for leaf in range(span["first"], span["stop"]):
         slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
         real, imaginary = simd.gather(tables.one_time, slot * tables.one_time.shape[1], lag)
-        _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
+        set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
 
 
 @inlined
@@ -133,7 +133,7 @@ def _two_time(
         slot, of_real, of_imaginary = _element(tables, sources[leaf], forward)
         table = slot - len(tables.one_time)
         real, imaginary = read_patch(tables, table, front, offset, position, space.scratch)
-        _set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
+        set_leaf(space, span, leaf, real * of_real, imaginary * of_imaginary)
 
 
 @inlined

@@ -26,7 +26,7 @@ from inchworm_hpc.sampling.qmc.walker import Quota
 #: The pilot measures second moments. These are the measured factors by which the variance lies below them,
 #: from Sobol points (by order), and from a fixed lag, which has one dimension less, and whose noise mostly
 #: goes into the trace that the columns are divided by.
-_SOBOL_GAIN, _FIXED_GAIN = {2: 12.0, 3: 2.5, 4: 1.5}, 6.0
+SOBOL_GAIN, _FIXED_GAIN = {2: 12.0, 3: 2.5, 4: 1.5}, 6.0
 
 
 #: The values of n that are tried. A row may have at most this share of its own number.
@@ -75,7 +75,7 @@ class Plan:
         samples: float,
         costs: np.ndarray,
     ) -> None:
-        gain = np.array([_SOBOL_GAIN.get(vertices // 2, 1.0) for vertices in strata.table["vertices"]])
+        gain = np.array([SOBOL_GAIN.get(vertices // 2, 1.0) for vertices in strata.table["vertices"]])
         fixed = strata.table["dependent"] != FREE
         gain *= np.where(fixed, _FIXED_GAIN, 1)
         need = np.zeros((len(rows), len(fixed)))
@@ -98,7 +98,7 @@ class Plan:
             visited = blocks[np.searchsorted(rows, visits.rows)][:, ~fixed]
             squares = moments[~fixed]
             # The changes are too rough to share the large gain of Sobol points at order 2.
-            squares[strata.table["vertices"][~fixed] == 4, :, WHOLE] /= _SOBOL_GAIN[2]
+            squares[strata.table["vertices"][~fixed] == 4, :, WHOLE] /= SOBOL_GAIN[2]
             variances = np.einsum("vs,sv...->v...", 1 / visited, squares)
             lengths = [
                 carry_length(row, each[WHOLE], each[CHANGE], visits.lifetimes)

@@ -90,7 +90,7 @@ def draw_fixed(
 
 
 @inlined
-def _run_tape(programs: Programs, program: np.record, registers: np.ndarray) -> None:
+def run_tape(programs: Programs, program: np.record, registers: np.ndarray) -> None:
     position = np.uint64(program["terms"][0])
     for n in range(np.uint64(program["steps"][0]), np.uint64(program["steps"][1])):
         step = programs.steps[n]
@@ -126,7 +126,7 @@ def evaluate_block(
     else:
         weight = draw_fixed(stratum, maps, front, key, block, space, tables.lines.unit)
     look_up(strata.programs, stratum, tables, front, space)
-    _run_tape(strata.programs, strata.programs.table[stratum["program"]], space.registers)
+    run_tape(strata.programs, strata.programs.table[stratum["program"]], space.registers)
     simd.store(space.weights, 0, weight)
 
 

@@ -1,0 +1,1 @@
+"""The walkers whose gaps are tilted into complex time, and the tables that they read."""
