@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from inchworm_hpc.diagrams.circuit import ROUNDING, Layer, count_of
 from inchworm_hpc.diagrams.rules import NONE
@@ -32,7 +33,7 @@ class Tape(NamedTuple):
     registers: int
 
 
-def records(dtype: np.dtype, **fields: np.ndarray | int) -> np.ndarray:
+def records(dtype: np.dtype, **fields: ArrayLike) -> np.ndarray:
     found = np.zeros(np.size(next(iter(fields.values()))), dtype)
     for name, values in fields.items():
         found[name] = values

@@ -9,12 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
+from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
 from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.job import Job, follows_steady_state, initial_steady_job
 from inchworm_hpc.job.solver import distinct_runs
+from inchworm_hpc.methods.tilted.choice import tilt_pays
+from inchworm_hpc.methods.tilted.steady import TiltedSteady
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
@@ -108,14 +111,22 @@ def _reach_initial_steady(start: Result, launch: Launch, stored: Stored | None, 
     return carry_on(first, dataclasses.replace(launch, progress=None, keep=False), stored_steady, write_within)
 
 
+def _takes_tilted_gaps(start: Result, problem: Problem) -> bool:
+    """A steady state that has begun goes on as it began. Release 2 had only real gaps."""
+    if start.is_steady and start.diagnostics["progress"].any():
+        return bool(np.any(start.diagnostics.get("is_tilted", 0)))
+    return start.is_steady and tilt_pays(problem)
+
+
 def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, team: Team, launch: Launch) -> Wavefront:
     """Collective. Set up the job's method, and put its runs where `start` has left them."""
     job, method, stopper = start.job, method_of(start.job), launch.stopper
     problem = stopper.interruptibly(
         lambda: problem_after(job, {"curves": steady.curves, **steady.diagnostics}) if steady else problem_of(job), team
     )
-    tapes = self_energy_tapes(problem, team, stopper) if method.has_walkers else {}
-    wavefront = Wavefront(method, problem, tapes, team, launch.groups)
+    tilted = team.on_root(lambda: _takes_tilted_gaps(start, problem))
+    tapes = self_energy_tapes(problem, team, stopper, tilted) if method.has_walkers else {}
+    wavefront = Wavefront(TiltedSteady if tilted else method, problem, tapes, team, launch.groups)
     if start.preparation:
         wavefront.method.unpack_preparation(start.preparation)
     if stored:

@@ -10,6 +10,9 @@ from inchworm_hpc.job.leads import SemicircleLead
 from inchworm_hpc.job.model import Model
 from inchworm_hpc.job.solver import Solver
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS, STEADY_METHODS, TRANSIENT_METHODS
+from inchworm_hpc.methods.tilted.branches import branches_of
+from inchworm_hpc.methods.tilted.pieces import tape_keys
+from inchworm_hpc.methods.tilted.steady import TiltedSteady
 from inchworm_hpc.methods.wavefront import Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
@@ -27,11 +30,12 @@ def kernels_for(job: Job) -> str:
     return f"steady-{job.solver.method}" if involves_steady_state(job) else job.solver.method
 
 
-def _solve(job: Job) -> bool:
+def _solve(job: Job, tilted: bool = False) -> bool:
     """Returns False if it was stopped."""
     problem = problem_of(job)
-    tapes = {key: self_energy_tape(problem.rules, *key) for key in self_energy_keys(2) if job.solver.max_order == 2}
-    wavefront = Wavefront(method_of(job), problem, tapes, Team())
+    rules, keys = (branches_of(problem).rules, tape_keys(2)) if tilted else (problem.rules, self_energy_keys(2))
+    tapes = {key: self_energy_tape(rules, *key) for key in keys if job.solver.max_order == 2}
+    wavefront = Wavefront(TiltedSteady if tilted else method_of(job), problem, tapes, Team())
     wavefront.run(Stopper())
     return not wavefront.stopped_by
 
@@ -45,7 +49,7 @@ def _compile(kernels: str) -> None:
         job = Job(model=model, leads=(lead,), solver=solver)
         if solver.is_steady and order == 1:  # choosing a memory time has a kernel of its own
             with_memory(with_lags(job, MIN_MEMORY_STEPS))
-        if not _solve(job):
+        if not _solve(job) or (solver.is_steady and order == 2 and not _solve(job, tilted=True)):
             return
     if marker := jit.ready_marker(kernels):
         with contextlib.suppress(OSError):

@@ -14,6 +14,8 @@ from inchworm_hpc.diagrams.tape import Tape
 from inchworm_hpc.errors import InputError, log
 from inchworm_hpc.io.tapecache import TapeCache
 from inchworm_hpc.methods.green import Probes
+from inchworm_hpc.methods.tilted.branches import branches_of
+from inchworm_hpc.methods.tilted.pieces import tape_keys
 from inchworm_hpc.methods.wavefront import tape_bytes
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper
@@ -74,14 +76,20 @@ def _sampled_orders(problem: Problem) -> range:
     return range(2, (problem.max_order or 1) + 1)
 
 
-def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper) -> Tapes:
+def self_energy_tapes(problem: Problem, world: Team, stopper: Stopper, tilted: bool = False) -> Tapes:
     """Collective. There are none at order 1. A stop raises Abandoned."""
-    rules, keys = problem.rules, [key for order in _sampled_orders(problem) for key in self_energy_keys(order)]
+    rules, keys_of = (branches_of(problem).rules, tape_keys) if tilted else (problem.rules, self_energy_keys)
+    keys = [key for order in _sampled_orders(problem) for key in keys_of(order)]
     return _built(partial(self_energy_tape, rules), rules, keys, world, stopper)
 
 
-def green_tapes(problem: Problem, probes: Probes, world: Team, stopper: Stopper, need: Need) -> Tapes:
+def green_tapes(
+    problem: Problem, probes: Probes, world: Team, stopper: Stopper, need: Need, tilted: bool = False
+) -> Tapes:
     """Collective. `need` is that of the arrays beside which they must fit. A stop raises Abandoned."""
-    rules, modes = problem.rules, (probes.operators, probes.pairs)
-    keys = [key for order in _sampled_orders(problem) for key in green_keys(order)]
+    rules, keys_of = (branches_of(problem).rules, tape_keys) if tilted else (problem.rules, green_keys)
+    keys, modes = (
+        [key for order in _sampled_orders(problem) for key in keys_of(order)],
+        (probes.operators, probes.pairs),
+    )
     return _built(partial(green_tape, rules, *modes), (*rules, *modes), keys, world, stopper, need)

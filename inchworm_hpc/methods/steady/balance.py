@@ -79,12 +79,12 @@ class Spectra:
         return self.trace[:, None] * self.of(values * window).real
 
 
-def _size_of(weighted_sigma_g: np.ndarray) -> float:
+def size_of(weighted_sigma_g: np.ndarray) -> float:
     """Γ, as the largest that the integral of Σ_G over the lags becomes."""
     return float(np.abs(np.cumsum(weighted_sigma_g, 1)).max())
 
 
-def _highest_level(problem: Problem) -> float:
+def highest_level(problem: Problem) -> float:
     """The largest size of an energy that the steady state can reach, counted from the lowest."""
     reached = problem.hamiltonian.within(reachable(problem.impurity))
     return float(np.abs(np.linalg.eigvalsh(reached.at(np.zeros(1))[0])).max())
@@ -105,7 +105,7 @@ def _highest_rung(problem: Problem, reservoirs: Reservoirs, heat: float) -> floa
 def _fits_the_grid(problem: Problem, spectra: Spectra) -> bool:
     """Whether the memory is long enough for a step, and Δt short enough that no level is aliased."""
     highest = np.pi / problem.dt
-    return spectra.width <= _GRID_WIDTH * highest and _highest_level(problem) <= _HIGHEST_LEVEL * highest
+    return spectra.width <= _GRID_WIDTH * highest and highest_level(problem) <= _HIGHEST_LEVEL * highest
 
 
 def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) -> tuple[float, bool]:
@@ -114,12 +114,12 @@ def ceiling_of(problem: Problem, k: np.ndarray, weighted_sigma_g: np.ndarray) ->
     Beyond the thermal tail, the impurity climbs by at most the bias at a time. So above the last level that it can
     climb to, it cannot pass a range of that height in which K has no weight. What lies beyond that is false.
     """
-    spectra, gamma = Spectra(problem), _size_of(weighted_sigma_g)
+    spectra, gamma = Spectra(problem), size_of(weighted_sigma_g)
     _, bias, betas = spectra.reservoirs
     is_in_equilibrium = spectra.reservoirs.common_beta is not None
     if is_in_equilibrium or not (gamma and all(betas) and _fits_the_grid(problem, spectra) and np.isfinite(k).all()):
         return np.inf, False
-    temperature, no_weight = 1 / min(filter(None, betas)), _NO_WEIGHT * gamma / (gamma + _highest_level(problem))
+    temperature, no_weight = 1 / min(filter(None, betas)), _NO_WEIGHT * gamma / (gamma + highest_level(problem))
     order = np.argsort(spectra.energies, axis=None)
     energies, weights = spectra.energies.ravel()[order], np.abs(spectra.blurred_trace(k)).ravel()[order]
     weight_below = np.cumsum(weights)
@@ -165,7 +165,7 @@ class Balance:
         """`in_sector` projects on the states of the steady state. With no `ceiling` there is no step."""
         self._layout, self._in_sector = problem.layout, in_sector
         self._spectra = spectra = Spectra(problem)
-        gamma, g = _size_of(weighted_sigma_g), in_sector(spectra.in_slots_of_k(g))
+        gamma, g = size_of(weighted_sigma_g), in_sector(spectra.in_slots_of_k(g))
         beta, lowest = spectra.reservoirs.common_beta, _lowest_level(spectra, g)
         self._eta = _RELAXATION * gamma
 

@@ -39,6 +39,12 @@ def new_marches(problem: Problem, runs: int, zeros: Allocator) -> list[march.Mar
     return [march.March(Propagators(g, no_k, integrals), *rest) for g, integrals, *rest in arrays]
 
 
+def ran_away(problem: Problem) -> Stationary:
+    """What stands for a state whose G has grown beyond all bounds."""
+    nothing = np.zeros((problem.layout.size, problem.memory_steps + 1), complex)
+    return Stationary(nothing * np.nan, nothing, nothing[: problem.layout.g_size], np.nan, np.zeros((0, 1)), np.nan)
+
+
 def _with_energy_balanced(problem: Problem, currents: np.ndarray) -> np.ndarray:
     """No energy builds up in a steady state. If every lead's heat is measured, the sum is therefore pure noise.
 
@@ -87,7 +93,7 @@ def first_order_state(problem: Problem, scheme: Scheme, leads_alone: bool = Fals
     march.without_sampling(march.scheme_of_g(scheme, layout.g_size), only)
     nothing = np.zeros((len(problem.measured_lines), layout.size, problem.memory_steps + 1), complex)
     if not np.all(np.abs(only.run.g) < RUNAWAY):  # the step is too long
-        return Stationary(nothing[0] * np.nan, nothing[0], only.integrals, np.nan, np.zeros((0, 1)), np.nan)
+        return ran_away(problem)
     equations_for = partial(StationaryEquations, problem, scheme, only.run.g[:, 0], nothing[:, : layout.g_size])
     equations = equations_for(None if leads_alone else np.inf)
     state = settled(problem, equations, only, equations.decaying_from(problem.start), 0.0, nothing)

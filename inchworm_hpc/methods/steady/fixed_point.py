@@ -32,6 +32,9 @@ class History(NamedTuple):
     def up_to(self, count: int) -> "History":
         return History(*(values[:count] for values in self))
 
+    def followed_by(self, *entries: np.ndarray) -> "History":
+        return History(*(np.append(values, [entry], 0) for values, entry in zip(self, entries, strict=True)))
+
 
 def stepped(
     history: History, change: np.ndarray, result: np.ndarray, sigma: np.ndarray, noisy: bool

@@ -126,17 +126,15 @@ class SteadySampling:
         self._count += len(runs) * sampler.samples(lag)
         return None if sums is None else self._in_units(sums)[..., 0] * self._problem.fade.at(lag)
 
-    def sigma_k(
-        self, first: int, shares: int, runs: Sequence[int], tables: Sequence[Tables], stop: Stop
-    ) -> np.ndarray | None:
-        """[run, line, slot, lag] from so many shares of the points, beginning with share number `first`."""
+    def sigma_k(self, shares: range, runs: Sequence[int], tables: Sequence[Tables], stop: Stop) -> np.ndarray | None:
+        """[run, line, slot, lag] from these shares of the points."""
         if "k" not in self._samplers:
             return self._nothing(runs, self._problem.memory_steps + 1)
         sampler, keys, memory = self._samplers["k"], self._keys["k"], self._problem.memory_steps
         own = [tables[n] for n in runs], [keys[n] for n in runs]
         front = Front(memory, memory, memory, fade=self._problem.fade.length)
-        sums = sampler.sample(front, *own, stop, shares=range(first, first + shares))
-        self._count += len(runs) * shares * sampler.samples(memory)
+        sums = sampler.sample(front, *own, stop, shares=shares)
+        self._count += len(runs) * len(shares) * sampler.samples(memory)
         return None if sums is None else node_values(self._in_units(sums))
 
     def seconds_of_g(self, lag: int) -> float:

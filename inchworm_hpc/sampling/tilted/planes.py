@@ -22,6 +22,8 @@ from inchworm_hpc.sampling.tables import single_precision
 POWERS, _ROWS = 4, 4
 #: With this added, the depths of an octave run from one power of 2 to the next, and y = 0 is the middle of a row.
 _OFFSET = _ROWS + 0.5
+#: The size of the mean of (x − iy)⁴ over a square of side 1.
+_MEAN_FOURTH_POWER = 1 / 60
 
 
 class Plane(NamedTuple):
@@ -80,6 +82,17 @@ def tabulate(spectra: np.ndarray, factors: list[np.ndarray], tables: np.ndarray)
             cells = table[first : first + _ROWS * columns * POWERS].reshape(_ROWS, columns, POWERS)
             cells[:] = values[..., :columns].swapaxes(1, 2)
             first += cells.size
+
+
+def taylor_errors(spectra: np.ndarray, factors: list[np.ndarray]) -> list[np.ndarray]:
+    """For the first row of each octave, the mean of the first term that is left out, as [function, cell]."""
+    errors = []
+    for of_octave in factors:
+        columns = of_octave.shape[-1] // 2
+        turns = 2 * np.pi * scipy.fft.fftfreq(2 * columns)  # ω times the size of a cell
+        terms = spectra[:, _lowest_frequencies(columns)] * of_octave[0, 0] * turns**POWERS
+        errors.append(scipy.fft.fft(terms) * (_MEAN_FOURTH_POWER / math.factorial(POWERS)))
+    return errors
 
 
 @inlined
