@@ -5,6 +5,7 @@ from unittest import mock
 from common import late_error, reference_job, table, warm_up
 
 import inchworm_hpc as iw
+from inchworm_hpc.methods import differential
 from inchworm_hpc.sampling.qmc import pilot
 
 
@@ -21,6 +22,7 @@ def gain(job: iw.Job) -> float:
 
 
 warm_up()
+differential.may_pay = lambda *_: False  # tilted gaps have a benchmark of their own
 size = {"t_max": 4.0, "dt": 0.05, "samples": 256, "runs": 16}
 jobs = {
     "Kondo": reference_job(**size),

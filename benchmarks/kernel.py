@@ -13,6 +13,7 @@ from common import fastest, reference_job, table
 from walking import prepared_method, walk_arguments
 
 from inchworm_hpc.jit import simd
+from inchworm_hpc.methods import differential
 from inchworm_hpc.sampling.qmc import walker
 from inchworm_hpc.sampling.qmc.strata import Strata
 
@@ -71,6 +72,7 @@ def rows(label: str, field: object, order: int) -> list:
     return [label, order, set_up, whole, *parts, 10 * terms / peak]  # a term of the tape is 10 operations
 
 
+differential.may_pay = lambda *_: False  # so that all strata are plain
 SIGNATURE: list = []
 peak = max(map(peak_of, (3, 5, 10)))
 print(f"peak: {peak:.0f} single-precision GFLOP/s\n")

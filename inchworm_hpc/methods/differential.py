@@ -21,11 +21,13 @@ from inchworm_hpc.contour.step.scheme import START, Propagators
 from inchworm_hpc.contour.store import Places, State, Store, guide_places, in_layout, propagator_bytes
 from inchworm_hpc.methods.method import RUNAWAY, RowMethod, Stop
 from inchworm_hpc.methods.walkers.effects import self_energy_survey
+from inchworm_hpc.methods.walkers.fitting import Fitter, fit_seconds, may_pay
 from inchworm_hpc.methods.walkers.sampler import Pilot, Sampler, survey_rows
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
+from inchworm_hpc.sampling.qmc.fits import NO_FITS, Fits
 from inchworm_hpc.sampling.qmc.pilot import Survey
-from inchworm_hpc.sampling.qmc.strata import Tapes, node_values, self_energy_strata
+from inchworm_hpc.sampling.qmc.strata import Tapes, node_values, self_energy_strata, with_fits
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import Front
 
@@ -73,6 +75,9 @@ class Differential(RowMethod):
         self.store = Store(problem, len(runs), node.zeros, node.owned(range(len(runs))), places)
         self.sampler: Sampler | None = None
         self._strata = self_energy_strata(tapes, problem.time_invariant)
+        self._samples = problem.samples * self.pairs(problem)  # of one run
+        self._fitter = Fitter(problem) if may_pay(problem, self._strata, self._samples) else None
+        self._fits: list[Fits] = []  # of each run's present row, if the pilot has chosen to use them
         self._preparation: Preparation | None = None
         self._saved_preparation: State = {}
         self._started = started or started_scheme(problem)
@@ -140,6 +145,8 @@ class Differential(RowMethod):
             stepper.predict(self._scheme, self._runs[n], row, integrals)
             if self.sampler:
                 self.store.publish(n, row)
+            if self._fitter and self._fits:
+                self._fitter.fit(self.store, n, row, self._fits[n], 0)
         self.team.node.barrier()
 
     def _sample(self, row: int, active: Sequence[int], stop: Stop) -> np.ndarray | None:
@@ -150,7 +157,8 @@ class Differential(RowMethod):
             return np.zeros(shape, complex)
         tables, keys = [self.store.tables[n] for n in active], [self._keys[n] for n in active]
         carries = [self.sampler.plan.carry(row) * self._can_carry(n, row) for n in active]
-        sums = self.sampler.sample(Front(row, row, lags - 1), tables, keys, stop, carries=carries)
+        fits = [self._fits[n] for n in active if self._fits]
+        sums = self.sampler.sample(Front(row, row, lags - 1), tables, keys, stop, carries=carries, fits=fits)
         if sums is None:
             return None
         self.samples_drawn += len(active) * self.sampler.samples(row)
@@ -243,11 +251,14 @@ class Differential(RowMethod):
             return True
         if self._preparation is None:
             key, rows = stream_key(self.problem.seed, Purpose.PILOT), _sampled_rows(self.problem)
-            pilot = Pilot(self.team, self._strata, key, rows, self.problem.samples * self.pairs(self.problem))
-            self._preparation = Preparation(self.team, pilot, self._first_order, self._saved_preparation)
+            candidates = with_fits(self._strata) if self._fitter else self._strata
+            pilot = Pilot(self.team, candidates, key, rows, self._samples, fit_seconds(self.problem))
+            self._preparation = Preparation(self.team, pilot, self._first_order, self._fitter, self._saved_preparation)
             self._saved_preparation = {}
         if self._preparation.go_on(stop):
             self.sampler = Sampler(self.team, self._preparation.pilot)
+            if self._fitter and self.sampler.needs_fits:
+                self._fits = self._fitter.allocate(len(self.runs), 1, self.team.node.zeros)
         return self.sampler is not None
 
     def _first_order(self, team: Team) -> "Differential":
@@ -296,8 +307,10 @@ class Preparation:
     unless it was made for the same pilot. All but `pack` is collective over the team.
     """
 
-    def __init__(self, team: Team, pilot: Pilot, make_guide: Callable[[Team], Differential], saved: State) -> None:
-        self.pilot = pilot
+    def __init__(
+        self, team: Team, pilot: Pilot, make_guide: Callable[[Team], Differential], fitter: Fitter | None, saved: State
+    ) -> None:
+        self.pilot, self._fitter = pilot, fitter
         self._team = team.split(0)  # closing it frees the guide's arrays
         self._team.choose_node(0 if team.node.size > 1 else np.inf)
         small_part = team.node.on_root(lambda: {name: saved[name] for name in saved if not name.startswith(_GUIDE)})
@@ -316,7 +329,9 @@ class Preparation:
                 guide.advance(self._rows_done, [0], bool)
                 if self._team.largest(pause())[0]:
                     return False
-            self.pilot.train(guide.store.tables[0], guide.survey(survey_rows(self.pilot.rows)), pause)
+            visits = survey_rows(self.pilot.rows)
+            fits = self._fitter.fits_of_rows(guide.store, visits) if self._fitter else NO_FITS
+            self.pilot.train(guide.store.tables[0], guide.survey(visits), pause, fits)
             if not self.pilot.finished:
                 return False
         self._guide = None

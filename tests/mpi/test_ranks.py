@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from impurities import IMPURITIES, general_job
 from stationary import BIASED, RING, steady_job, with_model
-from support import DRIVEN, STATIC, assert_mpi_tests_pass, job_of, solved_by_rank_0
+from support import DRIVEN, STATIC, assert_mpi_tests_pass, job_of, reference_job, solved_by_rank_0
 
 import inchworm_hpc as iw
 from inchworm_hpc import jit
@@ -27,6 +27,7 @@ pytestmark = pytest.mark.slow
 
 JOBS = {
     "static": job_of(STATIC, max_order=3, runs=3, samples=2048),
+    "tilted": reference_job("kondo_order4", t_max=4.0, dt=0.1, samples=1024, runs=3),
     "driven": job_of(DRIVEN, runs=2, t_max=0.6),
     "less work than ranks": job_of(STATIC, max_order=2, runs=1, t_max=0.05, samples=1),
     "order 1": job_of(DRIVEN, max_order=1),

@@ -20,7 +20,8 @@ from inchworm_hpc.job.solver import MAX_LAGS
 from inchworm_hpc.methods.walkers import sampler
 from inchworm_hpc.runner.problem import problem_of
 from inchworm_hpc.sampling.qmc import walker
-from inchworm_hpc.sampling.qmc.leaves import make_workspace
+from inchworm_hpc.sampling.qmc.fits import NO_FITS
+from inchworm_hpc.sampling.qmc.leaves import workspace_for
 from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, node_values, self_energy_keys, self_energy_strata
 from inchworm_hpc.sampling.qmc.walker import draw_gap
 from inchworm_hpc.sampling.tables import Front
@@ -33,7 +34,7 @@ class MadeUp:
 
     def __init__(self, name, orders, row):
         self.row, self.dt = row, T_MAX / row
-        self.job = general_job(IMPURITIES[name], t_max=T_MAX, dt=self.dt)
+        self.job = general_job(IMPURITIES[name], t_max=T_MAX, dt=self.dt, max_order=max(orders))
         self.problem = problem = problem_of(self.job)
         self.levels, self.vectors = np.linalg.eigh(problem.hamiltonian.at(np.zeros(1))[0])
         store = Store(problem, 1, np.zeros, [0])
@@ -43,10 +44,10 @@ class MadeUp:
             g, k = np.split(np.moveaxis(both, 1, -1)[problem.layout.elements], [problem.layout.g_size])
             store.g_row(n)[0, :, : n + 1], store.k[0, :, n, : n + 1] = g, k
             store.publish(0, n)
-        self.tables = store.tables[0]
+        self.store, self.tables, self.fits = store, store.tables[0], NO_FITS
         tapes = {key: self_energy_tape(problem.rules, *key) for order in orders for key in self_energy_keys(order)}
         self.strata = self_energy_strata(tapes, problem.time_invariant)
-        self.space = make_workspace(self.strata.programs.registers)
+        self.space = workspace_for(self.strata.programs)
 
     def evolution(self, t):
         phase = t if self.problem.time_invariant else t + t * t
@@ -101,7 +102,9 @@ class MadeUp:
         quota = walker.Quota(blocks * np.arange(1, count + 1), np.zeros(count, np.int64), maps)
         sums = np.zeros((len(self.problem.measured_lines) * self.problem.layout.size, self.row + 1, 2), np.int64)
         front, key = front or Front(self.row, self.row, self.row), np.uint64(5)
-        return sums, walker.walk(self.strata, quota, self.tables, front, key, first, stop, self.space, sums, 0)
+        return sums, walker.walk(
+            self.strata, quota, self.tables, self.fits, front, key, first, stop, self.space, sums, 0
+        )
 
 
 @pytest.mark.slow

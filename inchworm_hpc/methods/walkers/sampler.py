@@ -7,17 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from inchworm_hpc.contour.store import State
-from inchworm_hpc.jit.simd import LANES
 from inchworm_hpc.methods.method import Stop
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc import pilot
-from inchworm_hpc.sampling.qmc.leaves import make_workspace
-from inchworm_hpc.sampling.qmc.pilot import Lifetimes, Survey, Visits
+from inchworm_hpc.sampling.qmc.fits import NO_FITS, Fits
+from inchworm_hpc.sampling.qmc.leaves import workspace_for
+from inchworm_hpc.sampling.qmc.pilot import WHOLE, Lifetimes, Survey, Visits
 from inchworm_hpc.sampling.qmc.plan import Plan, block_costs
-from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, Strata
+from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES, PLAIN, Strata
 from inchworm_hpc.sampling.qmc.walker import LARGEST_SUM, as_complex, walk
 from inchworm_hpc.sampling.tables import Front, Tables
+
+#: An order's fits are promising if they leave at most this share of its standard deviation.
+_PROMISING = 0.7
+#: The least gain in variance × time for which fits are used. A pilot's figures are rough.
+_LEAST_GAIN = 1.5
 
 
 def survey_rows(rows: np.ndarray) -> np.ndarray:
@@ -26,10 +31,19 @@ def survey_rows(rows: np.ndarray) -> np.ndarray:
 
 
 class Pilot:
-    """The maps and moments of the strata, for `samples` a run over `rows`. Each is trained alone."""
+    """The maps and moments of the strata, for `samples` a run over `rows`. Each is trained alone.
 
-    def __init__(self, team: Team, strata: Strata, key: np.uint64, rows: np.ndarray, samples: float) -> None:
+    If there are strata with fits, it also chooses the orders that use them. A row's fits take `fit_seconds` to make.
+    """
+
+    def __init__(
+        self, team: Team, strata: Strata, key: np.uint64, rows: np.ndarray, samples: float, fit_seconds: float = 0.0
+    ) -> None:
         self._team, self.strata, self._key, self.rows, self._samples = team, strata, key, rows, samples
+        self._fit_seconds = fit_seconds
+        self._is_plain, self._orders = strata.table["kind"] == PLAIN, strata.table["vertices"] // 2
+        #: The strata that fits can replace, which are those of Σ_K.
+        self._is_replaceable = self._is_plain & (strata.table["bra"] > 0)
         count = len(strata.table)
         self._maps, self._moments = np.zeros((count, MAX_VERTICES, 2)), np.zeros((count, len(survey_rows(rows)), 2, 2))
         self._untrained = np.arange(count)
@@ -43,35 +57,74 @@ class Pilot:
 
     @property
     def finished(self) -> bool:
-        return self.visits is not None and not self._untrained.size
+        return self.visits is not None and not self._waiting()
 
-    def train(self, tables: Tables, survey: Survey, stop: Stop) -> None:
-        """Collective. Train at least one more stratum, and the rest unless stopped."""
-        strata, team, waiting = self.strata, self._team, self._untrained.tolist()
-        self.visits, self._costs = survey.visits, block_costs(strata, len(tables.one_time) > 0)
-        blocks = pilot.pilot_blocks(len(strata.table), self._samples)
-        space = make_workspace(strata.programs.registers)
+    def _promising_orders(self) -> list[int]:
+        """Those with fits, up to the first whose fits disappoint. A higher order has more factors to fit."""
+        assert self.visits is not None
+        deviations, orders = np.sqrt(self._moments[:, :, WHOLE].sum(-1)) @ self.visits.spans, []
+        for order in np.unique(self._orders[~self._is_plain]).tolist():
+            own = deviations * (self._orders == order)
+            if not own @ ~self._is_plain < _PROMISING * (own @ self._is_replaceable):
+                break
+            orders.append(order)
+        return orders
+
+    def _waiting(self) -> list[int]:
+        """The strata to train next: the plain ones, and then those with fits, one order at a time."""
+        for stage in (self._is_plain, *(self._orders == order for order in self._promising_orders())):
+            if waiting := self._untrained[stage[self._untrained]].tolist():
+                return waiting
+        return []
+
+    def train(self, tables: Tables, survey: Survey, stop: Stop, fits: Fits = NO_FITS) -> None:
+        """Collective. Train at least one more stratum, and the rest unless stopped. `fits` are those of the visits."""
+        self.visits, self._costs = survey.visits, block_costs(self.strata, len(tables.one_time) > 0)
+        while waiting := self._waiting():
+            self._train(waiting, tables, fits, survey, stop)
+            if self._team.largest(stop())[0]:
+                return
+
+    def _train(self, waiting: list[int], tables: Tables, fits: Fits, survey: Survey, stop: Stop) -> None:
+        strata, team, space = self.strata, self._team, workspace_for(self.strata.programs)
+        plain = int(self._is_plain.sum())
+        blocks = {n: pilot.pilot_blocks(plain, self._samples, strata.table["kind"][n]) for n in waiting}
         maps, moments = np.zeros_like(self._maps), np.zeros_like(self._moments)
         trained, looks = np.zeros(len(waiting), np.int64), itertools.count()
 
         def work(chunk: range) -> None:
             for n in waiting[chunk.start : chunk.stop]:
-                pilot.train(strata, n, tables, survey, self._key, blocks, space, maps[n], moments[n])
+                pilot.train(strata, n, tables, fits, survey, self._key, blocks[n], space, maps[n], moments[n])
             trained[chunk.start : chunk.stop] = 1
 
-        block_seconds = 1e-6 + 1e-9 * self._costs.max(initial=0)
+        block_seconds = 1e-6 + 1e-9 * self._costs[waiting].max()
         with team.clock("pilot"):
-            seconds = 3e-4 + block_seconds * blocks
+            seconds = 3e-4 + block_seconds * max(blocks.values())
             team.distribute(len(waiting), seconds, work, lambda: next(looks) > 0 and stop())
             for array in (maps, moments, trained):
                 team.add_up(array)
-        new, self._untrained = self._untrained[trained > 0], self._untrained[trained == 0]
+        new = np.array(waiting)[trained > 0]
+        self._untrained = np.setdiff1d(self._untrained, new)
         self._maps[new], self._moments[new] = maps[new], moments[new]
 
     def plan(self, samples: float | None = None) -> Plan:
-        assert self.visits is not None and self.finished
+        """The plain plan, unless one with fits from some order on is clearly better, and no worse for the currents."""
         samples = self._samples if samples is None else samples
-        return Plan(self.strata, self.visits, self._maps, self._moments, self.rows, samples, self._costs)
+        plain, orders = self._plan_with([], samples), self._promising_orders()
+        best, largest_gain = plain, _LEAST_GAIN
+        for first in range(len(orders)):
+            plan = self._plan_with(orders[first:], samples)
+            time_ratio = (plan.mean_seconds + self._fit_seconds) / plain.mean_seconds
+            gain, gain_of_currents = plain.variances / (plan.variances * time_ratio)
+            if gain > largest_gain and gain_of_currents > 1:
+                best, largest_gain = plan, gain
+        return best
+
+    def _plan_with(self, fitted_orders: list[int], samples: float) -> Plan:
+        assert self.visits is not None and self.finished
+        used = np.where(np.isin(self._orders, fitted_orders), ~self._is_replaceable, self._is_plain)
+        strata = self.strata._replace(table=self.strata.table[used])
+        return Plan(strata, self.visits, self._maps[used], self._moments[used], self.rows, samples, self._costs[used])
 
     def pack(self) -> State:
         state: State = {"fingerprint": self._fingerprint}
@@ -98,14 +151,15 @@ class Sampler:
 
     def __init__(self, team: Team, trained: Pilot, samples: float | None = None) -> None:
         assert trained.visits is not None
-        self._team, self.strata, self._space = team, trained.strata, make_workspace(trained.strata.programs.registers)
-        self._sum_count = trained.visits.sums
+        self._team, self._space, self._sum_count = team, workspace_for(trained.strata.programs), trained.visits.sums
         with team.clock("pilot"):
             self.plan = trained.plan(samples)
+        self.strata = self.plan.strata
+        self.needs_fits = bool(np.any(self.strata.table["kind"] != PLAIN))
 
     def samples(self, row: int) -> int:
-        """The time configurations of one run in this row."""
-        return LANES * int(self.plan.quota(row).ends[-1])
+        """The samples of one run in this row."""
+        return self.plan.samples(row)
 
     def sample(
         self,
@@ -116,16 +170,18 @@ class Sampler:
         first_lag: int = 0,
         shares: range = range(1),
         carries: Sequence[float] = (),
+        fits: Sequence[Fits] = (),
     ) -> np.ndarray | None:
         """The sums of these runs, as [run, sum, lag − first_lag] on every rank, or None if stopped.
 
         A row that is sampled again and again takes its planned samples once for each of the `shares`.
-        `carries` may give each run's front a carry of its own.
+        `carries` may give each run's front a carry of its own. Each run has `fits` of this row if the plan needs them.
         All of a run's sums are nan if one of them, or one sample, has left the range of the integers.
         """
         quota = self.plan.quota(front.row, shares)
         blocks, block_at = int(quota.ends[-1]), self.plan.levelling(front.row, shares)
         fronts = [front._replace(carry=carry) for carry in carries] or [front] * len(tables)
+        fits = fits or [NO_FITS] * len(tables)
         # One buffer for the reduction: after its sums, each run has a count of faults.
         buffer = np.zeros((len(tables), self._sum_count + 1, front.reach + 1 - first_lag, 2), np.int64)
         sums, faults = buffer[:, :-1], buffer[:, -1, 0, 0]
@@ -133,9 +189,8 @@ class Sampler:
         def work(chunk: range) -> None:
             with self._team.clock("sampling"):
                 for n, first, last in by_item(range(block_at(chunk.start), block_at(chunk.stop)), blocks):
-                    faults[n] += not walk(
-                        self.strata, quota, tables[n], fronts[n], keys[n], first, last, self._space, sums[n], first_lag
-                    )
+                    of_run = tables[n], fits[n], fronts[n], keys[n]
+                    faults[n] += not walk(self.strata, quota, *of_run, first, last, self._space, sums[n], first_lag)
 
         if not self._team.distribute(
             len(tables) * blocks, self.plan.seconds(front.row) * len(shares) / blocks, work, stop

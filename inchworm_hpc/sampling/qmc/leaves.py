@@ -16,6 +16,9 @@ from inchworm_hpc.sampling.qmc.strata import MAX_VERTICES
 from inchworm_hpc.sampling.streams import sobol_directions
 from inchworm_hpc.sampling.tables import FINE, Front, Lines, Tables, locate_patch, nearest, read_patch
 
+#: The polynomials in each age of a fit to K: see fits.py.
+POLYNOMIALS = 16
+
 
 class Workspace(NamedTuple):
     """What a walker writes to, so that it allocates nothing.
@@ -27,6 +30,9 @@ class Workspace(NamedTuple):
     ages: np.ndarray  #: distances back from the last vertex, in steps, by contour position + 1
     gaps: np.ndarray  #: each gap as drawn, then the room it had
     weights: np.ndarray  #: one row: 1 / the density of each sample
+    sums: np.ndarray  #: what the tape has given for each of its outputs, as real and imaginary rows
+    heights: np.ndarray  #: Im t, like `ages`
+    polynomials: np.ndarray  #: of the ket and then of the bra end of K, as real and imaginary rows
     scratch: np.ndarray
     directions: np.ndarray
 
@@ -37,7 +43,7 @@ def vectors(count: int) -> np.ndarray:
     return raw[start : start + count * LANES].reshape(count, LANES)
 
 
-def make_workspace(registers: int) -> Workspace:
+def make_workspace(registers: int, outputs: int = 0) -> Workspace:
     values = vectors(2 * registers)
     values[2 * ONE] = values[2 * IMAGINARY + 1] = 1
     return Workspace(
@@ -45,9 +51,16 @@ def make_workspace(registers: int) -> Workspace:
         ages=vectors(MAX_VERTICES + 1),
         gaps=vectors(2 * MAX_VERTICES),
         weights=vectors(1),
+        sums=vectors(2 * outputs),
+        heights=vectors(MAX_VERTICES + 1),
+        polynomials=vectors(4 * POLYNOMIALS),
         scratch=vectors(5),
         directions=sobol_directions(),
     )
+
+
+def workspace_for(programs: Programs) -> Workspace:
+    return make_workspace(programs.registers, int(np.diff(programs.table["outputs"]).max(initial=0)))
 
 
 @inlined
@@ -56,10 +69,19 @@ def complex_product(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, 
 
 
 @inlined
+def load_complex(rows: np.ndarray, n: int) -> tuple[Lanes, Lanes]:
+    return simd.load(rows, 2 * n), simd.load(rows, 2 * n + 1)
+
+
+@inlined
+def store_complex(rows: np.ndarray, n: int, real: Lanes, imaginary: Lanes) -> None:
+    simd.store(rows, 2 * n, real)
+    simd.store(rows, 2 * n + 1, imaginary)
+
+
+@inlined
 def set_leaf(space: Workspace, span: np.record, leaf: int, real: Lanes, imaginary: Lanes) -> None:
-    register = span["register"] + leaf - span["first"]
-    simd.store(space.registers, 2 * register, real)
-    simd.store(space.registers, 2 * register + 1, imaginary)
+    store_complex(space.registers, span["register"] + leaf - span["first"], real, imaginary)
 
 
 @inlined

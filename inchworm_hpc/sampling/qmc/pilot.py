@@ -12,8 +12,9 @@ import numpy as np
 
 from inchworm_hpc.jit import inlined, lean_kernel, simd
 from inchworm_hpc.jit.simd import LANES, Lanes
+from inchworm_hpc.sampling.qmc.fits import Fits
 from inchworm_hpc.sampling.qmc.leaves import Workspace
-from inchworm_hpc.sampling.qmc.strata import FREE, MAX_VERTICES, Strata
+from inchworm_hpc.sampling.qmc.strata import FREE, MAX_VERTICES, PLAIN, Strata
 from inchworm_hpc.sampling.qmc.walker import evaluate_block
 from inchworm_hpc.sampling.streams import mix
 from inchworm_hpc.sampling.tables import Front, Tables
@@ -52,6 +53,11 @@ class Visits(NamedTuple):
     sums: int
     lifetimes: Lifetimes | None = None
 
+    @property
+    def spans(self) -> np.ndarray:
+        """The rows since the visit before, for which each visit stands."""
+        return np.diff(self.rows, prepend=self.rows[0] - 1)
+
 
 class Survey(NamedTuple):
     visits: Visits
@@ -75,9 +81,9 @@ def _bin(length: Lanes) -> Lanes:
 
 
 @inlined
-def _value(output: np.record, space: Workspace, lane: int) -> tuple[complex, int]:
-    """What one sample adds to this output's sum, and at which lag."""
-    real, imaginary = space.registers[2 * output["register"], lane], space.registers[2 * output["register"] + 1, lane]
+def _value(n: int, output: np.record, space: Workspace, lane: int) -> tuple[complex, int]:
+    """What one sample adds to the sum of output number n, and at which lag."""
+    real, imaginary = space.sums[2 * n, lane], space.sums[2 * n + 1, lane]
     scale = np.float64(output["scale"]) * space.weights[0, lane]
     return complex(scale * real, scale * imaginary * output["flip"]), int(space.ages[output["vertex"] + 1, lane] + 0.5)
 
@@ -88,14 +94,14 @@ def _squares(
 ) -> tuple[float, float]:
     """The squared effects of one sample, fleeting and lasting."""
     fleeting = lasting = 0.0
-    for output in outputs:
-        value, lag = _value(output, space, lane)
+    for n, output in enumerate(outputs):
+        value, lag = _value(n, output, space, lane)
         effect = effects.fleeting[visit, output["sum"], lag] if is_free else effects.fixed[visit, output["sum"]]
         fleeting += (effect * value.real) ** 2 + (effect * value.imag) ** 2
     for response in range(effects.lasting.shape[3] if is_free else 0):
         change = 0.0
-        for output in outputs:
-            value, lag = _value(output, space, lane)
+        for n, output in enumerate(outputs):
+            value, lag = _value(n, output, space, lane)
             effect = effects.lasting[visit, output["sum"] % effects.lasting.shape[1], lag, response]
             change += effects.shares[output["sum"]] * (effect * value).real
         lasting += change**2
@@ -128,6 +134,7 @@ def measure(
     index: int,
     maps: np.ndarray,
     tables: Tables,
+    fits: Fits,
     effects: Effects,
     round_: Round,
     space: Workspace,
@@ -137,7 +144,7 @@ def measure(
 ) -> None:
     """Add the effect of all rows to histogram[gap, (gap or room), bin], and its mean square to squares[visit, part].
 
-    `sizes` is room for a number in each lane.
+    `sizes` is room for a number in each lane. Any `fits` have a row for each visit.
     """
     stratum = strata.table[index]
     first, stop = strata.programs.table[stratum["program"]]["outputs"]
@@ -147,7 +154,7 @@ def measure(
         key = mix(mix(round_.key, index), visit)
         rows_since = row - (round_.rows[visit - 1] if visit else 0)
         for block in range(round_.blocks[visit]):
-            evaluate_block(strata, index, maps, tables, front, key, block, space)
+            evaluate_block(strata, index, maps, tables, fits, visit, front, key, block, space)
             share = 1 / (LANES * round_.blocks[visit])
             for lane in range(LANES):
                 fleeting, lasting = _squares(outputs, is_free, effects, visit, space, lane)
@@ -166,6 +173,8 @@ _ROUNDS = (0.1, 0.2, 0.45)
 #: The share that measures the change since the row before.
 _CHANGES = 0.25
 _SHARE_OF_A_RUN, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.4, 80, 5000
+#: The blocks of a stratum with fits, beside a plain one. They cost more, and may not be used.
+_SHARE_WITH_FITS = 0.125
 _SCALE, _TAIL = (grid.reshape(-1, 1) for grid in np.meshgrid(2.0 ** np.arange(-1, 15, 0.25), [0.5, 1, 2]))
 #: For each candidate map, the log-density has a part from the gap and a part from the room.
 _LOG_DENSITY = np.hstack(
@@ -192,6 +201,7 @@ def train(
     strata: Strata,
     index: int,
     tables: Tables,
+    fits: Fits,
     survey: Survey,
     key: np.uint64,
     blocks: int,
@@ -208,7 +218,7 @@ def train(
     def measured(number: int, counts: np.ndarray, carry: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         histogram, squares = np.zeros((MAX_VERTICES, 2, BINS)), np.zeros((len(rows), 2))
         round_ = Round(rows, counts.astype(np.int64), survey.known, memory, carry, key + np.uint64(number))
-        measure(strata, index, maps, tables, survey.effects, round_, space, np.zeros(LANES), histogram, squares)
+        measure(strata, index, maps, tables, fits, survey.effects, round_, space, np.zeros(LANES), histogram, squares)
         return histogram, squares
 
     maps[:], seen = (max(1 / tables.lines.unit, 1), 1), np.zeros((MAX_VERTICES, 2, BINS))
@@ -222,6 +232,7 @@ def train(
             maps[:] = _likeliest_maps(seen, memory)
 
 
-def pilot_blocks(strata: int, samples: float) -> int:
-    """The blocks for each of so many strata, when one run takes this many samples."""
-    return int(np.clip(_SHARE_OF_A_RUN * samples / (LANES * strata), _FEWEST_BLOCKS, _MOST_BLOCKS))
+def pilot_blocks(strata: int, samples: float, kind: int = PLAIN) -> int:
+    """The blocks for a stratum of this kind, when one run takes this many samples for so many plain strata."""
+    blocks = _SHARE_OF_A_RUN * (1 if kind == PLAIN else _SHARE_WITH_FITS) * samples / (LANES * strata)
+    return int(np.clip(blocks, _FEWEST_BLOCKS, _MOST_BLOCKS))

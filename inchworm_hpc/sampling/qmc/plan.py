@@ -28,6 +28,8 @@ from inchworm_hpc.sampling.qmc.walker import Quota
 #: goes into the trace that the columns are divided by.
 SOBOL_GAIN, _FIXED_GAIN = {2: 12.0, 3: 2.5, 4: 1.5}, 6.0
 
+#: By the kind of a stratum, the plain samples that one of its own costs, and so counts as.
+_COST_OF_KIND = np.array([1, 2, 3])
 
 #: The values of n that are tried. A row may have at most this share of its own number.
 _LENGTHS, _LONGEST_SHARE = np.geomspace(1, 32, 41), 1 / 6
@@ -37,18 +39,33 @@ _CAUTION = 2.0
 _WORTH_OF_CURRENTS = 0.5
 
 
-def carry_length(row: int, variances: np.ndarray, of_changes: np.ndarray, lifetimes: Lifetimes) -> float:
-    """The best n for this row, from the variances[part] of all its samples, and those of their changes."""
-    longest = max(_LONGEST_SHARE * row, 1)
-    n = _LENGTHS[longest >= _LENGTHS]
+def _with_carry(
+    variances: np.ndarray, of_changes: np.ndarray, lifetimes: Lifetimes, n: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of the columns and that of a current, if a sample counts in n rows."""
 
     def variance(part: int, lifetime: float) -> np.ndarray:
         return (variances[part] + _CAUTION * of_changes[part] * n * (n - 1)) * lifetime / (lifetime + n - 1)
 
-    loss = variance(FLEETING, lifetimes.fleeting) + variance(LASTING, lifetimes.lasting)
+    return variance(FLEETING, lifetimes.fleeting) + variance(LASTING, lifetimes.lasting), variance(FLEETING, INSTANT)
+
+
+def carry_length(row: int, variances: np.ndarray, of_changes: np.ndarray, lifetimes: Lifetimes) -> float:
+    """The best n for this row, from the variances[part] of all its samples, and those of their changes."""
+    longest = max(_LONGEST_SHARE * row, 1)
+    n = _LENGTHS[longest >= _LENGTHS]
+    loss, of_currents = _with_carry(variances, of_changes, lifetimes, n)
     if lifetimes.has_currents:
-        loss *= variance(FLEETING, INSTANT) ** _WORTH_OF_CURRENTS
+        loss *= of_currents**_WORTH_OF_CURRENTS
     return float(n[np.argmin(loss)])
+
+
+def _expected(visits: Visits, moments: np.ndarray, blocks: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The variance of the columns and of the currents, from blocks[visit, stratum]. Without currents both are alike."""
+    variances = np.einsum("vs,svmp->mpv", 1 / np.maximum(blocks, 1), moments)
+    lifetimes = visits.lifetimes or Lifetimes(1, 1, has_currents=True)
+    of_columns, of_currents = _with_carry(variances[WHOLE], variances[CHANGE], lifetimes, lengths)
+    return np.array([of_columns, of_currents if lifetimes.has_currents else of_columns]) @ visits.spans
 
 
 def block_costs(strata: Strata, time_invariant: bool) -> np.ndarray:
@@ -59,7 +76,8 @@ def block_costs(strata: Strata, time_invariant: bool) -> np.ndarray:
     earlier_patches = np.append(0, np.cumsum(has_two_times * (programs.spans["stop"] - programs.spans["first"])))
     patches = np.diff(earlier_patches[programs.table["spans"]])[:, 0]
     costs = 10.0 * leaves + 50.0 * patches + 1.2 * terms + 15.0 * outputs
-    return 20.0 * strata.table["vertices"] + costs[strata.table["program"]]
+    costs = 20.0 * strata.table["vertices"] + costs[strata.table["program"]]
+    return costs * _COST_OF_KIND[strata.table["kind"]]
 
 
 class Plan:
@@ -75,6 +93,7 @@ class Plan:
         samples: float,
         costs: np.ndarray,
     ) -> None:
+        self.strata = strata
         gain = np.array([SOBOL_GAIN.get(vertices // 2, 1.0) for vertices in strata.table["vertices"]])
         fixed = strata.table["dependent"] != FREE
         gain *= np.where(fixed, _FIXED_GAIN, 1)
@@ -89,13 +108,15 @@ class Plan:
         need = (need + 0.02 * need.mean() + 1e-300) * active
         #: What a sample of the mean cost would do for the variance, relative to those of a like plan.
         self.need = float(need.sum())
-        blocks = np.maximum(np.rint(need * (samples / LANES / max(need.sum(), 1e-300))), active).astype(np.int64)
+        counts = _COST_OF_KIND[strata.table["kind"]]
+        shares = need * (samples / LANES / max((need * counts).sum(), 1e-300))
+        blocks = np.maximum(np.rint(shares), active).astype(np.int64)
         self._rows = {int(row): n for n, row in enumerate(rows)}
         self._ends, self._used, self._maps = np.cumsum(blocks, 1), np.cumsum(blocks, 0) - blocks, maps
-        self._costs = 1e-9 * costs
-        self._lengths = np.ones(len(rows))
+        self._costs, self._samples = 1e-9 * costs, LANES * blocks @ counts
+        self._lengths, at_visits = np.ones(len(rows)), np.searchsorted(rows, visits.rows)
         if visits.lifetimes:
-            visited = blocks[np.searchsorted(rows, visits.rows)][:, ~fixed]
+            visited = blocks[at_visits][:, ~fixed]
             squares = moments[~fixed]
             # The changes are too rough to share the large gain of Sobol points at order 2.
             squares[strata.table["vertices"][~fixed] == 4, :, WHOLE] /= SOBOL_GAIN[2]
@@ -105,10 +126,17 @@ class Plan:
                 for row, each in zip(visits.rows, variances, strict=True)
             ]
             self._lengths = np.interp(rows, visits.rows, lengths)
+        #: What the pilot expects of the variance of the columns, and of the currents, relative to a like plan.
+        self.variances = _expected(visits, moments, gain * blocks[at_visits], self._lengths[at_visits])
+        self.mean_seconds = float(blocks.mean(0) @ self._costs)  #: of one run's row
 
     def carry(self, row: int) -> float:
         """λ, the share of Σ_K that is carried over into this row."""
         return float(1 - 1 / self._lengths[self._rows[row]]) if row >= FIRST_CARRIED else 0.0
+
+    def samples(self, row: int) -> int:
+        """The samples of one run in this row."""
+        return int(self._samples[self._rows[row]])
 
     def seconds(self, row: int) -> float:
         """A rough figure for one run's row."""

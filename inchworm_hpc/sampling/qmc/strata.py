@@ -5,6 +5,9 @@ vertex is on the ket or the bra branch. A stratum fixes the order, that pattern 
 outer state. Its variables are the real-time gaps between the vertices. The age of a vertex is its distance back from
 the last one, and the age of one of them names the (t_f, t_i) pair that a sample belongs to. The sample is added to
 the cell around the nearest lag of the grid, and `node_values` turns those sums into values at the lags.
+
+A plain stratum of Σ_K may be replaced by a tilted one and a remainder, which have its pattern: see fits.py. That has
+to be done for a whole order, since only the sum over the patterns is the same with and without a tilt.
 """
 
 import functools
@@ -19,6 +22,10 @@ from inchworm_hpc.sampling.programs import Programs, join
 
 MAX_VERTICES = 14
 FREE = -1
+#: The kinds of strata.
+PLAIN, TILTED, REMAINDER = range(3)
+#: The lowest order that may be tilted. Below it, Sobol points do as well.
+FIRST_TILTED = 3
 
 STRATUM = np.dtype(
     [
@@ -26,6 +33,7 @@ STRATUM = np.dtype(
         ("bra", "i4"),  # the vertices before this one, in contour order, are on the bra branch
         ("dependent", "i4"),  # for a fixed total lag, the gap that takes up the rest; else FREE
         ("program", "i4"),
+        ("kind", "i4"),
         ("position", "i4", MAX_VERTICES),  # contour position of each rank in real time, where the last has rank 0
         ("rank", "i4", MAX_VERTICES + 1),  # rank of each position + 1; position −1 is level with the last
     ]
@@ -62,7 +70,7 @@ def _assemble(pieces: Iterator[_Piece], tapes: Tapes) -> Strata:
         if key in programs:
             padding = [0] * (MAX_VERTICES - len(position))
             rank = [0, *sorted(range(len(position)), key=position.__getitem__), *padding]
-            rows.append((len(position), key[1], dependent, programs[key], position + padding, rank))
+            rows.append((len(position), key[1], dependent, programs[key], PLAIN, position + padding, rank))
     return Strata(np.array(rows, STRATUM), join([tapes[key] for key in programs]))
 
 
@@ -93,6 +101,14 @@ def self_energy_strata(tapes: Tapes, time_invariant: bool) -> Strata:
                     yield _Piece(key, position)
 
     return _assemble(pieces(), tapes)
+
+
+def with_fits(strata: Strata) -> Strata:
+    """These strata, and after them the tilted strata and the remainders that may replace some."""
+    replaceable = strata.table[(strata.table["bra"] > 0) & (strata.table["vertices"] >= 2 * FIRST_TILTED)]
+    tilted, remainders = replaceable.copy(), replaceable.copy()
+    tilted["kind"], remainders["kind"] = TILTED, REMAINDER
+    return strata._replace(table=np.concatenate([strata.table, tilted, remainders]))
 
 
 def green_strata(tapes: Tapes) -> Strata:

@@ -4,6 +4,8 @@
 2. Look up the lines and propagators between the vertices: see leaves.py.
 3. Run the tape, which multiplies them and adds up all diagrams.
 
+A tilted stratum looks up analytic fits instead, and a remainder does both and subtracts: see fits.py.
+
 Sums are kept as 64-bit integers, whose addition is exact, so the result is the same however the blocks are split
 among ranks. Their range is ±2048, and what they hold is of order 1 in any unit of energy.
 """
@@ -12,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inchworm_hpc.jit import inlined, lean_kernel, simd
+from inchworm_hpc.jit import helper, inlined, lean_kernel, simd
 from inchworm_hpc.jit.simd import LANES, Lanes
 from inchworm_hpc.sampling.programs import Programs
-from inchworm_hpc.sampling.qmc.leaves import Workspace, look_up
-from inchworm_hpc.sampling.qmc.strata import FREE, Strata
+from inchworm_hpc.sampling.qmc.fits import Fits, look_up_fits, phase_of, set_heights
+from inchworm_hpc.sampling.qmc.leaves import Workspace, complex_product, load_complex, look_up, store_complex
+from inchworm_hpc.sampling.qmc.strata import FREE, PLAIN, REMAINDER, TILTED, Strata
 from inchworm_hpc.sampling.streams import mix, sobol_block
 from inchworm_hpc.sampling.tables import Front, Tables, smooth_step
 
@@ -107,12 +110,31 @@ def run_tape(programs: Programs, program: np.record, registers: np.ndarray) -> N
         simd.store(registers, 2 * np.int64(step["target"]) + 1, imaginary)
 
 
+@helper
+def _evaluate_fits(
+    programs: Programs, stratum: np.record, fits: Fits, row: int, transposes: np.ndarray, front: Front, space: Workspace
+) -> None:
+    """Leave the sums of the fits in the workspace. They stand for K(t) − carry × K(t − Δt)."""
+    program, share = programs.table[stratum["program"]], 1 - front.carry
+    jacobian_r, jacobian_i = set_heights(stratum, fits.depth, front.reach, space)
+    look_up_fits(programs, stratum, fits, row, transposes, front, space)
+    run_tape(programs, program, space.registers)
+    for n, output in enumerate(programs.outputs[program["outputs"][0] : program["outputs"][1]]):
+        real, imaginary = load_complex(space.registers, output["register"])
+        real, imaginary = complex_product(real, imaginary, jacobian_r, jacobian_i)
+        phase_r, phase_i = phase_of(output, fits, row, space)
+        real, imaginary = complex_product(real, imaginary, phase_r, phase_i)
+        store_complex(space.sums, n, real * share, imaginary * share)
+
+
 @inlined
 def evaluate_block(
     strata: Strata,
     index: int,
     maps: np.ndarray,
     tables: Tables,
+    fits: Fits,
+    row_of_fits: int,
     front: Front,
     key: np.uint64,
     block: int,
@@ -125,9 +147,20 @@ def evaluate_block(
         weight = draw_free(stratum, maps, front, key, block, space, tables.lines.unit)
     else:
         weight = draw_fixed(stratum, maps, front, key, block, space, tables.lines.unit)
-    look_up(strata.programs, stratum, tables, front, space)
-    run_tape(strata.programs, strata.programs.table[stratum["program"]], space.registers)
     simd.store(space.weights, 0, weight)
+    if stratum["kind"] != PLAIN:
+        _evaluate_fits(strata.programs, stratum, fits, row_of_fits, tables.transposes, front, space)
+    if stratum["kind"] == TILTED:
+        return
+    program = strata.programs.table[stratum["program"]]
+    look_up(strata.programs, stratum, tables, front, space)
+    run_tape(strata.programs, program, space.registers)
+    for n, output in enumerate(strata.programs.outputs[program["outputs"][0] : program["outputs"][1]]):
+        real, imaginary = load_complex(space.registers, output["register"])
+        if stratum["kind"] == REMAINDER:
+            fit_r, fit_i = load_complex(space.sums, n)
+            real, imaginary = real - fit_r, imaginary - fit_i
+        store_complex(space.sums, n, real, imaginary)
 
 
 class Quota(NamedTuple):
@@ -143,6 +176,7 @@ def walk(
     strata: Strata,
     quota: Quota,
     tables: Tables,
+    fits: Fits,
     front: Front,
     key: np.uint64,
     first: int,
@@ -166,14 +200,15 @@ def walk(
         first_output, stop_output = programs.table[stratum["program"]]["outputs"]
         stream, share = mix(key, index), FIXED_POINT / (LANES * (end - begin))
         for block in range(max(begin, first), min(end, stop)):
-            evaluate_block(strata, index, maps, tables, front, stream, quota.used[index] + block - begin, space)
+            in_sequence = quota.used[index] + block - begin
+            evaluate_block(strata, index, maps, tables, fits, 0, front, stream, in_sequence, space)
             weight = simd.load(space.weights, 0) * share
             for n in range(first_output, stop_output):
                 output = programs.outputs[n]
                 places = simd.integers(simd.load(space.ages, output["vertex"] + 1) + (0.5 - first_lag)) * 2
                 scale = weight * output["scale"]
-                real = simd.load(space.registers, 2 * output["register"]) * scale
-                imaginary = simd.load(space.registers, 2 * output["register"] + 1) * scale * output["flip"]
+                real, imaginary = load_complex(space.sums, n - first_output)
+                real, imaginary = real * scale, imaginary * scale * output["flip"]
                 square = simd.fma(real, real, imaginary * imaginary)
                 faults = simd.if_less(square, (LARGEST_SUM * FIXED_POINT) ** 2, faults, 1)
                 simd.scatter_add(sums, 2 * sums.shape[1] * output["sum"], places, real, imaginary)
