@@ -130,9 +130,13 @@ def _with_common_leaves_first(layers: list[Layer]) -> list[Layer]:
     return common + rest
 
 
-def simplify(layers: list[Layer]) -> list[Layer]:
-    """The same sums with fewer terms. Nodes merge if their values are alike, or if all that follows them is."""
+def with_fewer_terms(layers: list[Layer]) -> list[Layer]:
+    """The same sums, in as many layers. Nodes merge if their values are alike, or if all that follows them is."""
     random = np.random.default_rng(0)
     layers = _merged(_without_dead_ends(layers), random)
     layers = _reversed(_merged(_reversed(layers), random))
-    return _with_common_leaves_first(_merged(layers, random))
+    return _merged(layers, random)
+
+
+def simplify(layers: list[Layer]) -> list[Layer]:
+    return _with_common_leaves_first(with_fewer_terms(layers))

@@ -9,11 +9,13 @@ with its last vertex moved to the bra branch, so the two differ only in that ver
 
 import numpy as np
 
-from inchworm_hpc.diagrams.circuit import Layer, side_by_side, simplify
-from inchworm_hpc.diagrams.expansion import Expansion
+from inchworm_hpc.diagrams.circuit import Layer, side_by_side, simplify, with_fewer_terms
+from inchworm_hpc.diagrams.expansion import Expansion, TooManyTerms
 from inchworm_hpc.diagrams.open_lines import Choices, choices
 from inchworm_hpc.diagrams.rules import NONE, G, Rules, stored_elements
 from inchworm_hpc.diagrams.tape import Tape, compile_tape
+
+_MOST_HALVINGS = 2
 
 
 def _up_to_last_vertex(expansion: Expansion, vertices: list[Choices], allowed: np.ndarray) -> None:
@@ -95,20 +97,21 @@ def _with_modes(rules: Rules, annihilators: np.ndarray) -> Rules:
     )
 
 
-def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order: int, bra: int, parity: int) -> Tape:
-    """G_ab/i for pairs[n] = (a, b). The sums are [initial state, pair, 0 for lesser or 1 for greater].
+def _as_channel(rules: Rules, channels: int, operator: int) -> int:
+    """An equal one among the first so many operators, if there is one. Their partial diagrams are then the same."""
+    is_equal = np.all(rules.operators[:channels] == rules.operators[operator], (1, 2)) & rules.fermionic[:channels]
+    return int(np.argmax(is_equal)) if is_equal.any() else operator
 
-    The last vertex is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
-    propagator from the start of the contour closes the loop. The mirror image is minus the
-    conjugate of the diagram with c†_a(t) and c_b(t′).
-    """
-    channels, modes, last = len(rules.operators), len(annihilators), 2 * order - 1
-    rules = _with_modes(rules, annihilators)
+
+def _green_layers(expansion: Expansion, modes: int, pairs: np.ndarray, order: int, bra: int) -> list[Layer]:
+    """The sums are [vertex of the partner, mirror, initial state, pair, whether it is the greater function]."""
+    rules, last = expansion.rules, 2 * order - 1
+    channels = len(rules.operators) - 2 * modes
     # Each of these is by [mirror × pair].
     lasts = channels + np.concatenate([modes + pairs[:, 0], pairs[:, 0]])
     partners = channels + np.concatenate([pairs[:, 1], modes + pairs[:, 1]])
+    partners = np.array([_as_channel(rules, channels, partner) for partner in partners])
     may_open = np.isin(np.arange(len(rules.operators)), [*range(channels), *partners])
-    expansion = Expansion(rules, 2 * order, bra, np.flatnonzero(rules.parity == parity), probes=2 * modes)
     _up_to_last_vertex(expansion, choices(order), may_open)
     expansion.propagate(last)
 
@@ -126,9 +129,32 @@ def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order:
     shape = last, 2, max(len(rules.slots) - 1, 1), len(pairs), 2
     sums = np.ravel_multi_index((now.pattern, is_mirror, np.maximum(now.kind - 1, 0), pair, is_greater), shape)
     leaf = expansion.leaf(-1, 0, G, rules.slots[0, now.start, now.state])
-    tape = _tape(
-        expansion, expansion.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror))
-    )
-    place, tape.outputs["sum"] = np.divmod(tape.outputs["sum"], np.prod(shape[2:]))
+    return expansion.finish(source, sums, leaf, rules.signs[0, now.start, now.state] * (1 - 2 * is_mirror))
+
+
+def green_tape(rules: Rules, annihilators: np.ndarray, pairs: np.ndarray, order: int, bra: int, parity: int) -> Tape:
+    """G_ab/i for pairs[n] = (a, b). The sums are [initial state, pair, 0 for lesser or 1 for greater].
+
+    The last vertex is c_a(t), and c†_b(t′) is its partner, where its line would have ended. That may be any vertex. A
+    propagator from the start of the contour closes the loop. The mirror image is minus the
+    conjugate of the diagram with c†_a(t) and c_b(t′).
+    """
+    rules, modes = _with_modes(rules, annihilators), len(annihilators)
+
+    def expansion_from(starts: np.ndarray) -> Expansion:
+        return Expansion(rules, 2 * order, bra, starts, probes=2 * modes)
+
+    def layers_from(starts: np.ndarray, halvings: int) -> list[Layer]:
+        """If the trace over all these states does not fit in memory, it is taken in two parts."""
+        try:
+            return _green_layers(expansion_from(starts), modes, pairs, order, bra)
+        except TooManyTerms:
+            if not halvings or len(starts) < 2:
+                raise
+        return side_by_side(*(with_fewer_terms(layers_from(part, halvings - 1)) for part in np.array_split(starts, 2)))
+
+    starts = np.flatnonzero(rules.parity == parity)
+    tape = _tape(expansion_from(starts), layers_from(starts, _MOST_HALVINGS))
+    place, tape.outputs["sum"] = np.divmod(tape.outputs["sum"], max(len(rules.slots) - 1, 1) * len(pairs) * 2)
     tape.outputs["vertex"], tape.outputs["flip"] = place // 2, 1 - 2 * (place % 2)
     return tape
