@@ -8,11 +8,13 @@ been windowed to short lags, or left out. The next then restores the longer lags
 is only sharp features at high frequencies. Times are in steps, and frequencies per step.
 """
 
+import functools
 import math
 
 import numpy as np
 import scipy
 
+from inchworm_hpc.contour.step.quadrature import STENCIL, plain_moments, product_weights
 from inchworm_hpc.sampling.qmc.strata import node_values
 from inchworm_hpc.sampling.tilted.planes import POWERS
 
@@ -71,7 +73,7 @@ class Band:
         """The function earlier[sum, lag] of the higher bands, with this band's frequencies taken from its cells."""
         if self.top == np.inf:
             return node_values(cells[:, 0, :, 0].astype(complex))
-        difference = -scipy.fft.ifft(earlier, self._length, norm="forward")
+        difference = -scipy.fft.ifft(earlier * lag_weights(self.lags), self._length, norm="forward")
         difference[:, self._inside] += self._spectrum(cells)
         return earlier + self._at_lags(difference)
 
@@ -79,11 +81,20 @@ class Band:
         """The same, for a function that is known at the real lags."""
         if self.top == np.inf:
             return values
-        return earlier + self._at_lags(scipy.fft.ifft(values - earlier, self._length, norm="forward"))
+        return earlier + self._at_lags(
+            scipy.fft.ifft((values - earlier) * lag_weights(self.lags), self._length, norm="forward")
+        )
 
 
 def _cell_size(top: float) -> int:
     return 2 ** int(math.log2(max(_TOP_OF_CELL / top, 1)))
+
+
+@functools.cache
+def lag_weights(lags: int) -> np.ndarray:
+    """Those with which the solver integrates a sampled function from lag 0. With others, noise near 0 would leak."""
+    weights = product_weights(np.broadcast_to(plain_moments(), (1, 2 * STENCIL, STENCIL)), STENCIL)
+    return np.append((weights.interior[0] + weights.lower[0, 0]).real, np.ones(lags - STENCIL))
 
 
 def real_window(lags: np.ndarray, end: float) -> np.ndarray:

@@ -92,7 +92,7 @@ class TiltedGreen:
             for n in owned if following else ():
                 lost[n] += sampler.within_windows(term[n], Kind.GREEN, order)
                 lost[n] -= sampler.within_windows(term[n], Kind.GREEN, following)
-            report(sampler.share_up_to(order))
+            report(sampler.seconds(order) / sampler.seconds())
         return self._as_functions(total), self._as_functions(lost)
 
 

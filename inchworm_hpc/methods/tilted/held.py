@@ -15,6 +15,7 @@ from inchworm_hpc.methods.steady import march
 from inchworm_hpc.methods.steady.balance import size_of
 from inchworm_hpc.methods.steady.equilibration import Stationary, first_order_state, new_marches, ran_away, settled
 from inchworm_hpc.methods.steady.stationary import StationaryEquations
+from inchworm_hpc.methods.tilted.bands import lag_weights
 from inchworm_hpc.methods.tilted.continuation import Continuation, cut_of_lines
 
 #: A solve within an iteration that has noise of its own removes all but this share of its error.
@@ -47,7 +48,7 @@ def threshold_for(continuation: Continuation, guide: Guide, sigma: np.ndarray) -
     change = np.pad((sigma - guide.sigma)[: problem.leads, :g_slots].sum(0), ((0, layout.size - g_slots), (0, 0)))
     kinds, rows, columns = layout.elements
     in_slots_of_k = change[layout.slots[0, rows, columns]] * (layout.signs[0, rows, columns] * (kinds > 0))[:, None]
-    overlap = layout.copies @ (in_slots_of_k * guide.values.conj()).sum(1)
+    overlap = layout.copies @ (in_slots_of_k * guide.values.conj() * lag_weights(change.shape[1])).sum(1)
     return guide.threshold - float(overlap.imag) * problem.dt**2
 
 

@@ -42,15 +42,19 @@ class TiltedSampler:
         )
         efforts = spreads * np.sqrt(costs)
         need = (efforts + _SAFETY * efforts.mean() + 1e-300) / costs
-        self._blocks = np.maximum(np.rint(need * (samples / LANES / need.sum())), 1).astype(np.int64)
-        self._seconds = 1e-9 * costs * self._blocks
-        #: The time configurations of one share of one run, and a rough figure for their seconds.
-        self.samples, self.seconds = LANES * int(self._blocks.sum()), float(self._seconds.sum())
+        self._blocks_in_share, self._block_seconds = need * (samples / LANES / need.sum()), 1e-9 * costs
 
-    def share_up_to(self, order: int) -> float:
-        """The share of the work that this order and the lower ones take."""
+    def _blocks(self, shares: int) -> np.ndarray:
+        return np.maximum(np.rint(self._blocks_in_share * shares), 1).astype(np.int64)
+
+    def samples(self, shares: int) -> int:
+        """The time configurations of one run, if it takes so many shares at once."""
+        return LANES * int(self._blocks(shares).sum())
+
+    def seconds(self, up_to_order: float = np.inf) -> float:
+        """A rough figure for one share of one run."""
         orders = np.array([piece.order for piece in self.pieces])[self._piece_of]
-        return float(self._seconds[orders <= order].sum() / self.seconds)
+        return float((self._blocks_in_share * self._block_seconds)[orders <= up_to_order].sum())
 
     def within_windows(self, values: np.ndarray, kind: Kind, order: int) -> np.ndarray:
         """What the bands and the windows of this order would leave of values[sum, lag]."""
@@ -72,11 +76,12 @@ class TiltedSampler:
         stop: Stop,
     ) -> np.ndarray | None:
         """Walk the chosen strata. Gives integers [run, sum, row, column, power, (re, im)] on every rank, or None."""
-        blocks = self._blocks[chosen]
-        allotment = Allotment(
-            Strata(*(part[chosen] for part in self._strata)), np.cumsum(blocks) * len(shares), blocks * shares.start
+        blocks, used = (
+            self._blocks(len(shares))[chosen],
+            np.ceil(self._blocks_in_share[chosen]).astype(np.int64) * shares.start,
         )
-        ends, elapsed = np.append(0, allotment.ends), np.append(0, np.cumsum(self._seconds[chosen]))
+        allotment = Allotment(Strata(*(part[chosen] for part in self._strata)), np.cumsum(blocks), used)
+        ends, elapsed = np.append(0, allotment.ends), np.append(0, np.cumsum(blocks * self._block_seconds[chosen]))
         units = int(ends[-1])  # of equal cost, and as many as there are blocks
         cells, faults = np.zeros((len(tables), self._sums, *shape, 2), np.int64), np.zeros(len(tables), np.int64)
 
@@ -87,7 +92,7 @@ class TiltedSampler:
                     own = tables[n], keys[n], first, last, self._space, cells[n], band.cell_size
                     faults[n] += not walk(self._programs, allotment, *own)
 
-        if not self._team.distribute(len(tables) * units, elapsed[-1] * len(shares) / units, work, stop):
+        if not self._team.distribute(len(tables) * units, elapsed[-1] / units, work, stop):
             return None
         self._team.add_up(cells)
         self._team.add_up(faults)

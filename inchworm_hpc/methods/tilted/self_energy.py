@@ -38,7 +38,9 @@ _CLIMBING_SAMPLES, _MIXING = 2**16, 0.9
 #: The share of a run's samples in each iteration with the same points. They are at least as many as in those steps.
 _GUIDE_SHARE = 1 / 32
 #: The height of a sharp peak is this much more sensitive than the mean of |G| over the lowest band says.
-_WORTH_OF_LOWEST_BAND = 6.0
+_WORTH_OF_LOWEST_BAND = 4.0
+#: A short-lived state counts for at least this share of the one that counts most, since spectra need its tail.
+_LEAST_EFFECT = 0.1
 #: The windows are chosen for at least so many samples, so that they stay longer than those of the Green's functions.
 _LEAST_SAMPLES_OF_WINDOWS = 2**21
 
@@ -73,17 +75,21 @@ class TiltedSampling:
 
     def _survey(self) -> Survey:
         """An error in Σ changes G by G δΣ G. At a peak that is narrower than Γ, that counts as a share of the peak."""
-        problem, bands = self._problem, self._pilot.bands
-        omega, g_slots = bands[0].omega, problem.layout.g_size
-        g = problem.dt * np.abs(scipy.fft.ifft(self.guide.values[:g_slots], len(omega), norm="forward")).max(0)
-        unit_of_sums = problem.dt * problem.sampled_lines.sizes[: problem.leads].max()
-        changes = g * np.minimum(self._gamma * g, 1) * unit_of_sums
+        problem, bands, layout = self._problem, self._pilot.bands, self.continuation.branches.layout
+        omega, (_, rows, columns) = bands[0].omega, layout.elements
+        levels = self.guide.values[np.diag(problem.layout.slots[0])]
+        g = problem.dt * np.abs(scipy.fft.ifft(levels, len(omega), norm="forward"))
+        changes = g * np.minimum(self._gamma * g, 1)
         edges = itertools.pairwise([-bands[0].top, *(band.top for band in bands)])
-        of_g = np.sqrt([np.mean(changes[(low < omega) & (omega <= high)] ** 2) for low, high in edges])
-        of_g[0] *= _WORTH_OF_LOWEST_BAND
-        of_k = np.full_like(of_g, of_g.max())
-        by_sum = np.repeat(line_shares(problem), self.continuation.branches.layout.g_size)
-        return Survey(self.continuation.tables_of(self.guide.values), np.multiply.outer([of_g, of_k], by_sum))
+        by_state = np.sqrt([np.mean(changes[:, (low < omega) & (omega <= high)] ** 2, 1) for low, high in edges])
+        by_state[0] *= _WORTH_OF_LOWEST_BAND
+        by_state[-1] = by_state[-2:].max(0)  # the short lags of real gaps leak into all frequencies
+        by_state = np.maximum(by_state, _LEAST_EFFECT * by_state.max(1, keepdims=True))
+        of_g = np.sqrt(by_state[:, rows] * by_state[:, columns])[:, : layout.g_size]
+        of_k = np.broadcast_to(of_g.max(0), of_g.shape)
+        unit_of_sums = problem.dt * problem.sampled_lines.sizes[: problem.leads].max()
+        effects = np.einsum("kbs,l->kbls", [of_g, of_k], unit_of_sums * line_shares(problem))
+        return Survey(self.continuation.tables_of(self.guide.values), effects.reshape(2, len(bands), -1))
 
     def sampler_for(self, samples: float) -> TiltedSampler:
         return self._pilot.sampler_for(samples)

@@ -65,7 +65,7 @@ class TiltedSteady(IteratedSteady):
     def _sample(self, shares: range, runs: Sequence[int], stop: Stop) -> np.ndarray | None:
         tables, keys = [self._tables[n] for n in runs], [self._keys[n] for n in runs]
         owned = [runs.index(n) for n in self.team.node.owned(runs)]
-        self.samples_drawn += len(runs) * len(shares) * self._sampler.samples
+        self.samples_drawn += len(runs) * self._sampler.samples(len(shares))
         return self._sampling.sigma(self._sampler, tables, keys, owned, stop, shares)
 
     def _solved(self, n: int, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,4 +83,4 @@ class TiltedSteady(IteratedSteady):
         return settle_held(*held, self._k[n], self._growth[n])
 
     def _share_seconds(self) -> float:
-        return self._sampler.seconds
+        return self._sampler.seconds()
