@@ -20,7 +20,7 @@ from inchworm_hpc.sampling.tilted.planes import POWERS
 
 #: Roughly by how much a band's top exceeds that of the one before.
 _RATIO = 4.0
-#: The top of the lowest band, as a share of the cut. It alone keeps its longest lags at any order.
+#: The top of the lowest band, as a share of the cut. It alone keeps its long lags at any order.
 _LOWEST_TOP = 1 / 3
 #: The width of its upper edge, as a share of its top.
 _EDGE_WIDTH = 0.25

@@ -17,7 +17,9 @@ from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc.strata import Tapes
 
 #: How much more an error counts in the lowest band, which holds the Fermi levels.
-_WORTH_OF_LOWEST_BAND = 2.0
+_WORTH_OF_LOWEST_BAND = 2.5
+#: From each further band to the next. High orders add ever less there, and Sobol points gain ever less.
+_GROWTH_OF_WORTH = 1.45
 #: A loss stands out by so many standard errors, which are averaged over so many frequencies.
 _STANDS_OUT, _NEIGHBOURS = 3.0, 9
 #: All later orders together are taken to lose this many times what the first of them does.
@@ -29,7 +31,7 @@ def _effects(problem: Problem, probes: Probes, values: np.ndarray, bands: list[B
     lesser, greater = first_order(problem, probes, values)[0].swapaxes(0, 1)
     peak = np.abs(scipy.fft.ifft((greater - lesser)[: len(problem.impurity.modes)], norm="forward")).max()
     effects = np.full((len(Kind), len(bands), 2 * len(probes.pairs)), 1 / (peak * np.sqrt(len(probes.pairs))))
-    effects[:, 0] *= _WORTH_OF_LOWEST_BAND
+    effects *= (np.append(_WORTH_OF_LOWEST_BAND, _GROWTH_OF_WORTH ** np.arange(len(bands) - 1)))[:, None]
     return effects
 
 

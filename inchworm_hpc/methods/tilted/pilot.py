@@ -33,7 +33,7 @@ _DEPTHS_IN_WINDOW = 8.0
 #: Times the highest frequency: the window of the band beyond it, and the shortest window of any band.
 _LAST_WINDOW, _SHORTEST_WINDOW = 40.0, 15.0
 #: The noise that a high piece may add to a run, relative to the spectrum's peak, with this share of the samples.
-_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.025, 0.1
+_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.04, 0.1
 #: The nanoseconds of a block for which that share is meant, and for which a round takes as many blocks as it may.
 _USUAL_COST = 1500.0
 _BLOCKS_PER_SAMPLE, _FEWEST_BLOCKS, _MOST_BLOCKS = 2e-5, 24, 256
@@ -156,15 +156,15 @@ class TiltedPilot:
         return best
 
     def _is_too_noisy(self, piece: Piece) -> bool:
-        """Σ_K has no bands, and the lowest band no window."""
+        """Σ_K has no window, and the lowest band none that is shorter than the memory."""
+        may_be_shortened = piece.kind != Kind.SIGMA_K and (piece.band > 0 or piece.tilt.window == np.inf)
         affordable = _SHARE_OF_SAMPLES * self._samples * _USUAL_COST
-        is_high = piece.kind != Kind.SIGMA_K and piece.band > 0
-        return is_high and self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
+        return may_be_shortened and self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
 
     def _shortened(self, piece: Piece) -> Piece | None:
         """With a shorter window, or None if that would leave nothing."""
         window = min(piece.tilt.window, 2 * self.bands[0].lags) / 2
-        if window * min(self.bands[piece.band].top, self._highest) < _SHORTEST_WINDOW:
+        if piece.band and window * min(self.bands[piece.band].top, self._highest) < _SHORTEST_WINDOW:
             return None
         return piece._replace(tilt=self._allowed(piece.tilt._replace(window=window)))
 
