@@ -1,9 +1,14 @@
 """Systems and jobs for the tests of steady states. Smooth bands and warm leads forget quickly."""
 
+import contextlib
+
 import numpy as np
+import pytest
 from impurities import HOP
 
 import inchworm_hpc as iw
+from inchworm_hpc.runner import checkpoints
+from inchworm_hpc.tasks import green
 
 
 def band(name, **keys):
@@ -41,6 +46,31 @@ def steady_job(system, **solver):
     """A finite t_max makes it a transient."""
     defaults = {"t_max": np.inf, "dt": 0.1, "max_order": 2, "memory_cutoff": 4.0, "samples": 8, "runs": 4}
     return iw.Job(**system, solver=defaults | solver)
+
+
+def _cooled(system):
+    """With a low temperature and a small bias, around a potential that is not 0."""
+    leads = [
+        lead | {"beta": 8.0} | ({"mu": 0.3 + 0.1 * lead["mu"]} if "mu" in lead else {}) for lead in system["leads"]
+    ]
+    return system | {"leads": leads}
+
+
+COLD, COLD_RING, COLD_VIBRATING = map(_cooled, (BIASED, RING, VIBRATING))
+
+
+def cold_job(system, **solver):
+    """One whose gaps are tilted into complex time, if the system is cold."""
+    return steady_job(system, **{"max_order": 3, "memory_cutoff": 24.0} | solver)
+
+
+@contextlib.contextmanager
+def gaps(tilted):
+    """Overrule the solver's choice between tilted and real gaps."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (checkpoints, green):
+            patch.setattr(module, "takes_tilted_gaps", lambda _job: tilted)
+        yield
 
 
 def excess(a, b, sigmas=4):

@@ -9,14 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from inchworm_hpc.cautions import Caution
-from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.errors import Abandoned, InchwormError
 from inchworm_hpc.io.results.resultfile import Checkpoint, Stored
 from inchworm_hpc.io.results.shelf import Shelf
 from inchworm_hpc.job.job import Job, follows_steady_state, initial_steady_job
 from inchworm_hpc.job.solver import distinct_runs
-from inchworm_hpc.methods.tilted.choice import tilt_pays
 from inchworm_hpc.methods.tilted.steady import TiltedSteady
 from inchworm_hpc.methods.wavefront import Progress, Snapshot, Wavefront
 from inchworm_hpc.parallel.stopping import Stopper
@@ -24,7 +22,7 @@ from inchworm_hpc.parallel.team import Clock, Team
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.statistics import stack_records
 from inchworm_hpc.results.steady import steady_warnings
-from inchworm_hpc.runner.problem import method_of, problem_after, problem_of, structure_of
+from inchworm_hpc.runner.problem import method_of, problem_after, problem_of, structure_of, takes_tilted_gaps
 from inchworm_hpc.runner.tapes import self_energy_tapes
 
 Writer = Callable[[Checkpoint], None]
@@ -111,11 +109,11 @@ def _reach_initial_steady(start: Result, launch: Launch, stored: Stored | None, 
     return carry_on(first, dataclasses.replace(launch, progress=None, keep=False), stored_steady, write_within)
 
 
-def _takes_tilted_gaps(start: Result, problem: Problem) -> bool:
+def _goes_on_tilted(start: Result) -> bool:
     """A steady state that has begun goes on as it began. Release 2 had only real gaps."""
     if start.is_steady and start.diagnostics["progress"].any():
         return bool(np.any(start.diagnostics.get("is_tilted", 0)))
-    return start.is_steady and tilt_pays(problem)
+    return takes_tilted_gaps(start.job)
 
 
 def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, team: Team, launch: Launch) -> Wavefront:
@@ -124,7 +122,7 @@ def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, t
     problem = stopper.interruptibly(
         lambda: problem_after(job, {"curves": steady.curves, **steady.diagnostics}) if steady else problem_of(job), team
     )
-    tilted = team.on_root(lambda: _takes_tilted_gaps(start, problem))
+    tilted = team.on_root(lambda: _goes_on_tilted(start))
     tapes = self_energy_tapes(problem, team, stopper, tilted) if method.has_walkers else {}
     wavefront = Wavefront(TiltedSteady if tilted else method, problem, tapes, team, launch.groups)
     if start.preparation:

@@ -22,6 +22,7 @@ from inchworm_hpc.job.job import (
 from inchworm_hpc.job.solver import capabilities_of, cutoff_steps, distinct_runs
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.method import Method
+from inchworm_hpc.methods.tilted.choice import tilt_pays
 from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.parallel.ram import Need
 from inchworm_hpc.parallel.team import Team
@@ -60,6 +61,12 @@ def problem_of(job: Job) -> Problem:
 
 def method_of(job: Job) -> type[Method]:
     return capabilities_of(job.solver).load()
+
+
+@remembered
+def takes_tilted_gaps(job: Job) -> bool:
+    """Whether it is a steady state whose gaps are tilted into complex time. Its memory has to be chosen."""
+    return job.solver.is_steady and tilt_pays(structure_of(job))
 
 
 def pairs_of(job: Job) -> int:

@@ -25,7 +25,6 @@ from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, dist
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.green import Probes, Source, first_order, probes_of, sample_green, without_kink_correction
 from inchworm_hpc.methods.steady.equilibration import beyond_memory
-from inchworm_hpc.methods.tilted.choice import tilt_pays
 from inchworm_hpc.methods.tilted.green import TiltedGreen, window_error
 from inchworm_hpc.methods.tilted.held import first_guide
 from inchworm_hpc.methods.wavefront import Progress
@@ -36,7 +35,7 @@ from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, attach_green
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.first_order import with_lags
-from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of
+from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of, takes_tilted_gaps
 from inchworm_hpc.runner.tapes import green_tapes
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import FINE, one_time_tables
@@ -44,6 +43,7 @@ from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
 Times = float | Sequence[float] | Literal["all"] | None
 #: The samples of one run. Unlike the populations, a Green's function does not average its noise over time.
+#: Tilted gaps take twice as many, which their bands share.
 _LEAST_SAMPLES = 2**23
 #: The lags end where the second half of them holds less than this share of ∫ |G| dτ, at order 1 of the diagrams.
 _TAIL = 2e-3
@@ -156,7 +156,7 @@ class _Sampling:
         result, problem, probes = self.result, self._problem, self._probes
         solver, runs, pairs = result.job.solver, self.runs, len(problem.mode_pairs)
         lags = np.minimum(rows, problem.memory_steps) + 1
-        usual_total = max(solver.samples * pairs_of(result.job), _LEAST_SAMPLES)
+        usual_total = max(solver.samples * pairs_of(result.job), _LEAST_SAMPLES * (1 if self._cut is None else 2))
         samples, streams = self._samples or usual_total // int(lags.sum()) + 1, result.streams[:runs].tolist()
         real_tapes = self._tapes if self._cut is None else {}
         report = self._report if self._cut is None else _no_report
@@ -229,8 +229,10 @@ def _decay_lags(result: Result) -> tuple[Scheme, int]:
 
 def _cut_if_tilted(job: Job) -> float | None:
     """Where to cut the spectra of the propagators, or None if real gaps are better."""
+    if not takes_tilted_gaps(job):
+        return None
     problem = problem_of(job)
-    return first_guide(problem, started_scheme(problem).scheme)[1] if tilt_pays(problem) else None
+    return first_guide(problem, started_scheme(problem).scheme)[1]
 
 
 def _steady_green(sampling: _Sampling) -> GreenFunctions:

@@ -151,6 +151,22 @@ def test_the_green_functions(name, order, bra):
     assert_close(found, expected.reshape(found.shape))
 
 
+def test_a_trace_that_is_too_large_is_taken_in_parts(monkeypatch):
+    problem, parts, build = problem_of(JOBS["one orbital"]), [], sums._green_layers
+    arguments = problem.rules, problem.impurity.annihilators, problem.mode_pairs, 3, 2, 1
+    leaves, whole = RandomLeaves(problem.rules, 3, 2), green_tape(*arguments)
+
+    def from_single_states(expansion_, *rest):
+        parts.append(len(expansion_.partials.start))
+        if parts[-1] > 1:
+            raise expansion.TooManyTerms
+        return build(expansion_, *rest)
+
+    monkeypatch.setattr(sums, "_green_layers", from_single_states)
+    assert_close(leaves.run(green_tape(*arguments), 16), leaves.run(whole, 16))
+    assert parts == [2, 1, 1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("small", [1e-6, 1e-12, 6e-17, 1e-40])
 @pytest.mark.parametrize("channel", ["{}*c(a) + c(b)", "c(a)*({} + n(b))", "c(a) + {}*cdag(b)"])

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from impurities import IMPURITIES, general_job
-from stationary import BIASED, RING, steady_job, with_model
+from stationary import BIASED, COLD, RING, cold_job, steady_job, with_model
 from support import DRIVEN, STATIC, assert_mpi_tests_pass, job_of, reference_job, solved_by_rank_0
 
 import inchworm_hpc as iw
@@ -35,6 +35,7 @@ JOBS = {
     "finite-step": job_of(DRIVEN, method="finite-step", max_order=2, runs=2, dt=0.2),
     "bare": job_of(STATIC, method="bare", runs=2, dt=0.6, samples=150000),
     "steady": steady_job(BIASED, memory_cutoff=1.5, runs=3),
+    "steady in complex time": cold_job(COLD, samples=2, runs=3),
     "steady at order 1": steady_job(RING, max_order=1, memory_cutoff=None),
     "steady start": steady_job(
         with_model(BIASED, initial="steady", U="3 + (t > 0)"), t_max=0.5, memory_cutoff=1.2, runs=2

@@ -62,17 +62,18 @@ def _least_cut(spectra: np.ndarray, omega: np.ndarray, at_least: float) -> float
 
 
 def _line_values(problem: Problem, branches: Branches) -> np.ndarray:
-    """[table, cell], counted from μ."""
+    """[table, fine lag], counted from μ."""
     line, sign, brings = branches.lines.T
-    lags = np.arange(_LINE_CELLS * problem.memory_steps + 1) / _LINE_CELLS
-    values = problem.sampled_lines.tables.functions[line, :: FINE // _LINE_CELLS][:, : len(lags)]
-    return values * sign[:, None] * np.exp(1j * branches.mu * problem.dt * np.outer(brings, lags))
+    lags = np.arange(FINE * problem.memory_steps + 1) / FINE
+    values = problem.sampled_lines.tables.functions[line, : len(lags)] * sign[:, None]
+    return values * np.exp(1j * branches.mu * problem.dt * np.outer(brings, lags)) if branches.mu else values
 
 
 def line_spectra(problem: Problem, branches: Branches, plane: Plane) -> np.ndarray:
-    """[table, frequency]."""
+    """[table, frequency]. On the plane's own grid, the tail of a Lorentzian would fold over to negative frequencies."""
     values = _line_values(problem, branches)
-    return _spectra(values, values.conj(), 2 * plane.columns)
+    spectra = _spectra(values, values.conj(), 2 * plane.columns * FINE // plane.per_step)
+    return spectra[:, np.r_[: plane.columns, -plane.columns : 0]]
 
 
 def _table_error(values: np.ndarray, spectra: np.ndarray, factors: list[np.ndarray], weights: np.ndarray) -> float:
@@ -150,7 +151,7 @@ class Continuation:
 
     def error_of(self, values: np.ndarray) -> float:
         """The relative error of the tables of the lines, or of these values. A lag counts as a line across it does."""
-        lines, plane = _line_values(self.problem, self.branches), self._line_plane
+        lines, plane = _line_values(self.problem, self.branches)[:, :: FINE // _LINE_CELLS], self._line_plane
         factors = taylor_factors(plane, _log_kept(plane.frequencies, self.cut))
         spanning = np.abs(lines).max(0)
         of_lines = _table_error(lines, line_spectra(self.problem, self.branches, plane), factors, spanning)

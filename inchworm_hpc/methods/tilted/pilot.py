@@ -33,13 +33,15 @@ _DEPTHS_IN_WINDOW = 8.0
 #: Times the highest frequency: the window of the band beyond it, and the shortest window of any band.
 _LAST_WINDOW, _SHORTEST_WINDOW = 40.0, 15.0
 #: The noise that a high piece may add to a run, relative to the spectrum's peak, with this share of the samples.
-_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.04, 0.1
+_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.03, 0.1
 #: The nanoseconds of a block for which that share is meant, and for which a round takes as many blocks as it may.
 _USUAL_COST = 1500.0
-_BLOCKS_PER_SAMPLE, _FEWEST_BLOCKS, _MOST_BLOCKS = 2e-5, 24, 256
+_BLOCKS_PER_SAMPLE, _FEWEST_BLOCKS, _MOST_BLOCKS = 2e-5, 48, 256
 #: A stratum's own histogram counts as much as that of its class if it has this many effective samples.
 _CONVINCING = 200
-_SMOOTHING, _KEPT, _EVEN_SHARE = np.array([1, 2, 3, 2, 1.0]), 0.2, 0.03
+_SMOOTHING = np.array([1, 2, 3, 2, 1.0])
+#: What a new map gets of the old one, and of an even one. Several long gaps together are too rare for a pilot to meet.
+_KEPT, _EVEN_SHARE = 0.2, 0.2
 
 
 class Survey(NamedTuple):
