@@ -48,9 +48,10 @@ def test_a_free_level_under_a_bias_is_exact_at_order_9():
     known = {"n_a": spectrum @ (left + right) / 2 * 0.005, "current_left": (spectrum * gamma) @ (left - right) * 0.005}
     for name, value in known.items():
         assert abs(result.mean(name)[0] - value) < 4 * result.error(name)[0] + 3e-4 * (1 if name == "n_a" else 0.4)
-    found = iw.green_functions(result, samples=1024, max_order=5).retarded(3 + OMEGA)
+    with gaps(tilted=True):
+        found = iw.green_functions(result, samples=1024, max_order=5).retarded(3 + OMEGA)
     assert np.all(np.abs(found.mean - exact(3 + OMEGA)) < 5 * np.abs(found.error) + 0.02)
-    assert np.median(np.abs(found.error)) < 0.03
+    assert np.median(np.abs(found.error)) < 0.03 * np.abs(found.mean).max()
 
 
 def test_the_kondo_peak_has_the_weight_that_imaginary_time_gives():

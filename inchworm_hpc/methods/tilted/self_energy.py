@@ -142,6 +142,11 @@ class TiltedSampling:
         if order == self._pilot.orders[-1]:
             self._pilot.retrain(self._survey())
 
+    def climb(self) -> None:
+        """Through all orders, for a trial that needs no more of `prepare`."""
+        for order in self._pilot.orders:
+            self._climb(order)
+
     def _tried(self, sigma: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """The next entries of the history, and the next start."""
         result, sigma, _ = solve_held(
