@@ -1,4 +1,4 @@
-"""The walker whose gaps bend into complex time. docs/method.md derives it. All times are in steps.
+"""The walker whose gaps bend into complex time, as docs/complex_time.md derives. All times are in steps.
 
 The vertices are numbered along the contour, and the first `bra` of them are on the bra branch. Gap n leads to vertex n
 from the one before, and gap 0 from time 0. The gap at n = `bra` is the propagator K, and is not drawn. Each other
