@@ -38,6 +38,8 @@ _LIKELY_ERRORS = 2
 _UNSAVED_SECONDS = 10.0
 #: The runs of the trial for a target error. Their error bars scatter too, so the samples aim below it by a margin.
 _TARGET_RUNS, _TARGET_MARGIN = 16, 1.4
+#: From this order on, the trial of a steady state takes so many times fewer samples.
+_DEAR_ORDER, _FEWER_DEAR_SAMPLES = 6, 8
 #: A steady state may take as few samples as this, if its propagators then scatter by at most the second figure.
 _LEAST_STEADY_SAMPLES, _SAFE_SCATTER = 16, LINEAR_SCATTER / 3
 
@@ -58,7 +60,9 @@ def target_trial(job: Job) -> Job | None:
     """The trial that measures the job's noise, if it has noise and a target error."""
     if job.solver.target_error is None or distinct_runs(job.solver) == 1:
         return None
-    return _with_own_seed(with_solver(job, samples=capabilities_of(job.solver).trial_samples, runs=_TARGET_RUNS))
+    is_dear = job.solver.is_steady and (job.solver.max_order or 1) >= _DEAR_ORDER
+    samples = capabilities_of(job.solver).trial_samples // (_FEWER_DEAR_SAMPLES if is_dear else 1)
+    return _with_own_seed(with_solver(job, samples=samples, runs=_TARGET_RUNS))
 
 
 def samples_for_target(job: Job, trial: Result) -> int:
@@ -71,7 +75,7 @@ def samples_for_target(job: Job, trial: Result) -> int:
         raise InputError(f"solver.target_error: needs about {needed:.1e} samples, and the limit is {MAX_SAMPLES:.0e}")
     if trial.is_steady:  # each of its samples is many configurations, so a quiet one may need fewer
         for_scatter = math.ceil(least * (scatter_of(trial) / _SAFE_SCATTER) ** 2)
-        least = min(least, max(for_scatter, _LEAST_STEADY_SAMPLES))
+        least = min(capabilities_of(solver).trial_samples, max(for_scatter, _LEAST_STEADY_SAMPLES))
     samples = max(math.ceil(needed), least)
     log.info("a trial reached an error of %.1e, so the target takes %d samples", error, samples)
     return samples
