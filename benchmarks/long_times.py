@@ -1,19 +1,32 @@
 """Time and memory against t_max for the Kondo quench: with all memory, with a cutoff, and without the history.
 
 Each job has a process of its own. Name a commit, such as bcc1b55 for release 1, to compare with it at t = 60.
+With --ranks, only that job is compared, by the wall time of whole launches.
 """
 
 import argparse
+import contextlib
 import logging
-import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from common import POPULATIONS, ROOT, in_subprocess, late_error, peak_gigabytes, reference_job, table, warm_up
+from common import (
+    POPULATIONS,
+    ROOT,
+    in_subprocess,
+    late_error,
+    launch,
+    peak_gigabytes,
+    reference_job,
+    table,
+    unpack,
+    warm_up,
+)
 
 import inchworm_hpc as iw
 
@@ -46,10 +59,7 @@ def measure(**solver: object) -> Measured:
 
 def measure_commit(commit: str, **solver: object) -> Measured:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "inchworm_hpc"], stdout=subprocess.PIPE)
-        if archive.returncode:
-            raise SystemExit(f"cannot read the commit {commit}")
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        unpack(commit, Path(folder))
         sys.path.insert(0, folder)  # the new process inherits it
         found = measure(**solver)
         sys.path.remove(folder)
@@ -80,10 +90,30 @@ def history_rows() -> Iterator[tuple]:
         yield t_max, kept.cpu, dropped.cpu, kept.gigabytes, dropped.gigabytes, same
 
 
+def wall_seconds(package: Path, ranks: int) -> float:
+    """Of a launch to t = 60, with the package in this folder. A short one first compiles its kernels."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(package):
+        for t_max in (10, COMPARED_T_MAX):
+            start = time.perf_counter()
+            launch(Path(folder, "r.h5"), ranks, "kondo_order3", watch=False, t_max=t_max, **ORDER_3)
+        return time.perf_counter() - start
+
+
+def compare_launches(commit: str, ranks: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        unpack(commit, Path(folder))
+        old, new = wall_seconds(Path(folder), ranks), wall_seconds(ROOT, ranks)
+    table(["ranks", f"wall s: {commit}", "here", "speed-up"], [[ranks, old, new, old / new]])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?")
-    commit = parser.parse_args().commit
+    parser.add_argument("--ranks", type=int)
+    arguments = parser.parse_args()
+    commit = arguments.commit
+    if commit and arguments.ranks:
+        sys.exit(compare_launches(commit, arguments.ranks))
     warm_up()
     print("Order 3, with 32 samples and 4 runs:\n")
     table(["t_max", "cutoff", "CPU s", "of them stepping", "GB", "standard error", ""], order_3_rows(commit))

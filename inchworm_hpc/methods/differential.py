@@ -123,13 +123,26 @@ class Differential(RowMethod):
     def _advance_row(self, row: int, active: Sequence[int], stop: Stop) -> bool:
         with self.team.clock("stepping"):
             self._predict(row, active)
-            sigma = self._sample(row, active, stop)
+            team, runs = self._steppers(active)
+            sigma = self._sample(row, active, runs, stop)
             if sigma is None:
                 return False
-            self._sum_old_rows(row, active, sigma)
-            self._correct(row, active, sigma)
-            self._correct(row, active, sigma, final=True)
+            self._sum_old_rows(team, row, runs, sigma)
+            self._history.note_summed(active, row)
+            self._correct(team, row, runs, sigma)
+            team.node.barrier()
+            self._correct(team, row, runs, sigma, final=True)
+            self.team.node.barrier()
         return True
+
+    def _steppers(self, active: Sequence[int]) -> tuple[Team, Sequence[int]]:
+        """The ranks that share the memory integrals with this one, and their runs.
+
+        If all ranks are on one node and own equally many runs, each takes its own, and has nothing to exchange.
+        """
+        if self.team.node.size == self.team.size and self.team.owns_evenly(active):
+            return Team(clock=self.team.clock), self.team.owned(active)
+        return self.team, active
 
     def _own(self, active: Sequence[int]) -> list[tuple[int, int]]:
         """The place and the number of each run that this rank writes for its node."""
@@ -149,10 +162,10 @@ class Differential(RowMethod):
                 self._fitter.fit(self.store, n, row, self._fits[n], 0)
         self.team.node.barrier()
 
-    def _sample(self, row: int, active: Sequence[int], stop: Stop) -> np.ndarray | None:
-        """Σ from order 2 up, as [place, line, slot, lag], or None if stopped."""
+    def _sample(self, row: int, active: Sequence[int], runs: Sequence[int], stop: Stop) -> np.ndarray | None:
+        """Sample the active runs, and give Σ from order 2 up for `runs`: [place, line, slot, lag]. None if stopped."""
         problem, lags = self.problem, self._lags(row)
-        shape = len(active), len(problem.measured_lines), problem.layout.size, lags
+        shape = len(runs), len(problem.measured_lines), problem.layout.size, lags
         if self.sampler is None:
             return np.zeros(shape, complex)
         tables, keys = [self.store.tables[n] for n in active], [self._keys[n] for n in active]
@@ -162,13 +175,14 @@ class Differential(RowMethod):
         if sums is None:
             return None
         self.samples_drawn += len(active) * self.sampler.samples(row)
-        sigma = sums.reshape(shape) * problem.sampled_lines.sizes[:, None, None]
+        places = [active.index(n) for n in runs]
+        sigma = sums[places].reshape(shape) * problem.sampled_lines.sizes[:, None, None]
         in_cells = slice(problem.layout.g_size * problem.time_invariant, None)
         if problem.time_invariant:
-            self._carry_sigma_k(row, active, carries, sigma[:, :, in_cells].swapaxes(1, 2))
+            self._carry_sigma_k(row, runs, [carries[place] for place in places], sigma[:, :, in_cells].swapaxes(1, 2))
         sigma[:, :, in_cells] = node_values(sigma[:, :, in_cells])
         if problem.time_invariant:
-            self._complete_sigma_g(row, active, sigma[:, :, : problem.layout.g_size].swapaxes(1, 2))
+            self._complete_sigma_g(row, runs, sigma[:, :, : problem.layout.g_size].swapaxes(1, 2))
         return sigma
 
     def _can_carry(self, n: int, row: int) -> bool:
@@ -191,40 +205,38 @@ class Differential(RowMethod):
         for place, n in self._own(active) if row <= self.problem.memory_steps else ():
             self._sigma_g[n, ..., row] = sigma_g[place, ..., row]
 
-    def _sum_old_rows(self, row: int, active: Sequence[int], sigma: np.ndarray) -> None:
+    def _sum_old_rows(self, team: Team, row: int, active: Sequence[int], sigma: np.ndarray) -> None:
         """Do the sums of contour/history.py, once for a block of rows. The ranks of each node share the work."""
         if lacking := [n for n in active if self._history.lacks(n, row)]:
             panels = self._history.panels(row)
-            for item, first, stop in by_item(self.team.node.share(len(lacking) * panels), panels):
+            for item, first, stop in by_item(team.node.share(len(lacking) * panels), panels):
                 n = lacking[item]
                 self._history.sum_old_rows(n, row, sigma[active.index(n)], range(first, stop))
-            self.team.node.barrier()
-            self._history.note_summed(lacking, row)
+            team.node.barrier()
 
-    def _memory_integrals(self, row: int, active: Sequence[int], sigma: np.ndarray) -> np.ndarray:
+    def _memory_integrals(self, team: Team, row: int, active: Sequence[int], sigma: np.ndarray) -> np.ndarray:
         """The memory integrals D, as [place, slot, lag]. All ranks take a share, and a run's owner has the whole."""
         lags, leads, recent = self._lags(row), (0, self.problem.leads), self._history.recent_rows(row)
         integrals = np.zeros((len(active), self.problem.layout.size, lags), complex)
-        for place, first, stop in by_item(self.team.share(len(active) * lags), lags):
+        for place, first, stop in by_item(team.share(len(active) * lags), lags):
             run, share = self._runs[active[place]], (first, stop)
             memory_integrals.add_memory_integrals(
                 self._scheme, run, sigma[place], row, share, leads, recent, integrals[place]
             )
-        self.team.add_up(integrals)
+        team.add_up(integrals)
         for place, n in self._own(active):
             self._history.complete(n, row, sigma[place], integrals[place])
         return integrals
 
-    def _correct(self, row: int, active: Sequence[int], sigma: np.ndarray, final: bool = False) -> None:
+    def _correct(self, team: Team, row: int, active: Sequence[int], sigma: np.ndarray, final: bool = False) -> None:
         """Compute the row anew from its memory integrals. The final time, also publish and record it."""
-        integrals = self._memory_integrals(row, active, sigma)
+        integrals = self._memory_integrals(team, row, active, sigma)
         for place, n in self._own(active):
             currents = self._currents(row, n, sigma[place]) if final else None  # from the row that gave D
             stepper.correct(self._scheme, self._runs[n], row, integrals[place])
             if final:
                 self.store.publish(n, row)
                 self._record_row(n, row, currents)
-        self.team.node.barrier()
 
     def _record_row(self, n: int, row: int, currents: np.ndarray | None) -> None:
         if (step := row - self.problem.zero_row) > 0:

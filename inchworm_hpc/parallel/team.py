@@ -235,6 +235,11 @@ class Team:
         """The runs whose shared arrays this rank of a node writes. Not collective."""
         return [n for n in runs if n % self.size == self.rank]
 
+    def owns_evenly(self, runs: Iterable[int]) -> bool:
+        """Whether all ranks of a node own equally many of these runs. Not collective."""
+        counts = np.bincount([n % self.size for n in runs], minlength=self.size)
+        return bool(counts.min() == counts.max())
+
     def say(self, message: str, level: int = logging.INFO) -> None:
         """Log a message once for all ranks. Not collective."""
         if self.rank == 0:

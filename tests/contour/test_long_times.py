@@ -104,8 +104,8 @@ def test_the_memory_integrals_are_the_plain_sums(model, cutoff):
     sampled = noise(1, len(problem.measured_lines), layout.size, problem.memory_steps + 1)
     for row in (1, 4, 5, 6, 11, 160, 175, 191, 192, 229):
         sigma = sampled[..., : min(row, problem.memory_steps) + 1].copy()
-        method._sum_old_rows(row, [0], sigma)
-        found = method._memory_integrals(row, [0], sigma)[0]
+        method._sum_old_rows(method.team, row, [0], sigma)
+        found = method._memory_integrals(method.team, row, [0], sigma)[0]
         expected = slow_slopes(method, row, sigma[0])[(slice(None), *layout.elements)].T
         expected[: layout.g_size, : row * problem.time_invariant] = 0  # earlier rows have found these
         assert np.abs(found - expected).max() < 1e-13 * np.abs(expected).max()
