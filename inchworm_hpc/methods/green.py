@@ -82,6 +82,12 @@ def first_order(problem: Problem, probes: Probes, propagators: np.ndarray) -> np
     return values
 
 
+def leave_if_stopped(team: Team, stopper: Stopper) -> None:
+    """Collective. Raise Abandoned on all ranks if any of them has been stopped."""
+    if reason := team.largest(stopper.reason())[0]:
+        raise abandoned(reason)
+
+
 def sample_green(
     problem: Problem,
     probes: Probes,
@@ -101,10 +107,6 @@ def sample_green(
     for each (t, t′) and run. A stop raises Abandoned.
     """
 
-    def leave_if_stopped() -> None:
-        if reason := team.largest(stopper.reason())[0]:
-            raise abandoned(reason)
-
     reach = np.minimum(rows, problem.memory_steps)
     shape = (len(problem.impurity.densities), len(probes.pairs), 2)
     values = np.full((len(streams), len(rows), *shape, reach.max() + 1), complex(np.nan, np.nan))
@@ -120,7 +122,7 @@ def sample_green(
         key = stream_key(streams[0][0], Purpose.PILOT, 1)
         pilot = Pilot(team, strata, key, later, samples * float((reach + 1).sum()))
         pilot.train(source.tables[0], survey, stopper)
-        leave_if_stopped()
+        leave_if_stopped(team, stopper)
         sampler = Sampler(team, pilot)
     keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     report(0.0, 0.0)
@@ -135,7 +137,7 @@ def sample_green(
                     sampled[..., : earlier.shape[-1]] += carry * earlier
                 earlier = sampled
                 found[..., 1:] += 1j * node_values(sampled).reshape(found.shape)[..., 1:]  # at t′ = t order 1 is all
-        leave_if_stopped()
+        leave_if_stopped(team, stopper)
         if not np.isfinite(found).all():
             raise InchwormError(f"the Green's functions ran away at t = {time:g}: take more samples or an earlier time")
         values[:, n, ..., : top + 1] = found

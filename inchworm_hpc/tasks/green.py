@@ -13,10 +13,10 @@ import numpy as np
 
 from inchworm_hpc.cautions import logged
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.contour.startup import make_scheme, started_scheme
+from inchworm_hpc.contour.startup import make_scheme
 from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State, Store, bath_tables, in_layout, propagator_bytes
-from inchworm_hpc.errors import InchwormError, InputError
+from inchworm_hpc.errors import InputError
 from inchworm_hpc.io.output import behind_link
 from inchworm_hpc.io.results.resultfile import Stored, load_result, write_checkpoint
 from inchworm_hpc.job.job import Job, follows_steady_state, with_solver
@@ -25,8 +25,7 @@ from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, dist
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.green import Probes, Source, first_order, probes_of, sample_green, without_kink_correction
 from inchworm_hpc.methods.steady.equilibration import beyond_memory
-from inchworm_hpc.methods.tilted.green import TiltedGreen, window_error
-from inchworm_hpc.methods.tilted.held import first_guide
+from inchworm_hpc.methods.tilted.green import Tilting, sample_tilted_green, tilting_for
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper
@@ -37,13 +36,11 @@ from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.first_order import with_lags
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of, takes_tilted_gaps
 from inchworm_hpc.runner.tapes import green_tapes
-from inchworm_hpc.sampling.streams import Purpose, stream_key
 from inchworm_hpc.sampling.tables import FINE, one_time_tables
 from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
 Times = float | Sequence[float] | Literal["all"] | None
 #: The samples of one run. Unlike the populations, a Green's function does not average its noise over time.
-#: Tilted gaps take twice as many, which their bands share.
 _LEAST_SAMPLES = 2**23
 #: The lags end where the second half of them holds less than this share of ∫ |G| dτ, at order 1 of the diagrams.
 _TAIL = 2e-3
@@ -109,74 +106,64 @@ def _reader_of(result: Result, world: Team, stopper: Stopper) -> Callable[[int],
     return state_of
 
 
-def _no_report(_fraction: float, _time: float) -> None:
-    pass
-
-
 class _Sampling:
     """The sampling of a result's Green's functions, with so many samples for each (t, t′) and run. It is collective."""
 
     def __init__(self, result: Result, job: Job, samples: int | None, team: Team, progress: Progress | None) -> None:
         """The `job` is that of the result, with the order of the Green's functions."""
         self.result, self.team, self.stopper, self._samples = result, team, Stopper(), samples
-        self._report = progress if progress and team.rank == 0 else _no_report
+        self._report = progress if progress and team.rank == 0 else lambda _fraction, _time: None
         #: The runs that differ, by the noise of their propagators or by that of the Green's functions.
         self.job, self.runs = job, max(distinct_runs(result.job.solver), distinct_runs(job.solver))
 
-    def set_up(self, job: Job, probes: Probes, need: Need, cut: float | None = None) -> Problem:
-        """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`.
-
-        With a `cut`, the gaps of a steady state are tilted into complex time.
-        """
+    def set_up(self, job: Job, probes: Probes, need: Need, tilted: bool = False) -> Problem:
+        """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`."""
         records = method_of(self.result.job).record_bytes(structure_of(self.result.job))
         need = need._replace(private=need.private + records)
         self.team.choose_node(need.shared)
         require_ram(self.team, need, self.team.node)
         self._problem, self._probes = self.stopper.interruptibly(lambda: problem_of(job), self.team), probes
-        self._cut = cut
-        self._tapes = green_tapes(self._problem, probes, self.team, self.stopper, need, tilted=cut is not None)
+        self._tapes = green_tapes(self._problem, probes, self.team, self.stopper, need, tilted)
         return self._problem
 
-    def _add_tilted(self, values: np.ndarray, source: Source, streams: list[list[int]], samples: int) -> float:
-        """Add the sampled orders to the values of a steady state, and return the error of their windows."""
-        assert self._cut is not None
-        problem, lags = self._problem, values.shape[-1]
-        propagators = np.array([source.row(run, lags - 1, lags) for run in range(len(streams))])
-        keys = [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
-        walkers = TiltedGreen(problem, self._probes, propagators, self._cut, self.team, self._tapes, samples * lags)
-        sampled, lost = walkers.sample(keys, lambda fraction: self._report(fraction, np.inf), self.stopper)
-        if not np.isfinite(sampled).all():
-            raise InchwormError("the Green's functions ran away: take more samples, or a lower order")
-        values[:, 0, 0, ..., 1:] += sampled[..., 1:]  # at t′ = t order 1 is all
-        modes = slice(len(problem.impurity.modes))
-        return window_error(values[:, 0, 0, modes], lost[:, modes])
+    def _samples_for(self, lags: int, least_total: int) -> int:
+        return self._samples or max(self.job.solver.samples * pairs_of(self.result.job), least_total) // lags + 1
 
     def green(self, source: Source, rows: np.ndarray, times: np.ndarray) -> GreenFunctions:
         """The functions at these rows of the propagators, which stand for these times."""
-        result, problem, probes = self.result, self._problem, self._probes
-        solver, runs, pairs = result.job.solver, self.runs, len(problem.mode_pairs)
-        lags = np.minimum(rows, problem.memory_steps) + 1
-        usual_total = max(solver.samples * pairs_of(result.job), _LEAST_SAMPLES * (1 if self._cut is None else 2))
-        samples, streams = self._samples or usual_total // int(lags.sum()) + 1, result.streams[:runs].tolist()
-        real_tapes = self._tapes if self._cut is None else {}
-        report = self._report if self._cut is None else _no_report
+        samples = self._samples_for(int(np.sum(np.minimum(rows, self._problem.memory_steps) + 1)), _LEAST_SAMPLES)
+        streams, reporting = self.result.streams[: self.runs].tolist(), (self._report, self.stopper)
         values = sample_green(
-            problem, probes, source, self.team, streams, rows, times, real_tapes, samples, report, self.stopper
+            self._problem, self._probes, source, self.team, streams, rows, times, self._tapes, samples, *reporting
         )
-        lost = 0.0 if real_tapes or not self._tapes else self._add_tilted(values, source, streams, samples)
-        values = values if runs == solver.runs else np.repeat(values, solver.runs, 0)
-        size = probes.interaction_size
+        return self._functions(values, times, samples)
+
+    def tilted_green(self, propagators: np.ndarray, tilting: Tilting) -> GreenFunctions:
+        """The functions of a steady state, sampled in complex time. Its bands share twice the least samples."""
+        samples = self._samples_for(propagators.shape[-1], 2 * _LEAST_SAMPLES)
+        streams, reporting = self.result.streams[: self.runs].tolist(), (self._report, self.stopper)
+        values, error = sample_tilted_green(
+            self._problem, self._probes, propagators, tilting, self.team, streams, self._tapes, samples, *reporting
+        )
+        return self._functions(values, self.result.times, samples, error)
+
+    def _functions(
+        self, values: np.ndarray, times: np.ndarray, samples: int, window_error: float = 0.0
+    ) -> GreenFunctions:
+        problem, solver = self._problem, self.job.solver
+        pairs, size = len(problem.mode_pairs), self._probes.interaction_size
+        values = values if self.runs == solver.runs else np.repeat(values, solver.runs, 0)
         return GreenFunctions(
             times=times,
-            lags=np.array([float(f"{n * solver.dt:.14g}") for n in range(lags.max())]),
+            lags=np.array([float(f"{n * solver.dt:.14g}") for n in range(values.shape[-1])]),
             values=values[:, :, :, :pairs],
             interaction=None if size is None else values[:, :, :, pairs:] * size,
             modes=problem.impurity.modes,
             pairs=problem.mode_pairs,
-            initial_states=result.initial_states,
+            initial_states=self.result.initial_states,
             samples=samples,
             max_order=problem.max_order,
-            window_error=lost,
+            window_error=window_error,
         )
 
 
@@ -227,14 +214,6 @@ def _decay_lags(result: Result) -> tuple[Scheme, int]:
         lags = min(lags * 3 // 2, MAX_LAGS)
 
 
-def _cut_if_tilted(job: Job) -> float | None:
-    """Where to cut the spectra of the propagators, or None if real gaps are better."""
-    if not takes_tilted_gaps(job):
-        return None
-    problem = problem_of(job)
-    return first_guide(problem, started_scheme(problem).scheme)[1]
-
-
 def _steady_green(sampling: _Sampling) -> GreenFunctions:
     result, team, job = sampling.result, sampling.team, sampling.job
     if not result.complete:
@@ -246,15 +225,18 @@ def _steady_green(sampling: _Sampling) -> GreenFunctions:
     probes, slots = probes_of(structure_of(long_job), with_interaction=True), structure_of(long_job).layout.size
     value_bytes = 16.0 * (lags + 1) * job.solver.runs * (8 * len(probes.pairs) + slots)
     need = Need(shared=8.0 * runs * slots * FINE * (lags + 1), private=value_bytes, transit=0)
-    cut = team.on_root(lambda: _cut_if_tilted(job))
-    problem = sampling.set_up(long_job, probes, need, cut)
+    tilting = team.on_root(lambda: tilting_for(problem_of(job)) if takes_tilted_gaps(job) else None)
+    problem = sampling.set_up(long_job, probes, need, tilted=tilting is not None)
 
     propagators = team.node.zeros((runs, slots, lags + 1), complex)
-    fine_tables = team.node.zeros((runs, slots * (cut is None), FINE * (lags + 1)), np.complex64)
     for run in team.node.owned(range(runs)):
         propagators[run] = _continued(result, run, problem, scheme, lags)
-        if cut is None:
-            fine_tables[run] = one_time_tables(propagators[run])
+    team.node.barrier()
+    if tilting:
+        return sampling.tilted_green(propagators, tilting)
+    fine_tables = team.node.zeros((runs, slots, FINE * (lags + 1)), np.complex64)
+    for run in team.node.owned(range(runs)):
+        fine_tables[run] = one_time_tables(propagators[run])
     team.node.barrier()
     tables = [bath_tables(problem)._replace(one_time=own) for own in fine_tables]
     return sampling.green(Source(tables, lambda run, _row, _lags: propagators[run]), np.array([lags]), result.times)

@@ -7,7 +7,7 @@ from test_steady_runs import assert_same, calls_of, stop_in
 
 import inchworm_hpc as iw
 from inchworm_hpc.methods.steady.steady import Steady
-from inchworm_hpc.methods.tilted.self_energy import TiltedSampling
+from inchworm_hpc.methods.tilted.start import Start
 from inchworm_hpc.methods.tilted.steady import TiltedSteady
 
 pytestmark = pytest.mark.slow
@@ -19,15 +19,22 @@ def path(tmp_path):
     return tmp_path / "r.h5"
 
 
+@pytest.fixture(autouse=True)
+def without_the_trial_of_both_gaps():
+    with gaps(tilted=True):
+        yield
+
+
 def test_it_resumes_from_every_stage_and_takes_more_runs(path):
-    with calls_of(TiltedSampling, "_climb") as climbs:
+    whole = iw.solve(JOB)
+    with calls_of(Start, "_climb") as climbs:
         for name in ("_climb", "_climb", "_try", "_try"):
-            stop_in(TiltedSampling, name, JOB, path)
+            stop_in(Start, name, JOB, path)
         for step in (1, 2, 4, 7):
             stop_in(TiltedSteady, "_average", JOB, path, lambda _self, now, *_, step=step: now == step)
         resumed = iw.solve(JOB, path, resume=True)
     assert len(climbs) == 2 and not resumed.preparation
-    assert_same(resumed, iw.solve(JOB))
+    assert_same(resumed, whole)
     larger = JOB.with_settings({"solver.runs": 3})
     stop_in(TiltedSteady, "_average", larger, path, lambda _self, now, *_: now == 3)
     assert_same(iw.solve(larger, path, resume=True), iw.solve(larger))

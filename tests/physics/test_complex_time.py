@@ -54,6 +54,7 @@ def test_a_free_level_under_a_bias_is_exact_at_order_9():
     assert np.median(np.abs(found.error)) < 0.03 * np.abs(found.mean).max()
 
 
+@gaps(tilted=True)
 def test_the_kondo_peak_has_the_weight_that_imaginary_time_gives():
     """Source: segment Monte Carlo of all orders gives 0.0349(3). Order 4 is 4% above it, and order 6 is 1% above."""
     lead = iw.FlatLead(gamma=1, cutoff=10, nu=10, beta=16)
@@ -63,7 +64,7 @@ def test_the_kondo_peak_has_the_weight_that_imaginary_time_gives():
     weights = np.sin(np.pi * taus / 16) ** 8
     kernel = weights @ (np.exp(-np.outer(taus, omega)) * expit(16 * omega)) / weights.sum()
     found = iw.green_functions(result, samples=512).spectrum(omega).mean @ kernel * 0.01
-    assert is_tilted(result) and found == pytest.approx(1.01 * 0.0349, rel=0.015)
+    assert found == pytest.approx(1.01 * 0.0349, rel=0.015)
 
 
 #: Its spin is conserved, so K has fewer elements than G, and fewer symmetries.
@@ -76,8 +77,9 @@ def test_tilted_gaps_give_what_real_ones_do(system):
     with gaps(tilted=False):
         real = iw.solve(job)
         expected = iw.green_functions(real, samples=128)
-    tilted = iw.solve(job)
-    found = iw.green_functions(tilted, samples=128)
+    with gaps(tilted=True):
+        tilted = iw.solve(job)
+        found = iw.green_functions(tilted, samples=128)
     assert is_tilted(tilted) and not is_tilted(real) and 0 < tilted.steady.tilt_error < 1e-3
     assert excess(tilted, real) < 2e-5
     for element in found.elements:
@@ -89,6 +91,7 @@ def test_tilted_gaps_give_what_real_ones_do(system):
         assert np.mean(deviations(*lessers) ** 2) < 3
 
 
+@gaps(tilted=True)
 def test_the_means_do_not_move_with_the_depth(monkeypatch):
     job = cold_job(COLD, samples=8, runs=6)
     deep = iw.solve(job)

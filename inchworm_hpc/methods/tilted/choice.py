@@ -23,6 +23,7 @@ from inchworm_hpc.methods.tilted.branches import branches_of
 from inchworm_hpc.methods.tilted.continuation import cut_of_lines, highest_frequency
 from inchworm_hpc.methods.tilted.pieces import tape_keys
 from inchworm_hpc.methods.tilted.self_energy import TiltedSampling
+from inchworm_hpc.methods.tilted.start import Start
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc.strata import TapeKey, Tapes, self_energy_keys
 from inchworm_hpc.sampling.streams import Purpose, stream_key
@@ -44,9 +45,10 @@ def _gain_in_trial(problem: Problem) -> float:
     problem, runs = replace(problem, max_order=_TRIAL_ORDERS[-1], seed=0), range(_TRIAL_RUNS)
     scheme, g_slots = started_scheme(problem).scheme, problem.layout.g_size
     tilted = TiltedSampling(problem, scheme, Team(), _tapes(branches_of(problem).rules, tape_keys), _TRIAL_SAMPLES)
-    tilted.climb()
-    values, turning = tilted.guide.values, tilted.continuation.turning(tilted.guide.threshold)
-    sampler, keys = tilted.sampler_for(_TRIAL_SAMPLES), [stream_key(0, Purpose.PILOT, 6, run) for run in runs]
+    start = Start(tilted, scheme, Team())
+    start.climb()
+    values, turning = start.guide.values, tilted.continuation.turning(start.guide.threshold)
+    sampler, keys = tilted.pilot.sampler_for(_TRIAL_SAMPLES), [stream_key(0, Purpose.PILOT, 6, run) for run in runs]
     of_tilted = tilted.sigma(sampler, [tilted.continuation.tables_of(values)] * len(runs), keys, runs, bool, range(1))
 
     real = SteadySampling(problem, scheme, Team(), runs, _tapes(problem.rules, self_energy_keys), _TRIAL_SAMPLES)

@@ -43,7 +43,7 @@ def _log_kept(omega: np.ndarray, cut: float) -> np.ndarray:
     return scipy.special.log_ndtr((omega / cut + 1) / _CUT_WIDTH)
 
 
-def cut_losses(spectra: np.ndarray, omega: np.ndarray, cut: float) -> np.ndarray:
+def _cut_losses(spectra: np.ndarray, omega: np.ndarray, cut: float) -> np.ndarray:
     """[function, lag]: what this cut changes of each function on the real axis, over the first half of the memory."""
     lost = spectra * -np.expm1(_log_kept(omega, cut))
     return np.abs(scipy.fft.fft(lost)[:, : len(omega) // 4])
@@ -54,9 +54,9 @@ def _least_cut(spectra: np.ndarray, omega: np.ndarray, at_least: float) -> float
 
     The time step leaves a little false weight at all frequencies. What even the highest cut removes is taken for that.
     """
-    false_weight = min(cut_losses(spectra, omega, _HIGHEST_CUT).max(), _MOST_FALSE_WEIGHT)
+    false_weight = min(_cut_losses(spectra, omega, _HIGHEST_CUT).max(), _MOST_FALSE_WEIGHT)
     cut = at_least
-    while cut < _HIGHEST_CUT and cut_losses(spectra, omega, cut).max() > _NEGLIGIBLE + 2 * false_weight:
+    while cut < _HIGHEST_CUT and _cut_losses(spectra, omega, cut).max() > _NEGLIGIBLE + 2 * false_weight:
         cut *= 1.15
     return cut if cut < _HIGHEST_CUT else np.inf
 
@@ -69,7 +69,7 @@ def _line_values(problem: Problem, branches: Branches) -> np.ndarray:
     return values * np.exp(1j * branches.mu * problem.dt * np.outer(brings, lags)) if branches.mu else values
 
 
-def line_spectra(problem: Problem, branches: Branches, plane: Plane) -> np.ndarray:
+def _line_spectra(problem: Problem, branches: Branches, plane: Plane) -> np.ndarray:
     """[table, frequency]. On the plane's own grid, the tail of a Lorentzian would fold over to negative frequencies."""
     values = _line_values(problem, branches)
     spectra = _spectra(values, values.conj(), 2 * plane.columns * FINE // plane.per_step)
@@ -93,14 +93,14 @@ def _table_error(values: np.ndarray, spectra: np.ndarray, factors: list[np.ndarr
 
 def cut_of_lines(problem: Problem) -> float:
     plane = plane_for(problem.memory_steps, 0, _LINE_CELLS)
-    spectra = line_spectra(problem, branches_of(problem), plane)
+    spectra = _line_spectra(problem, branches_of(problem), plane)
     return _least_cut(spectra, plane.frequencies, _LEAST_CUT / problem.memory_steps)
 
 
 def highest_frequency(problem: Problem) -> float:
     """Up to where a line and a level together can give a spectrum sharp features, as far as the step resolves them."""
     plane = plane_for(problem.memory_steps, 0, _LINE_CELLS)
-    weights = scipy.fft.fftshift(np.abs(line_spectra(problem, branches_of(problem), plane)).sum(0))
+    weights = scipy.fft.fftshift(np.abs(_line_spectra(problem, branches_of(problem), plane)).sum(0))
     of_lines = np.interp(0.99 * weights.sum(), np.cumsum(weights), scipy.fft.fftshift(plane.frequencies))
     return min(float(of_lines) + highest_level(problem) * problem.dt, _HIGHEST_CUT)
 
@@ -116,7 +116,7 @@ class Continuation:
         self._line_plane = plane = plane_for(problem.memory_steps, self.depth, _LINE_CELLS)
         self._lines = np.zeros((len(self.branches.lines), plane.size), np.complex64)
         factors = taylor_factors(plane, _log_kept(plane.frequencies, cut))
-        tabulate(line_spectra(problem, self.branches, plane), factors, self._lines)
+        tabulate(_line_spectra(problem, self.branches, plane), factors, self._lines)
 
     def turning(self, zero: float) -> np.ndarray:
         """[slot, lag]: the factor after which G, K or Σ counts its energies from μN + this zero."""
@@ -154,7 +154,7 @@ class Continuation:
         lines, plane = _line_values(self.problem, self.branches)[:, :: FINE // _LINE_CELLS], self._line_plane
         factors = taylor_factors(plane, _log_kept(plane.frequencies, self.cut))
         spanning = np.abs(lines).max(0)
-        of_lines = _table_error(lines, line_spectra(self.problem, self.branches, plane), factors, spanning)
+        of_lines = _table_error(lines, _line_spectra(self.problem, self.branches, plane), factors, spanning)
         forwards, _ = self._on_both_sides(values)
         return max(of_lines, _table_error(forwards, self.spectra(values), self._factors, spanning[::_LINE_CELLS]))
 
@@ -164,10 +164,8 @@ class Continuation:
 
     def tables(self, propagators: np.ndarray) -> TiltedTables:
         """The walkers' view of an array of `table_shape`, which `fill` writes."""
-        lines, unit = (
-            (self._lines, self._line_plane, self.branches.table_of_line),
-            self.problem.sampled_lines.tables.unit,
-        )
+        lines = self._lines, self._line_plane, self.branches.table_of_line
+        unit = self.problem.sampled_lines.tables.unit
         return TiltedTables(*lines, propagators, self.plane, self.branches.layout.transposes, unit)
 
     def fill(self, tables: TiltedTables, values: np.ndarray) -> None:

@@ -1,20 +1,26 @@
-"""The sampled orders of a steady state's Green's functions, with the gaps tilted into complex time."""
+"""A steady state's Green's functions, with the gaps of their sampled orders tilted into complex time."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from inchworm_hpc.contour.fading import Fade
 from inchworm_hpc.contour.problem import Problem
-from inchworm_hpc.methods.green import Probes, first_order
+from inchworm_hpc.contour.startup import started_scheme
+from inchworm_hpc.errors import InchwormError
+from inchworm_hpc.methods.green import Probes, first_order, leave_if_stopped
 from inchworm_hpc.methods.tilted.bands import Band
 from inchworm_hpc.methods.tilted.continuation import Continuation
+from inchworm_hpc.methods.tilted.held import first_guide
 from inchworm_hpc.methods.tilted.pieces import Diagrams, Kind
 from inchworm_hpc.methods.tilted.pilot import Survey, TiltedPilot
-from inchworm_hpc.parallel.stopping import Stopper, abandoned
+from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc.strata import Tapes
+from inchworm_hpc.sampling.streams import Purpose, stream_key
+from inchworm_hpc.sampling.tilted.walker import TiltedTables
 
 #: How much more an error counts in the lowest band, which holds the Fermi levels.
 _WORTH_OF_LOWEST_BAND = 2.5
@@ -35,67 +41,85 @@ def _effects(problem: Problem, probes: Probes, values: np.ndarray, bands: list[B
     return effects
 
 
-def leave_if_stopped(team: Team, stopper: Stopper) -> None:
-    if reason := team.largest(stopper.reason())[0]:
-        raise abandoned(reason)
+class Tilting(NamedTuple):
+    """What the noiseless solution of order 1 says of the continuation into complex time."""
+
+    cut: float
+    table_error: float
 
 
-class TiltedGreen:
-    """Samples orders 2 and up from propagators[run, slot, lag], with so many `samples` a run. It is collective."""
+def tilting_for(problem: Problem) -> Tilting:
+    """From the problem of the steady state itself, with its own memory."""
+    guide, cut, _ = first_guide(problem, started_scheme(problem).scheme)
+    return Tilting(cut, Continuation(problem, cut).error_of(guide.values))
 
-    def __init__(
-        self,
-        problem: Problem,
-        probes: Probes,
-        propagators: np.ndarray,
-        cut: float,
-        team: Team,
-        tapes: Tapes,
-        samples: int,
-    ) -> None:
-        self._problem, self._probes, self._team, self._samples = problem, probes, team, samples
-        self._continuation = continuation = Continuation(problem, cut)
-        turning = continuation.turning(continuation.threshold(propagators[0] * continuation.turning(0.0)))
-        arrays = team.node.zeros((len(propagators), *continuation.table_shape), np.complex64)
-        self._tables = [continuation.tables(own) for own in arrays]
-        for n in team.node.owned(range(len(propagators))):
-            continuation.fill(self._tables[n], propagators[n] * turning)
-        team.node.barrier()
 
-        diagrams = Diagrams(tapes, 2 * len(probes.pairs), Fade(problem.memory_steps, 0.0), are_green=True)
-        self._pilot = TiltedPilot(team, diagrams, continuation, samples)
-        self._survey = Survey(self._tables[0], _effects(problem, probes, propagators[0], self._pilot.bands))
+def _tables_of(continuation: Continuation, propagators: np.ndarray, node: Team) -> list[TiltedTables]:
+    """Those of each run, which the node shares. All count from the threshold of the first."""
+    turning = continuation.turning(continuation.threshold(propagators[0] * continuation.turning(0.0)))
+    tables = [
+        continuation.tables(own) for own in node.zeros((len(propagators), *continuation.table_shape), np.complex64)
+    ]
+    for n in node.owned(range(len(propagators))):
+        continuation.fill(tables[n], propagators[n] * turning)
+    node.barrier()
+    return tables
 
-    def _as_functions(self, sums: np.ndarray) -> np.ndarray:
-        """[run, pair, (lesser, greater), lag] on every rank, from the walkers' sums of the runs that this rank owns."""
-        self._team.add_up(sums)
-        sums[:, ::2] = sums[:, ::2].conj()
-        from_mu = np.exp(-1j * self._continuation.branches.mu * self._problem.dt * np.arange(sums.shape[-1]))
-        return (1j * from_mu * sums).reshape(len(sums), -1, 2, sums.shape[-1])
 
-    def sample(
-        self, keys: Sequence[np.uint64], report: Callable[[float], None], stopper: Stopper
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The functions, and what the windows may lose of them. A stop raises Abandoned.
+def _as_functions(sums: np.ndarray, continuation: Continuation, team: Team) -> np.ndarray:
+    """[run, pair, (lesser, greater), lag] on every rank, from the walkers' sums of the runs that this rank owns."""
+    team.add_up(sums)
+    sums[:, ::2] = sums[:, ::2].conj()  # the walkers have mirrored the lesser functions
+    sums[..., 0] = 0  # at t′ = t order 1 is all
+    from_mu = np.exp(-1j * continuation.branches.mu * continuation.problem.dt * np.arange(sums.shape[-1]))
+    return (1j * from_mu * sums).reshape(len(sums), -1, 2, sums.shape[-1])
 
-        What an order loses cannot be measured. In its place stands what its windows would take from the order before.
-        """
-        team, orders, owned = self._team, self._pilot.orders, self._team.owned(range(len(keys)))
-        for order in orders:
-            self._pilot.add_order(order, [Kind.GREEN], self._survey)
-            leave_if_stopped(team, stopper)
-        sampler = self._pilot.sampler_for(self._samples)
-        total, lost = np.zeros((2, len(keys), 2 * len(self._probes.pairs), self._problem.memory_steps + 1), complex)
-        for order, following in zip(orders, [*orders[1:], 0], strict=True):
-            term = sampler.sample(Kind.GREEN, self._tables, keys, owned, stopper, order=order)
-            leave_if_stopped(team, stopper)
-            assert term is not None
-            total += term
-            for n in owned if following else ():
-                lost[n] += sampler.within_windows(term[n], Kind.GREEN, order)
-                lost[n] -= sampler.within_windows(term[n], Kind.GREEN, following)
-            report(sampler.seconds(order) / sampler.seconds())
-        return self._as_functions(total), self._as_functions(lost)
+
+def sample_tilted_green(
+    problem: Problem,
+    probes: Probes,
+    propagators: np.ndarray,
+    tilting: Tilting,
+    team: Team,
+    streams: Sequence[Sequence[int]],
+    tapes: Tapes,
+    samples: int,
+    report: Callable[[float, float], None],
+    stopper: Stopper,
+) -> tuple[np.ndarray, float]:
+    """Collective. As `sample_green`, from propagators[run, slot, lag]; and the error of the windows and the tables.
+
+    What an order loses cannot be measured. In its place stands what its windows would take from the order before.
+    """
+    continuation, sums, lags = Continuation(problem, tilting.cut), 2 * len(probes.pairs), problem.memory_steps + 1
+    tables, owned = _tables_of(continuation, propagators, team.node), team.owned(range(len(streams)))
+    diagrams = Diagrams(tapes, sums, Fade(problem.memory_steps, 0.0), are_green=True)
+    pilot = TiltedPilot(team, diagrams, continuation, samples * lags)
+    survey = Survey(tables[0], _effects(problem, probes, propagators[0], pilot.bands))
+    for order in pilot.orders:
+        pilot.add_order(order, [Kind.GREEN], survey)
+        leave_if_stopped(team, stopper)
+
+    sampler, keys = pilot.sampler_for(samples * lags), [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
+    total, lost = np.zeros((2, len(streams), sums, lags), complex)
+    report(0.0, np.inf)
+    for order, following in zip(pilot.orders, [*pilot.orders[1:], 0], strict=True):
+        term = sampler.sample(Kind.GREEN, tables, keys, owned, stopper, order=order)
+        leave_if_stopped(team, stopper)
+        assert term is not None
+        total += term
+        for n in owned if following else ():
+            lost[n] += sampler.within_windows(term[n], Kind.GREEN, order)
+            lost[n] -= sampler.within_windows(term[n], Kind.GREEN, following)
+        report(sampler.seconds(order) / sampler.seconds(), np.inf)
+
+    values = np.array([first_order(problem, probes, own)[0] for own in propagators])
+    values += _as_functions(total, continuation, team)
+    if not np.isfinite(values).all():
+        raise InchwormError("the Green's functions ran away: take more samples, or a lower order")
+    modes = slice(len(problem.impurity.modes))
+    of_windows = window_error(values[:, modes], _as_functions(lost, continuation, team)[:, modes])
+    return values[:, None, None], of_windows + tilting.table_error
 
 
 def window_error(values: np.ndarray, lost: np.ndarray) -> float:

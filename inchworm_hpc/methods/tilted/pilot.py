@@ -118,21 +118,21 @@ class TiltedPilot:
     def _first_guess(self, kind: Kind, order: int, band: int) -> Piece | None:
         """From the order before. None if that had no such piece any more."""
         classes, top = self._diagrams.gap_classes(kind, order), self.bands[band].top
-        earlier = [piece for piece in self.pieces if (piece.kind, piece.band) == (kind, band)]
         densities = np.full((CLASSES, BINS), 1 / BINS)
         if order == self.orders[0]:
-            is_beyond_all = kind != Kind.SIGMA_K and top == np.inf and band > 0
             depth = self._deepest / 2 if kind == Kind.SIGMA_K else _FIRST_DEPTH / top
-            window = _LAST_WINDOW / self._highest if is_beyond_all else np.inf
-            tilt = self._allowed(Tilt(depth, 2 / self._highest, 1.0, window))
-        elif not earlier or earlier[-1].order < max(lower for lower in self.orders if lower < order):
+            tilt = self._allowed(Tilt(depth, rise=2 / self._highest, odd_share=1.0, window=np.inf))
+            return Piece(kind, order, band, tilt, densities[classes], np.zeros(len(classes)))
+        lower = self.orders[self.orders.index(order) - 1]
+        before = next((piece for piece in self.pieces if piece[:3] == (kind, lower, band)), None)
+        if before is None:
             return None
-        else:
-            before = earlier[-1]
-            tilt, gaps = before.tilt, slice(2 * before.order - 1)
-            earlier_classes = self._diagrams.gap_classes(kind, before.order)[:, gaps]
-            for number in np.unique(earlier_classes):
-                densities[number] = before.densities[:, gaps][earlier_classes == number].mean(0)
+        tilt, gaps = before.tilt, slice(2 * lower - 1)
+        earlier_classes = self._diagrams.gap_classes(kind, lower)[:, gaps]
+        for number in np.unique(earlier_classes):
+            densities[number] = before.densities[:, gaps][earlier_classes == number].mean(0)
+        if kind != Kind.SIGMA_K and top == np.inf and band > 0:
+            tilt = tilt._replace(window=min(tilt.window, _LAST_WINDOW / self._highest))
         return Piece(kind, order, band, tilt, densities[classes], np.zeros(len(classes)))
 
     def _effort(self, piece: Piece) -> float:
@@ -158,10 +158,15 @@ class TiltedPilot:
         return best
 
     def _is_too_noisy(self, piece: Piece) -> bool:
-        """Σ_K has no window, and the lowest band none that is shorter than the memory."""
-        may_be_shortened = piece.kind != Kind.SIGMA_K and (piece.band > 0 or piece.tilt.window == np.inf)
+        """Σ_K and the lowest order have no window, and the lowest band has none that is shorter than the memory."""
+        if (
+            piece.kind == Kind.SIGMA_K
+            or piece.order == self.orders[0]
+            or (piece.band == 0 and piece.tilt.window < np.inf)
+        ):
+            return False
         affordable = _SHARE_OF_SAMPLES * self._samples * _USUAL_COST
-        return may_be_shortened and self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
+        return self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
 
     def _shortened(self, piece: Piece) -> Piece | None:
         """With a shorter window, or None if that would leave nothing."""

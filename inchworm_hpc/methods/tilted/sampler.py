@@ -15,7 +15,7 @@ from inchworm_hpc.sampling.qmc.walker import FIXED_POINT, LARGEST_SUM
 from inchworm_hpc.sampling.tilted.walker import CELL_UNIT, Allotment, Strata, TiltedTables, tilted_workspace, walk
 
 #: Runs are sampled together as long as their cells take no more than this.
-CELL_BYTES = 2**26
+_CELL_BYTES = 2**26
 #: Every stratum gets this share of the mean need on top of its own, since the pilot may have missed its rare samples.
 _SAFETY = 0.02
 #: Real gaps have this much more noise than tilted ones with the same mean square, since Sobol points gain less.
@@ -36,10 +36,8 @@ class TiltedSampler:
         self._space, self.pieces = tilted_workspace(diagrams.programs.registers), pieces
         self._strata = diagrams.strata(pieces)
         self._piece_of = np.repeat(np.arange(len(pieces)), [len(piece.squares) for piece in pieces])
-        costs, spreads = (
-            np.concatenate(list(map(diagrams.block_costs, pieces))),
-            np.concatenate(list(map(spreads_of, pieces))),
-        )
+        costs = np.concatenate(list(map(diagrams.block_costs, pieces)))
+        spreads = np.concatenate(list(map(spreads_of, pieces)))
         efforts = spreads * np.sqrt(costs)
         need = (efforts + _SAFETY * efforts.mean() + 1e-300) / costs
         self._blocks_in_share, self._block_seconds = need * (samples / LANES / need.sum()), 1e-9 * costs
@@ -59,9 +57,8 @@ class TiltedSampler:
     def within_windows(self, values: np.ndarray, kind: Kind, order: int) -> np.ndarray:
         """What the bands and the windows of this order would leave of values[sum, lag]."""
         kept, lags = np.zeros_like(values), np.arange(values.shape[1])
-        for piece in sorted(
-            (piece for piece in self.pieces if piece[:2] == (kind, order)), key=lambda piece: -piece.band
-        ):
+        own = [piece for piece in self.pieces if piece[:2] == (kind, order)]
+        for piece in sorted(own, key=lambda piece: -piece.band):
             kept = self._bands[piece.band].joined_with_nodes(kept, values * real_window(lags, piece.tilt.window))
         return kept
 
@@ -76,10 +73,8 @@ class TiltedSampler:
         stop: Stop,
     ) -> np.ndarray | None:
         """Walk the chosen strata. Gives integers [run, sum, row, column, power, (re, im)] on every rank, or None."""
-        blocks, used = (
-            self._blocks(len(shares))[chosen],
-            np.ceil(self._blocks_in_share[chosen]).astype(np.int64) * shares.start,
-        )
+        blocks = self._blocks(len(shares))[chosen]
+        used = np.ceil(self._blocks_in_share[chosen]).astype(np.int64) * shares.start
         allotment = Allotment(Strata(*(part[chosen] for part in self._strata)), np.cumsum(blocks), used)
         ends, elapsed = np.append(0, allotment.ends), np.append(0, np.cumsum(blocks * self._block_seconds[chosen]))
         units = int(ends[-1])  # of equal cost, and as many as there are blocks
@@ -121,7 +116,7 @@ class TiltedSampler:
                 continue
             depth, _, _, window = np.max([self.pieces[n].tilt for n in wanted], 0)
             chosen, shape = np.isin(self._piece_of, wanted), band.cells_shape(depth, window)
-            together = max(CELL_BYTES // (16 * self._sums * int(np.prod(shape))), 1)
+            together = max(_CELL_BYTES // (16 * self._sums * int(np.prod(shape))), 1)
             for first in range(0, len(tables), together):
                 runs = slice(first, first + together)
                 cells = self._cells(chosen, band, shape, tables[runs], keys[runs], shares, stop)
