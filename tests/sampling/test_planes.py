@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from inchworm_hpc.jit import lean_kernel, simd
-from inchworm_hpc.sampling.tilted import planes
+from inchworm_hpc.sampling import planes
 
 
 @lean_kernel

@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 
 from inchworm_hpc.contour.step.quadrature import STENCIL, plain_moments, product_weights
+from inchworm_hpc.sampling.planes import POWERS
 from inchworm_hpc.sampling.qmc.strata import node_values
-from inchworm_hpc.sampling.tilted.planes import POWERS
 
 #: Roughly by how much a band's top exceeds that of the one before.
 _RATIO = 4.0

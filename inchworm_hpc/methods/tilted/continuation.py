@@ -12,8 +12,8 @@ import scipy
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.methods.steady.balance import highest_level
 from inchworm_hpc.methods.tilted.branches import Branches, branches_of
+from inchworm_hpc.sampling.planes import Plane, plane_for, tabulate, taylor_errors, taylor_factors
 from inchworm_hpc.sampling.tables import FINE
-from inchworm_hpc.sampling.tilted.planes import Plane, plane_for, tabulate, taylor_errors, taylor_factors
 from inchworm_hpc.sampling.tilted.walker import TiltedTables
 
 #: The cells of a line in each step. Unlike G and K, a line may change much within one.

@@ -12,18 +12,18 @@ import scipy
 from inchworm_hpc.contour.problem import Problem
 from inchworm_hpc.contour.store import Allocator, Store
 from inchworm_hpc.jit.simd import LANES
+from inchworm_hpc.sampling.planes import Plane, plane_for, tabulate, taylor_factors
 from inchworm_hpc.sampling.qmc.fits import CLOSING, STRETCH, Fits
 from inchworm_hpc.sampling.qmc.leaves import POLYNOMIALS
 from inchworm_hpc.sampling.qmc.strata import Strata, with_fits
 from inchworm_hpc.sampling.tables import FINE
-from inchworm_hpc.sampling.tilted.planes import Plane, plane_for, tabulate, taylor_factors
 
 #: The cells of a line in each step. Unlike G, a line may change much within one.
 _LINE_CELLS = 4
-#: The depth, times the median frequency of the lines. At most it is so much over the frequency where they begin.
-_DEPTH, _SAFE_DEPTH = 2.0, 0.4
-#: The share of the lines' weight that lies below where they begin.
-_TAIL = 0.003
+#: The depth, times the median frequency of the lines.
+_DEPTH = 2.0
+#: The most for the depth times their lowest negative frequency; and the share of their weight that may lie below that.
+_SAFE_DEPTH, _TAIL = 0.4, 0.003
 #: The frequency below which a fit is cut, times the depth. G spans one gap, and a line may span them all.
 _G_CUT, _LINE_CUT = 3.0, 1.0
 #: The frequency above which a fit is cut, times the size of a cell, so that its Taylor polynomials are accurate.
@@ -34,7 +34,7 @@ _CUT_WIDTH = 0.15
 _ENDING = 10
 #: The ages at which K is fitted; and what its size counts for at a typical height, which is so many depths.
 _NODES, _RIDGE, _HEIGHT = 64, 1e-3, 3.0
-#: A rough figure for one sample.
+#: A rough figure for the time of one sample.
 _SAMPLE_SECONDS = 5e-8
 
 

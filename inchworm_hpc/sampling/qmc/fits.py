@@ -18,6 +18,7 @@ import numpy as np
 from inchworm_hpc.diagrams.rules import LINE, K
 from inchworm_hpc.jit import inlined, simd
 from inchworm_hpc.jit.simd import Lanes
+from inchworm_hpc.sampling.planes import Plane, locate, read
 from inchworm_hpc.sampling.programs import Programs
 from inchworm_hpc.sampling.qmc.leaves import (
     POLYNOMIALS,
@@ -29,11 +30,10 @@ from inchworm_hpc.sampling.qmc.leaves import (
 )
 from inchworm_hpc.sampling.qmc.strata import TILTED
 from inchworm_hpc.sampling.tables import Front, nearest
-from inchworm_hpc.sampling.tilted.planes import Plane, locate, read
 
 #: A real and an imaginary part.
 Complex = tuple[Lanes, Lanes]
-#: In units of the depth: the time before the reach within which the tilt closes, and the age that K's fit maps to ½.
+#: In units of the depth: the time before the reach within which the tilt closes, and the L of `_polynomials`.
 CLOSING, STRETCH = 1.5, 20.0
 
 
@@ -41,7 +41,7 @@ class Fits(NamedTuple):
     """Those of G and K count their energies from a zero at which K changes slowly. They may be for several rows."""
 
     depth: float  #: d, the most that one gap adds to the height
-    lines: np.ndarray  #: [line, number]: see sampling.tilted.planes.py
+    lines: np.ndarray  #: [line, number]: see sampling/planes.py
     line_plane: Plane
     g: np.ndarray  #: [row, slot, number]
     g_plane: Plane

@@ -21,12 +21,12 @@ import numpy as np
 from inchworm_hpc.diagrams.rules import LINE
 from inchworm_hpc.jit import inlined, lean_kernel, simd
 from inchworm_hpc.jit.simd import LANES, Lanes
+from inchworm_hpc.sampling.planes import Plane, locate, read
 from inchworm_hpc.sampling.programs import Programs
 from inchworm_hpc.sampling.qmc.leaves import Workspace, complex_product, make_workspace, set_leaf, vectors
 from inchworm_hpc.sampling.qmc.walker import FIXED_POINT, LARGEST_SUM, draw_gap, run_tape
 from inchworm_hpc.sampling.streams import mix, sobol_block
 from inchworm_hpc.sampling.tables import smooth_step
-from inchworm_hpc.sampling.tilted.planes import Plane, locate, read
 
 MOST_VERTICES, BINS = 20, 64
 #: A deep cell spans many steps, so the sums are kept in this unit.
