@@ -69,8 +69,11 @@ def z_of(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def gains(name: str) -> list:
-    with gaps(tilted=False):
-        real, of_real, real_seconds = measured(JOBS[name], samples=arguments.samples * arguments.real_effort)
+    try:
+        with gaps(tilted=False):
+            real, of_real, real_seconds = measured(JOBS[name], samples=arguments.samples * arguments.real_effort)
+    except iw.InchwormError:
+        return [name, "real gaps run away"]
     with gaps(tilted=True):
         tilted, of_tilted, seconds = measured(JOBS[name])
     costs = [result.curves.var(0).max() * result.timings["sampling"] for result in (real, tilted)]

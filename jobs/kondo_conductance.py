@@ -16,13 +16,12 @@ ORDERS = {10: (3, 4), 3: (4, 4), 1: (4, 5), 0.5: (5, 6), 0.2: (6, 7), 0.1: (6, 8
 comm, points = MPI.COMM_WORLD, []
 
 
-def conductance(result: iw.Result, order: int, temperature: float) -> tuple[float, float]:
+def conductance(green: iw.GreenFunctions, temperature: float, estimator: str = "direct") -> tuple[float, float]:
     """Its mean and its standard error."""
     omega = np.linspace(-1, 1, 1201) * min(15 * temperature, 12)
     gamma = 1 / (1 + np.exp(10 * (np.abs(omega) - 10)))
     window = np.gradient(omega) / (4 * temperature * np.cosh(omega / temperature / 2) ** 2)
-    green = iw.green_functions(result, max_order=order, samples=1024, comm=comm)
-    runs = green.spectrum(omega).runs @ (np.pi * gamma * window)
+    runs = green.spectrum(omega, estimator=estimator).runs @ (np.pi * gamma * window)
     return runs.mean(), runs.std(ddof=1) / np.sqrt(len(runs))
 
 
@@ -33,11 +32,13 @@ for temperature, (order, order_of_green) in ORDERS.items():
         solver=iw.Solver(t_max=np.inf, dt=0.05, max_order=order, samples=32),
     )
     result = iw.solve(job, comm=comm)
-    (lower, _), (mean, error) = (conductance(result, n, temperature) for n in (order_of_green - 1, order_of_green))
+    lower, green = (iw.green_functions(result, max_order=order_of_green - n, samples=1024, comm=comm) for n in (1, 0))
+    mean, error = conductance(green, temperature)
     points.append((temperature, mean, error))
     if comm.rank == 0:
-        change = f"order {order_of_green} has added {mean / lower - 1:+.1%}"
-        print(f"T = {temperature:g}: G = {mean:.4f} ± {error:.4f}; {change}", flush=True)
+        change = f"order {order_of_green} has added {mean / conductance(lower, temperature)[0] - 1:+.1%}"
+        by_dyson = f"Dyson's equation gives {conductance(green, temperature, 'dyson')[0]:.4f}"
+        print(f"T = {temperature:g}: G = {mean:.4f} ± {error:.4f}; {change}; {by_dyson}", flush=True)
 
 if comm.rank == 0:
     figure = Figure(figsize=(4.5, 3.2), layout="constrained")
