@@ -4,7 +4,7 @@ import csv
 import itertools
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import Path
 
@@ -17,11 +17,12 @@ import inchworm_hpc as iw
 sys.path.append(str(ROOT / "tests"))
 import exact
 import exact_whole
+from series import kondo_job
 
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
 _OHMIC_CUTOFF = 3.0
 #: The exact columns at the times of a result, with nan where they are unknown. "green" is any pair of G< and G>
-#: at the last time, as [mode, (lesser, greater), lag].
+#: at the last time, as [mode, (lesser, greater), lag]. "peak" is any weight of the Kondo peak: see tests/series.py.
 Answer = dict[str, np.ndarray]
 
 
@@ -32,6 +33,7 @@ class Known:
     job: iw.Job  #: with its time step, and the highest order that the calibration solves
     answer: Callable[[iw.Result], Answer]
     has_green: bool = False
+    effort: int = 1  #: a factor on the usual samples
 
 
 def _both_spins(level: Callable[[float], Answer], fillings: list[float]) -> Answer:
@@ -136,6 +138,18 @@ def free_steady(
     leads[0]["gamma"], leads[1]["gamma"] = left * unit, (1 - left) * unit
     name += "" if left == 0.5 else f" left={left:g}"
     return _free(epsilon * unit, leads, spins, green, name, t_max=np.inf, dt=dt, max_order=5)
+
+
+def to_high_orders(known: Known, highest: int = 8) -> Known:
+    job = known.job.with_settings({"solver.max_order": highest})
+    return replace(known, family="free, high orders", name=f"high {known.name}", job=job, effort=4)
+
+
+def kondo(interaction: float, beta: float, highest: int, **answer: float) -> Known:
+    """The symmetric model with the paper's band. Its answers are from segment Monte Carlo in imaginary time."""
+    job = kondo_job(interaction, beta).with_settings({"solver.max_order": highest, "solver.memory_cutoff": None})
+    arrays = {name: np.array([value]) for name, value in answer.items()}
+    return Known("Kondo, high orders", f"high Kondo U={interaction:g} beta={beta:g}", job, lambda _: arrays, True, 4)
 
 
 def free_quench(beta: float, epsilon: float, bias: float, t_max: float, spins: int = 2, unit: float = 1) -> Known:
@@ -334,3 +348,10 @@ def known_jobs() -> Iterator[Known]:
         (40, 0, 2.5, 8, 0.5),
     ):
         yield free_steady(beta, epsilon, bias, width, left=left, green=False)
+
+    yield kondo(8, 50, 9, peak=0.0167, double=0.08084)
+    yield kondo(8, 16, 8, peak=0.0349)
+    yield kondo(4, 50, 8, peak=0.02068)
+    for beta, epsilon, bias, width in ((5, 0, 0.05, 3), (10, 0, 0.01, 5), (25, 0.3, 0.2, 2), (50, 0, 0.01, 5)):
+        yield to_high_orders(free_steady(beta, epsilon, bias, width))
+    yield to_high_orders(free_steady(30, 0, 0.1, spins=1), highest=10)

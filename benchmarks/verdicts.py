@@ -42,10 +42,10 @@ class Claim(NamedTuple):
 
 def _solved(known: Known, job: iw.Job, order: int, seed: int, **keys: float) -> iw.Result:
     samples = 16 if job.solver.is_steady else min(2 ** (order + 6), 1024) * min(30 / job.solver.steps, 1) ** 1.5
-    keys = {"max_order": order, "seed": seed, "samples": int(samples), "runs": RUNS} | keys
+    keys = {"max_order": order, "seed": seed, "samples": int(known.effort * samples), "runs": RUNS} | keys
     result = iw.solve(job.with_settings({f"solver.{key}": value for key, value in keys.items()}))
     if known.has_green:
-        iw.green_functions(result, samples=2 ** (15 + min(order, 4)) // result.job.solver.steps)
+        iw.green_functions(result, samples=known.effort * 2 ** (15 + min(order, 4)) // result.job.solver.steps)
     return replace(result, propagators=None)
 
 
@@ -71,7 +71,7 @@ def exact_result(known: Known, variants: dict[str, iw.Result]) -> iw.Result:
     answer, curves = known.answer(like), np.full_like(like.curves[:1], np.nan)
     for position, column in enumerate(like.columns):
         curves[0, :, 0, position] = answer.get(column, np.nan)
-    green = like.green and replace(like.green, values=answer["green"][None, None, None], interaction=None)
+    green = replace(like.green, values=answer["green"][None, None, None], interaction=None) if like.green and "green" in answer else None
     return replace(like, curves=curves, green=green)
 
 
