@@ -52,11 +52,19 @@ def _both_spins(level: Callable[[float], Answer], fillings: list[float]) -> Answ
     }
 
 
+def _delta(lead: dict, omega: np.ndarray) -> np.ndarray:
+    if lead["band"] == "lorentzian":
+        return lead["gamma"] * lead["width"] / (omega + 1j * lead["width"])
+    x = omega / lead["half_width"] + 0j
+    return lead["gamma"] * (x - np.sqrt(x - 1) * np.sqrt(x + 1))
+
+
 def _landauer(epsilon: float, leads: list[dict], result: iw.Result, _filling: float) -> Answer:
-    """A free level between Lorentzian leads in their steady state."""
+    """A free level between Lorentzian or semicircular leads in their steady state."""
     omega, spacing = np.linspace(-60, 60, 200_001, retstep=True)
-    omega, spacing = omega * leads[0]["width"], spacing * leads[0]["width"]
-    deltas = [lead["gamma"] * lead["width"] / (omega + 1j * lead["width"]) for lead in leads]
+    width = leads[0].get("width") or leads[0]["half_width"] / 50
+    omega, spacing = omega * width, spacing * width
+    deltas = [_delta(lead, omega) for lead in leads]
     fermis = [scipy.special.expit(lead["beta"] * (lead["mu"] - omega)) for lead in leads]
     density = np.abs(1 / (omega - epsilon - sum(deltas))) ** 2 / np.pi * spacing
     states = -density * sum(deltas).imag
@@ -140,16 +148,18 @@ def free_steady(
     return _free(epsilon * unit, leads, spins, green, name, t_max=np.inf, dt=dt, max_order=5)
 
 
-def to_high_orders(known: Known, highest: int = 8) -> Known:
-    job = known.job.with_settings({"solver.max_order": highest})
-    return replace(known, family="free, high orders", name=f"high {known.name}", job=job, effort=4)
+def free_to_order_8(beta: float, epsilon: float, bias: float) -> Known:
+    leads = _pair({"band": "semicircle", "gamma": 0.5, "half_width": 6.0}, bias, beta)
+    name = f"high free beta={beta:g} eps={epsilon:g} V={bias:g}"
+    known = _free(epsilon, leads, 2, True, name, t_max=np.inf, dt=0.1, max_order=8)
+    return replace(known, family="free, to order 8", effort=4)
 
 
 def kondo(interaction: float, beta: float, highest: int, **answer: float) -> Known:
     """The symmetric model with the paper's band. Its answers are from segment Monte Carlo in imaginary time."""
     job = kondo_job(interaction, beta).with_settings({"solver.max_order": highest, "solver.memory_cutoff": None})
     arrays = {name: np.array([value]) for name, value in answer.items()}
-    return Known("Kondo, high orders", f"high Kondo U={interaction:g} beta={beta:g}", job, lambda _: arrays, True, 4)
+    return Known("Kondo, to order 8 or 9", f"high Kondo U={interaction:g} beta={beta:g}", job, lambda _: arrays, True, 4)
 
 
 def free_quench(beta: float, epsilon: float, bias: float, t_max: float, spins: int = 2, unit: float = 1) -> Known:
@@ -352,6 +362,4 @@ def known_jobs() -> Iterator[Known]:
     yield kondo(8, 50, 9, peak=0.0167, double=0.08084)
     yield kondo(8, 16, 8, peak=0.0349)
     yield kondo(4, 50, 8, peak=0.02068)
-    for beta, epsilon, bias, width in ((5, 0, 0.05, 3), (10, 0, 0.01, 5), (25, 0.3, 0.2, 2), (50, 0, 0.01, 5)):
-        yield to_high_orders(free_steady(beta, epsilon, bias, width))
-    yield to_high_orders(free_steady(30, 0, 0.1, spins=1), highest=10)
+    yield from itertools.starmap(free_to_order_8, ((10, 0, 0.05), (20, 0, 0.2), (50, 0, 0.05)))
