@@ -22,7 +22,7 @@ from series import kondo_job
 SIGMA_X, SIGMA_Y, SIGMA_Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
 _OHMIC_CUTOFF = 3.0
 #: The exact columns at the times of a result, with nan where they are unknown. "green" is any pair of G< and G>
-#: at the last time, as [mode, (lesser, greater), lag]. "peak" is any weight of the Kondo peak: see tests/series.py.
+#: at the last time, as [mode, (lesser, greater), lag].
 Answer = dict[str, np.ndarray]
 
 
@@ -34,6 +34,7 @@ class Known:
     answer: Callable[[iw.Result], Answer]
     has_green: bool = False
     effort: int = 1  #: a factor on the usual samples
+    peak_weight: float | None = None  #: of a Kondo peak: see tests/series.py
 
 
 def _both_spins(level: Callable[[float], Answer], fillings: list[float]) -> Answer:
@@ -155,11 +156,12 @@ def free_to_order_8(beta: float, epsilon: float, bias: float) -> Known:
     return replace(known, family="free, to order 8", effort=4)
 
 
-def kondo(interaction: float, beta: float, highest: int, **answer: float) -> Known:
+def kondo(interaction: float, beta: float, highest: int, weight: float, **columns: float) -> Known:
     """The symmetric model with the paper's band. Its answers are from segment Monte Carlo in imaginary time."""
     job = kondo_job(interaction, beta).with_settings({"solver.max_order": highest, "solver.memory_cutoff": None})
-    arrays = {name: np.array([value]) for name, value in answer.items()}
-    return Known("Kondo, to order 8 or 9", f"high Kondo U={interaction:g} beta={beta:g}", job, lambda _: arrays, True, 4)
+    arrays = {name: np.array([value]) for name, value in columns.items()}
+    name = f"high Kondo U={interaction:g} beta={beta:g}"
+    return Known("Kondo, to order 8 or 9", name, job, lambda _: arrays, has_green=True, effort=4, peak_weight=weight)
 
 
 def free_quench(beta: float, epsilon: float, bias: float, t_max: float, spins: int = 2, unit: float = 1) -> Known:
@@ -359,7 +361,7 @@ def known_jobs() -> Iterator[Known]:
     ):
         yield free_steady(beta, epsilon, bias, width, left=left, green=False)
 
-    yield kondo(8, 50, 9, peak=0.0167, double=0.08084)
-    yield kondo(8, 16, 8, peak=0.0349)
-    yield kondo(4, 50, 8, peak=0.02068)
-    yield from itertools.starmap(free_to_order_8, ((10, 0, 0.05), (20, 0, 0.2), (50, 0, 0.05)))
+    yield kondo(8, 50, 9, weight=0.0167, double=0.08084)
+    yield kondo(8, 16, 8, weight=0.0349)
+    yield kondo(4, 50, 8, weight=0.02068)
+    yield from itertools.starmap(free_to_order_8, ((10, 0, 0.05), (50, 0, 0.05)))

@@ -19,10 +19,11 @@ from known_jobs import Known, known_jobs
 from series import PEAK_ERRORS, kondo_job, truncation_bound
 
 import inchworm_hpc as iw
-from inchworm_hpc.accuracy.variants import LEAST_ORDERS, grid_changes
+from inchworm_hpc.accuracy.variants import LEAST_ORDERS, grid_changes, order_changes
 from inchworm_hpc.accuracy.verdict import judge
 from inchworm_hpc.results.budget import total
 from inchworm_hpc.results.convergence import comparable_greens, comparable_runs, comparable_spectra
+from inchworm_hpc.results.green import ESTIMATORS
 
 RUNS = 6
 
@@ -71,7 +72,9 @@ def exact_result(known: Known, variants: dict[str, iw.Result]) -> iw.Result:
     answer, curves = known.answer(like), np.full_like(like.curves[:1], np.nan)
     for position, column in enumerate(like.columns):
         curves[0, :, 0, position] = answer.get(column, np.nan)
-    green = replace(like.green, values=answer["green"][None, None, None], interaction=None) if like.green and "green" in answer else None
+    if not (like.green and "green" in answer):
+        return replace(like, curves=curves, green=None)
+    green = replace(like.green, values=answer["green"][None, None, None], interaction=None)
     return replace(like, curves=curves, green=green)
 
 
@@ -88,8 +91,11 @@ def _relative_error(result: iw.Result, exact: iw.Result, current: str) -> float:
 
 
 def _bounds_and_errors(results: dict[str, iw.Result], exact: iw.Result) -> Iterator[tuple[str, float, float]]:
+    if not exact.green:  # then they need no verdict
+        results = {name: replace(result, green=None) for name, result in results.items()}
     report, job = judge(results, 1, {}), results["job"]
-    yield "columns", total(report.errors).bound, _distance(comparable_runs(job, job), comparable_runs(exact, job))
+    if not np.isnan(exact.curves).all():
+        yield "columns", total(report.errors).bound, _distance(comparable_runs(job, job), comparable_runs(exact, job))
     for current, error in report.relative_errors.items():
         if error and not np.isnan(exact.runs(current)).all():
             yield "currents", error.bound, _relative_error(job, exact, current)
@@ -97,6 +103,24 @@ def _bounds_and_errors(results: dict[str, iw.Result], exact: iw.Result) -> Itera
         both = {"job": job, "exact": exact}
         yield "Green's functions", total(report.green_errors).bound, _distance(*comparable_greens(both).values())
         yield "spectra", total(report.spectrum_errors).bound, _distance(*comparable_spectra(both)[1].values())
+
+
+def _peak_weight(result: iw.Result, estimator: str) -> tuple[float, float]:
+    """The mean of −G(τ) under sin⁸(πτ/β); and what it would be if the spectrum had its peak value everywhere."""
+    beta = result.job.leads[0].beta
+    tau, (omega, spacing) = np.linspace(0, beta, 201), np.linspace(-60 / beta, 60 / beta, 601, retstep=True)
+    probe = np.sin(np.pi * tau / beta) ** 8
+    kernel = spacing * probe / probe.sum() @ np.exp(-np.outer(tau, omega) - np.logaddexp(0, -beta * omega))
+    spectrum = result.green.spectrum(omega, estimator=estimator).mean
+    return kernel @ spectrum, kernel.sum() * spectrum.max()
+
+
+def _bounds_on_the_peak(results: dict[str, iw.Result], exact_weight: float) -> Iterator[tuple[str, float, float]]:
+    """Only a mean of the spectrum is known. Its error is the least that the largest error can be."""
+    for estimator in ESTIMATORS:
+        weight, unit = _peak_weight(results["job"], estimator)
+        bound = total(judge(results, 1, {}, estimator=estimator).spectrum_errors).bound
+        yield f"spectra, {estimator}", bound, abs(weight - exact_weight) / unit
 
 
 def _orders_and_highest(count: int) -> Iterator[tuple[int, int]]:
@@ -110,10 +134,12 @@ def claims_on(known: Known, variants: dict[str, iw.Result], exact: iw.Result) ->
     orders = [result for name, result in variants.items() if name.startswith("order")]
     of_grid = {name: result for name, result in variants.items() if not name.startswith("order")}
     for order, highest in _orders_and_highest(len(orders)):
-        lowest, job = 1 if order == highest else highest - LEAST_ORDERS + 1, orders[order - 1]
-        results = {f"order {n}": orders[n - 1] for n in range(lowest, highest + 1)} | of_grid | {"job": job}
+        job = orders[order - 1]
+        names = [f"order {n}" for n in range(1, highest + 1)] if order == highest else order_changes(job.job)
+        results = {name: variants[name] for name in names} | of_grid | {"job": job}
         warnings = tuple(caution.code for caution in job.all_cautions() if caution.kind == "truncation")
-        for found in _bounds_and_errors(results, exact):
+        on_peak = _bounds_on_the_peak(results, known.peak_weight) if known.peak_weight and order == highest else ()
+        for found in (*_bounds_and_errors(results, exact), *on_peak):
             yield Claim(known.family, known.name, order, highest, *found, warnings)
 
 
@@ -160,20 +186,56 @@ def warning_rows(claims: list[Claim]) -> Iterator[list[object]]:
         yield [code, len(errors), *(f"{error:.1%}" for error in np.percentile(list(errors.values()), [0, 50]))]
 
 
+def _aitken(values: np.ndarray) -> float:
+    earlier, last = np.diff(values[-3:])
+    return values[-1] + last**2 / (earlier - last)
+
+
+def _shanks(values: np.ndarray) -> float:
+    """The sum, if each change goes on to be the same combination of the two before it."""
+    first, second, third, last = np.diff(values[-5:])
+    of_last, of_earlier = np.linalg.solve([[second, first], [third, second]], [third, last])
+    return values[-1] + ((of_last + of_earlier) * last + of_earlier * third) / (1 - of_last - of_earlier)
+
+
+def quiet_series(known: Known, variants: dict[str, iw.Result], exact: iw.Result) -> Iterator[np.ndarray]:
+    """The relative errors from order 1 up of a Kondo peak, or of a steady current whose noise is below 1.5%."""
+    orders = [result for name, result in variants.items() if name.startswith("order")]
+    if known.peak_weight:
+        yield np.array([_peak_weight(result, "direct")[0] for result in orders]) / known.peak_weight - 1
+    elif known.family.startswith("free") and exact.is_steady:
+        current = exact.mean("current_left")[0]
+        if orders[-1].error("current_left")[0] < 0.015 * current:
+            yield np.array([result.mean("current_left")[0] for result in orders]) / current - 1
+
+
+def extrapolation_rows(series: list[np.ndarray]) -> Iterator[list[object]]:
+    """Would a sum of the series be closer than its last order, where that is off by over 0.5%?"""
+    cases = [errors[:order] for errors in series for order in range(5, len(errors) + 1)]
+    cases = [errors for errors in cases if abs(errors[-1]) > 0.005]
+    for name, extrapolated in {"Aitken": _aitken, "Shanks": _shanks}.items() if cases else ():
+        ratios = np.array([abs(extrapolated(errors) / errors[-1]) for errors in cases])
+        yield [name, len(cases), sum(ratios < 0.5), sum(ratios > 1), f"{ratios.max():.0f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="only the jobs whose names have one of these")
     parser.add_argument("--keep", type=Path, help="a folder of your own for the solves, so that a new rule needs none")
     arguments, claims = parser.parse_args(), list(claims_on_the_peak())
+    series = []
     logging.disable(logging.WARNING)
     if arguments.keep:
         arguments.keep.mkdir(exist_ok=True)
     for known in known_jobs():
         if not arguments.words or any(word in known.name for word in arguments.words):
-            claims += claims_on(known, *solved_once(known, arguments.keep))
+            solved = solved_once(known, arguments.keep)
+            claims += claims_on(known, *solved)
+            series += quiet_series(known, *solved)
     header = ["jobs of", "quantity", "jobs", "bounds", "infinite", "too low", "bound / error: least", "median", "90%"]
     table(header, bound_rows(claims))
     table(["warning", "solves", "least true error", "median"], warning_rows(claims))
+    table(["extrapolation", "cases", "error halved", "error raised", "largest factor"], extrapolation_rows(series))
     if wrong := [claim for claim in claims if not claim.bound >= claim.error]:
         raise SystemExit("\n".join(["these bounds are below the true error:", *map(str, wrong)]))
 

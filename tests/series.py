@@ -21,6 +21,14 @@ PEAK_ERRORS = {
 }
 
 
+#: The same from this solver in real time, good to 0.2 or for the first to 0.7. `benchmarks/verdicts.py` solves them.
+SOLVED_PEAK_ERRORS = {
+    (8, 50): [-64.4, -17.5, 2.6, 8.8, 8.8, 6.1, 3.4, 1.1, -0.5],
+    (8, 16): [-61.8, -19.1, -0.7, 4.1, 3.0, 1.3, 0.2, -0.1],
+    (4, 50): [-30.5, 3.8, 14.6, 18.3, 16.9, 12.1, 7.3, 2.5],
+}
+
+
 def kondo_job(interaction, beta):
     return iw.Job(
         model={"U": interaction, "epsilon": -interaction / 2},
@@ -29,8 +37,8 @@ def kondo_job(interaction, beta):
     )
 
 
-def truncation_bound(job, values, order):
-    """The bound of one order, for a lasting current that has these values from order 1 up."""
+def truncation_bound(job, values, order, is_current=True):
+    """The bound of one order, for a lasting current or a population that has these values from order 1 up."""
     start, results, runs = starting_point(job), {}, {}
     for n, value in enumerate(values, 1):
         of_order = job.model_copy(update={"solver": job.solver.model_copy(update={"max_order": n})})
@@ -39,4 +47,4 @@ def truncation_bound(job, values, order):
             np.full((2, 1, 1, 1), value),
         )
     results["job"], runs["job"] = results[f"order {order}"], runs[f"order {order}"]
-    return Comparison(results, runs).truncation(EVERYWHERE, regime_of(job).slow_orders).bound
+    return Comparison(results, runs).truncation(EVERYWHERE, is_current * regime_of(job).slow_orders).bound

@@ -4,6 +4,8 @@ A search for a tolerance takes the model as it is, so that its choices are the s
 those of one core of the machine in docs/performance.md, and a figure is good to a factor of two.
 """
 
+import functools
+import json
 import math
 from dataclasses import dataclass
 
@@ -27,7 +29,7 @@ from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team, open_team
 from inchworm_hpc.runner.checkpoints import Launch
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
-from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, ram_need, structure_of
+from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, ram_need, structure_of, takes_tilted_gaps
 from inchworm_hpc.runner.start import solve_afresh, with_chosen_memory
 from inchworm_hpc.runner.tapes import self_energy_tapes
 from inchworm_hpc.sampling.qmc.pilot import pilot_blocks
@@ -38,6 +40,13 @@ _SET_UP, _A_LINE, _A_TERM = 0.1, 1.2e-8, 6e-11
 _BUILDING_A_TERM = 4e-6
 #: From order 2 to 3 the tapes grow by a factor within these, and at each further order by this much more.
 _LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
+#: Below this order the model is the same for tilted and real gaps, which saves the trial that chooses between them.
+_FIRST_TILTED_ORDER = 5
+#: With tilted gaps few samples go to the highest order. These are the seconds for each term of its tape: of a sample,
+#: and of building the tapes and training on them. The last are the pilot's further seconds for each order.
+_A_TILTED_TERM, _PREPARING_A_TERM, _PREPARING_AN_ORDER = 7e-12, 5e-5, 0.2
+#: A tilted order has samples in about so many bands of frequency.
+_BANDS = 2
 #: The seconds of a launch, which no further rank removes.
 _LAUNCH_SECONDS = 2.0
 #: The largest group that the scheduler has been projected for.
@@ -49,9 +58,26 @@ def _parts(job: Job) -> list[Job]:
     return [initial_steady_job(job), job] if follows_steady_state(job) else [job]
 
 
+@functools.lru_cache(maxsize=32)
+def _tilts(job_as_json: str) -> bool:
+    return takes_tilted_gaps(Job(**json.loads(job_as_json)))
+
+
+def _is_tilted(job: Job) -> bool:
+    """The trials of one order differ only in their statistics, and so share the answer."""
+    if not job.solver.is_steady or (job.solver.max_order or 1) < _FIRST_TILTED_ORDER:
+        return False
+    return _tilts(job.model_dump_json(exclude={"solver": {"samples", "runs", "seed", "target_error"}}))
+
+
 def _strata(job: Job) -> int:
-    """The integrals that the walkers sample apart, of which order n has 2²ⁿ⁻¹. There are none without walkers."""
+    """The integrals that the walkers sample apart, if there are walkers.
+
+    Order n has 2²ⁿ⁻¹ with real gaps, and 4n in each band with tilted ones.
+    """
     highest = (job.solver.max_order or 1) if method_of(job).has_walkers else 1
+    if _is_tilted(job):
+        return sum(4 * order * _BANDS for order in range(2, highest + 1))
     return sum(2 ** (2 * order - 1) for order in range(2, highest + 1))
 
 
@@ -72,6 +98,11 @@ class Costs:
 
     terms: float  #: in the mean tape of order 2
     growth: float  #: from there to order 3
+    tilted_terms: float = 0.0  #: in the mean tape of order 4 for tilted gaps
+    tilted_growth: float = 1.0  #: from each order to the next
+
+    def _tilted_terms(self, order: int) -> float:
+        return self.tilted_terms * self.tilted_growth ** (order - 4)
 
     def _terms(self, order: int) -> float:
         return self.terms * float(np.prod(self.growth * _GROWTH_OF_GROWTH ** np.arange(order - 2)))
@@ -79,29 +110,42 @@ class Costs:
     def seconds_per_sample(self, job: Job) -> float:
         """What each unit of solver.samples takes in all runs."""
         order, pairs = job.solver.max_order or 1, sum(map(pairs_of, _parts(job)))
-        return (order > 1) * job.solver.runs * pairs * (_A_LINE * order + _A_TERM * self._terms(order))
+        of_tape = _A_TILTED_TERM * self._tilted_terms(order) if _is_tilted(job) else _A_TERM * self._terms(order)
+        return (order > 1) * job.solver.runs * pairs * (_A_LINE * order + of_tape)
 
     def seconds(self, job: Job) -> float:
         solver, order, strata = job.solver, job.solver.max_order or 1, _strata(job)
         stepping = sum(_stepping_seconds(part, has_guide=strata > 0) for part in _parts(job))
         if not strata:
             return _SET_UP + stepping
+        if _is_tilted(job):
+            preparing = _PREPARING_AN_ORDER * order + _PREPARING_A_TERM * self._tilted_terms(order)
+            return _SET_UP + stepping + preparing + samples_drawn(job) * self.seconds_per_sample(job)
         pilot_samples = pilot_blocks(strata, solver.samples * pairs_of(job)) * LANES * strata
         sampling = (samples_drawn(job) + pilot_samples / (pairs_of(job) * solver.runs)) * self.seconds_per_sample(job)
         tapes = _BUILDING_A_TERM * 4 * order * self._terms(order)
         return _SET_UP + stepping + sampling + tapes
 
 
-def costs_of(job: Job, world: Team, stopper: Stopper) -> Costs:
-    """Collective. The job's model, from the sizes of its tapes of orders 2 and 3, which a search needs anyway."""
+def _size_and_growth(job: Job, order: int, tilted: bool, world: Team, stopper: Stopper) -> tuple[float, float]:
+    """Collective. The terms in the mean tape of an order, and their ratio to those of the order before."""
     try:
-        problem = stopper.interruptibly(lambda: problem_of(with_solver(job, max_order=3)), world)
-        tapes = self_energy_tapes(problem, world, stopper)
+        problem = stopper.interruptibly(lambda: problem_of(with_solver(job, max_order=order)), world)
+        tapes = self_energy_tapes(problem, world, stopper, tilted)
     except InputError:  # so large a model that no high order will be affordable
-        return Costs(terms=1e5, growth=_MOST_GROWTH)
-    second, third = (float(np.mean([len(tape.terms) for key, tape in tapes.items() if key[0] == n])) for n in (2, 3))
-    growth = float(np.clip(third / max(second, 1), _LEAST_GROWTH, _MOST_GROWTH)) if second else _LEAST_GROWTH
-    return Costs(terms=third / growth, growth=growth)
+        return 1e5 * _MOST_GROWTH, _MOST_GROWTH
+    sizes = [[len(tape.terms) for key, tape in tapes.items() if key[0] == n] for n in (order - 1, order)]
+    before, terms = (float(np.mean(own)) for own in sizes)
+    return terms, float(np.clip(terms / max(before, 1), _LEAST_GROWTH, _MOST_GROWTH)) if before else _LEAST_GROWTH
+
+
+def costs_of(job: Job, world: Team, stopper: Stopper) -> Costs:
+    """Collective. The job's model, from the sizes of its tapes of low orders, which are quick to build."""
+    third, growth = _size_and_growth(job, 3, False, world, stopper)
+    if not job.solver.is_steady:
+        return Costs(third / growth, growth)
+    fourth, tilted_growth = _size_and_growth(job, 4, True, world, stopper)
+    return Costs(third / growth, growth, fourth, _GROWTH_OF_GROWTH * tilted_growth)
 
 
 @dataclass(frozen=True, kw_only=True)

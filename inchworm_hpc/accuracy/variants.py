@@ -14,7 +14,8 @@ import numpy as np
 
 from inchworm_hpc.checks.jumps import has_jumping_coupling
 from inchworm_hpc.checks.memory_time import memory_with_all_returns
-from inchworm_hpc.job.job import Job, involves_steady_state
+from inchworm_hpc.checks.regime import is_cold_steady_state, regime_of
+from inchworm_hpc.job.job import Job, impurity_of, involves_steady_state
 from inchworm_hpc.job.solver import capabilities_of
 from inchworm_hpc.results import statistics
 from inchworm_hpc.results.budget import NO_ERROR, UNBOUNDED, Errors, Estimate
@@ -37,6 +38,11 @@ _FASTEST_RATIO, _SLOWEST_RATIO = 0.5, 0.9
 _SLOWEST_HIDDEN_RATIO = 2 / 3
 #: At a strong coupling the ratio creeps up from order to order, by up to this factor in all.
 _CREEP = 1.4
+#: In a cold steady state the changes pass through zero at the fifth order or soon after, and then grow again. They stay
+#: within a geometric series of at least this ratio that covers so many of the last.
+_TURNING_ORDER, _COLD_RATIO, _COLD_CHANGES = 5, 2 / 3, 4
+#: On the way back, a change may be up to this many times that from order 2 to 3.
+_MOST_RETURN = 2.0
 #: Smaller changes come from rounding, and say nothing of the series.
 _ROUNDING = 1e-12
 
@@ -47,6 +53,7 @@ def order_changes(job: Job) -> Changes:
         return {}
     highest = min(max(solver.max_order + 1, LEAST_ORDERS), capabilities_of(solver).highest_order)
     lowest = max(min(highest - LEAST_ORDERS + 1, solver.max_order), 1)
+    lowest = min(lowest, 2) if is_cold_steady_state(job) else lowest
     return {f"order {n}": {"max_order": n} for n in range(lowest, highest + 1)}
 
 
@@ -125,7 +132,8 @@ class Comparison:
         self._orders = [name for name in results if kind_of(name) == "truncation"]
         self._baseline = "baseline" if "baseline" in results else "job"
         self._is_own_baseline = results[self._baseline].job.solver.max_order == self._solver.max_order
-        self._has_jump = has_jumping_coupling(results["job"].job)
+        self._job = results["job"].job
+        self._has_jump = has_jumping_coupling(self._job)
         self._last_ratio, self._strict_ratio, self._ratio = self._ratios_of_orders()
 
     def runs(self, region: Region) -> dict[str, np.ndarray]:
@@ -217,15 +225,42 @@ class Comparison:
         return bool(np.vdot(earlier, later) > 0)
 
     def truncation(self, region: Region, slow_orders: float) -> Estimate:
-        """The distance to the highest order, and the larger of two tails for the orders beyond it."""
+        """The distance to the highest order, and the largest of the tails for the orders beyond it."""
         if self._solver.max_order is None:
             return NO_ERROR
         changes, highest = self._last_changes(region, LEAST_ORDERS - 1), highest_order(self._results)
-        if len(changes) < 2 or self._ratio > _SLOWEST_RATIO or highest < least_bounded_order(slow_orders):
+        if len(changes) < 2 or highest < least_bounded_order(slow_orders):
             return UNBOUNDED
-        measured_tail = self._measured_tail(changes, is_all=highest == self._solver.max_order)
-        tail = measured_tail.or_larger(_envelope_tail(changes, slow_orders / highest))
+        tail = _envelope_tail(changes, slow_orders / highest)
+        is_cold = highest >= _TURNING_ORDER and "order 2" in self._results and is_cold_steady_state(self._job)
+        if is_cold:
+            tail = tail.or_larger(self._cold_tail(region, slow_orders / highest))
+        if not (is_cold and self._is_returning(region)):
+            if self._ratio > _SLOWEST_RATIO:
+                return UNBOUNDED
+            tail = tail.or_larger(self._measured_tail(changes, is_all=highest == self._solver.max_order))
         return self._change("job", self._orders[-1], region) + tail
+
+    def _may_still_rest(self) -> bool:
+        return highest_order(self._results) < least_bounded_order(regime_of(self._job).slow_orders)
+
+    def _cold_tail(self, region: Region, ratio: float) -> Estimate:
+        """The envelope of a cold series. While that may still rest, all that it has gained on order 3 may be false."""
+        changes = self._last_changes(region, min(_COLD_CHANGES, highest_order(self._results) - 2))
+        tail = _envelope_tail(changes, max(ratio, _COLD_RATIO))
+        return tail.or_larger(self._change("order 3", self._orders[-1], region)) if self._may_still_rest() else tail
+
+    def _is_returning(self, region: Region) -> bool:
+        """Whether a cold series is on its way back, so that changes which do not shrink are no sign of divergence.
+
+        Beside a Bose lead, a part of it may creep on all the same.
+        """
+        has_bosons = not all(lead.is_fermionic for lead in impurity_of(self._job).leads)
+        if highest_order(self._results) <= _TURNING_ORDER or has_bosons or self._may_still_rest():
+            return False
+        means = {name: statistics.mean(runs) for name, runs in self.runs(region).items()}
+        rise, last_change = means["order 3"] - means["order 2"], means[self._orders[-1]] - means[self._orders[-2]]
+        return bool(np.vdot(rise, last_change) < 0 and np.abs(last_change).max() < _MOST_RETURN * np.abs(rise).max())
 
     def _measured_tail(self, changes: list[Estimate], is_all: bool) -> Estimate:
         """A geometric series after the last change. It `is_all` that is known if the job has the highest order."""

@@ -97,6 +97,11 @@ def regime_of(job: Job) -> Regime:
     )
 
 
+def is_cold_steady_state(job: Job) -> bool:
+    """Whether it is so cold that its series overshoots. That of the populations then does too, if far less."""
+    return job.solver.is_steady and regime_of(job).slow_orders >= _COOL
+
+
 def _dressing(job: Job, lead: Hybridization, channel: np.ndarray) -> float:
     """The quanta of a Bose lead that are shaken up when the channel's operator jumps between its extreme values.
 

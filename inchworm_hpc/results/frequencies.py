@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 #: The Gauss points in each time step, and how many frequencies are held in RAM together.
 _POINTS, _FREQUENCIES_AT_ONCE = 4, 256
+#: From so many frequencies on, an even grid of them is summed by FFT.
+_MANY_FREQUENCIES = 1000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -94,6 +96,12 @@ def transform(
     """∫₀ᵀ dτ taper(τ/T) e^{iωτ} f(τ) as [..., ω], where f is the spline through values[..., lag]."""
     tau, weights = gauss_panels(lags[:-1], lags[1:], _POINTS)
     weighted = scipy.interpolate.CubicSpline(lags, values, axis=-1)(tau) * weights * taper(tau / lags[-1])
+    if len(omega) >= _MANY_FREQUENCIES and np.ptp(np.diff(omega)) < 1e-10 * (omega[1] - omega[0]):
+        by_point = weighted.reshape(*values.shape[:-1], -1, _POINTS).swapaxes(-1, -2)
+        phases = omega[[0, -1]] * lags[1]
+        spacing = (phases[1] - phases[0]) / (len(omega) - 1)
+        sums = scipy.signal.zoom_fft(by_point.conj(), [phases[0], phases[1] + spacing], len(omega), fs=2 * np.pi).conj()
+        return (sums * np.exp(1j * np.outer(tau[:_POINTS], omega))).sum(-2)
     # Each τ is the start of a block plus an offset, so that few exponentials are needed.
     width = _POINTS * min(math.isqrt(len(lags)) + 1, len(lags) - 1)
     padding = [(0, 0)] * (values.ndim - 1) + [(0, -len(tau) % width)]

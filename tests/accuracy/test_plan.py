@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from series import kondo_job
 from support import STATIC, job_of
 
 import inchworm_hpc as iw
-from inchworm_hpc.accuracy.plan import forecast
+from inchworm_hpc.accuracy.plan import costs_of, forecast, samples_drawn
+from inchworm_hpc.parallel.stopping import Stopper
+from inchworm_hpc.parallel.team import Team
 
 FEW_RUNS = {"dt": 0.1, "max_order": 2, "runs": 3}
 JOBS = {
@@ -23,3 +26,13 @@ JOBS = {
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_the_forecast_has_the_samples_that_the_job_draws(job):
     assert forecast(job, ranks=1).samples == pytest.approx(iw.solve(job).timings["samples"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_high_orders_with_tilted_gaps_are_within_reach():
+    """With real gaps, order 8 would have to draw thousands of samples, and the model would charge days for it."""
+    job = kondo_job(8, 50).with_settings({"solver.memory_cutoff": 100, "solver.samples": 64})
+    costs = costs_of(job, Team(), Stopper())
+    eighth, ninth = (job.with_settings({"solver.max_order": order}) for order in (8, 9))
+    assert samples_drawn(eighth) == samples_drawn(ninth) == 64
+    assert costs.tilted_growth == pytest.approx(5.3, rel=0.15) and costs.seconds(eighth) < costs.seconds(ninth) < 200

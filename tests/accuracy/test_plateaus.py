@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 import pytest
-from series import PEAK_ERRORS, kondo_job, truncation_bound
+from series import PEAK_ERRORS, SOLVED_PEAK_ERRORS, kondo_job, truncation_bound
 from support import ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.accuracy.demands import demands_on
-from inchworm_hpc.accuracy.variants import Comparison
+from inchworm_hpc.accuracy.variants import Comparison, order_changes
 from inchworm_hpc.checks.regime import regime_of
 
 CONDUCTANCE, OHMIC = (ROOT / "tests" / "faults" / f"plateau_{name}.toml" for name in ("conductance", "ohmic"))
 
 
-@pytest.mark.parametrize(("model", "percents"), PEAK_ERRORS.items())
+@pytest.mark.parametrize(("model", "percents"), [*PEAK_ERRORS.items(), *SOLVED_PEAK_ERRORS.items()])
 def test_the_kondo_peak_is_within_its_bound_at_every_order(model, percents):
     job, errors = kondo_job(*model), np.array(percents) / 100
     for highest in range(4, len(errors) + 1):
@@ -24,7 +24,27 @@ def test_the_kondo_peak_is_within_its_bound_at_every_order(model, percents):
 
 
 def test_the_kondo_peak_has_a_bound_once_it_has_returned():
-    assert truncation_bound(kondo_job(8, 50), np.array(PEAK_ERRORS[8, 50]) / 100, 9) < 0.2
+    errors = np.array(SOLVED_PEAK_ERRORS[8, 50]) / 100
+    bounds = [truncation_bound(kondo_job(8, 50), errors[:order], order) for order in (7, 8, 9)]
+    assert np.all(np.array(bounds) < [0.06, 0.05, 0.035])
+
+
+def test_a_cold_population_is_within_its_bound_while_it_rests_and_returns():
+    """The double occupancy at U = 8 and β = 50. Segment Monte Carlo gives 0.08084(4)."""
+    values = np.array([0.06166, 0.07564, 0.07985, 0.08108, 0.08129, 0.08120, 0.08103, 0.08088, 0.08064])
+    for order in range(4, 10):
+        bound = truncation_bound(kondo_job(8, 50), values[:order], order, is_current=False)
+        assert abs(values[order - 1] - 0.08084) + 4e-5 < bound < 0.004
+
+
+def test_a_cold_series_that_runs_off_after_its_turn_has_no_bound():
+    assert truncation_bound(kondo_job(8, 50), [-0.64, -0.17, 0.03, 0.09, 0.08, -0.1, -0.6], 7) == np.inf
+
+
+def test_a_cold_steady_state_is_judged_by_all_its_orders():
+    cold, warm = (kondo_job(8, beta).with_settings({"solver.max_order": 8}) for beta in (50, 1))
+    assert list(order_changes(cold)) == [f"order {n}" for n in range(2, 10)]
+    assert list(order_changes(warm)) == [f"order {n}" for n in range(6, 10)]
 
 
 @pytest.mark.parametrize("angle", [0.3, 0.6, 1.0])

@@ -8,6 +8,7 @@ import pytest
 from support import DRIVEN, STATIC, deviation, job_of, largest
 
 import inchworm_hpc as iw
+from inchworm_hpc.results.frequencies import transform
 
 SOME_TIMES = [0, 0.05, 0.25, 0.6, 1.2]
 
@@ -63,6 +64,12 @@ def test_the_spectrum_of_a_sharp_level(tmp_path):
         assert omega[spectrum.mean.argmax()] == pytest.approx(level)
         assert np.ptp(omega[spectrum.mean > spectrum.mean.max() / 2]) == pytest.approx(spectrum.resolution, abs=0.011)
         assert np.trapezoid(spectrum.mean, omega) == pytest.approx(1, abs=0.02)
+
+
+def test_many_even_frequencies_give_what_few_do():
+    lags, omega = 0.05 * np.arange(20001), np.linspace(-15, 14, 5001)
+    values = np.exp(np.outer([-0.01 - 1j, -0.3 + 2j], lags))
+    assert transform(lags, values, omega)[:, ::50] == pytest.approx(transform(lags, values, omega[::50]), abs=1e-8)
 
 
 def test_refusals(tmp_path):
