@@ -91,15 +91,13 @@ def _relative_error(result: iw.Result, exact: iw.Result, current: str) -> float:
 
 
 def _bounds_and_errors(results: dict[str, iw.Result], exact: iw.Result) -> Iterator[tuple[str, float, float]]:
-    if not exact.green:  # then they need no verdict
-        results = {name: replace(result, green=None) for name, result in results.items()}
     report, job = judge(results, 1, {}), results["job"]
     if not np.isnan(exact.curves).all():
         yield "columns", total(report.errors).bound, _distance(comparable_runs(job, job), comparable_runs(exact, job))
     for current, error in report.relative_errors.items():
         if error and not np.isnan(exact.runs(current)).all():
             yield "currents", error.bound, _relative_error(job, exact, current)
-    if job.green:
+    if exact.green:
         both = {"job": job, "exact": exact}
         yield "Green's functions", total(report.green_errors).bound, _distance(*comparable_greens(both).values())
         yield "spectra", total(report.spectrum_errors).bound, _distance(*comparable_spectra(both)[1].values())

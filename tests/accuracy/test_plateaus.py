@@ -69,7 +69,8 @@ def conductance_job(temperature, **solver):
 
 @pytest.mark.slow
 def test_a_cold_conductance_is_not_met_and_the_verdict_says_why():
-    result = iw.solve(conductance_job(0.02, dt=0.1, memory_cutoff=30, samples=8), tolerance=0.01)
+    """The limit does not allow the orders that have a bound."""
+    result = iw.solve(conductance_job(0.02, dt=0.1, memory_cutoff=30, samples=8), tolerance=0.01, cpu_limit=30)
     warnings = {caution.code: caution for caution in result.all_cautions()}
     assert np.pi * result.mean("current_left")[0] / 0.01 > 1.2
     assert not result.budget.met and result.budget.errors["truncation"].bound == np.inf
