@@ -65,12 +65,12 @@ FINITE_STEP = Capabilities(
 BARE = Capabilities(
     name="bare",
     implementation="metropolis.bare:Bare",
-    highest_order=1000,
+    highest_order=900,
     inches=False,
     trial_samples=32768,
     miniature=(8, 16384),
 )
-STEADY_DIFFERENTIAL = replace(DIFFERENTIAL, implementation="steady.steady:Steady", highest_order=10, miniature=(12, 64))
+STEADY_DIFFERENTIAL = replace(DIFFERENTIAL, implementation="steady.steady:Steady", highest_order=9, miniature=(12, 64))
 
 #: By the value of solver.method, for a finite t_max and for t_max = inf.
 TRANSIENT_METHODS = {method.name: method for method in (DIFFERENTIAL, FINITE_STEP, BARE)}

@@ -40,6 +40,8 @@ class IteratedSteady(Method):
     _iterated = slice(None)
     #: So many of the first of those iterations are left out of the means.
     _burn_in = 0
+    #: What a change in each slot counts for.
+    _weights: np.ndarray | float = 1.0
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         super().__init__(problem, team, runs, tapes)
@@ -147,7 +149,7 @@ class IteratedSteady(Method):
             return False
         for n in self.team.node.owned(active):
             k, own = self._solved(n, sigma[active.index(n)])
-            change = k - self._k[n]
+            change = self._weights * (k - self._k[n])
             self._check_history(n, float(np.abs(change).max()), step)
             history = self._history_of(n) if self._first_change[n] < np.inf else self._history_of(n).up_to(0)
             k, own = fixed_point.stepped(history, change, k, own, noisy=True)

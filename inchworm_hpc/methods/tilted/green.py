@@ -94,11 +94,10 @@ def sample_tilted_green(
     continuation, sums, lags = Continuation(problem, tilting.cut), 2 * len(probes.pairs), problem.memory_steps + 1
     tables, owned = _tables_of(continuation, propagators, team.node), team.owned(range(len(streams)))
     diagrams = Diagrams(tapes, sums, Fade(problem.memory_steps, 0.0), are_green=True)
-    pilot = TiltedPilot(team, diagrams, continuation, samples * lags)
+    pilot = TiltedPilot(team, diagrams, continuation, samples * lags, stopper)
     survey = Survey(tables[0], _effects(problem, probes, propagators[0], pilot.bands))
     for order in pilot.orders:
         pilot.add_order(order, [Kind.GREEN], survey)
-        leave_if_stopped(team, stopper)
 
     sampler, keys = pilot.sampler_for(samples * lags), [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
     total, lost = np.zeros((2, len(streams), sums, lags), complex)

@@ -20,6 +20,8 @@ from inchworm_hpc.methods.tilted.continuation import Continuation, cut_of_lines
 
 #: A solve within an iteration that has noise of its own removes all but this share of its error.
 ROUGH_ACCURACY = 1e-2
+#: A G beyond this is damped, and marched again: at most so many times in all.
+_LARGEST_G, _MOST_MARCHES = 1.2, 4
 
 
 class Guide(NamedTuple):
@@ -52,6 +54,16 @@ def threshold_for(continuation: Continuation, guide: Guide, sigma: np.ndarray) -
     return guide.threshold - float(overlap.imag) * problem.dt**2
 
 
+def _false_growth(g: np.ndarray) -> np.ndarray:
+    """[slot]: the rate per step by which G has to be damped, to stay within 1.
+
+    A level outside the band hardly decays, so noise can make it grow. The damping enters no mean of Σ.
+    """
+    sizes = np.abs(g[:, 1:])
+    rates = (np.log(np.maximum(sizes, 1)) / np.arange(1, g.shape[1])).max(1, where=sizes > _LARGEST_G, initial=0)
+    return np.nan_to_num(rates)
+
+
 def _marched(
     continuation: Continuation, scheme: Scheme, guide: Guide, sigma: np.ndarray
 ) -> tuple[march.March, StationaryEquations | None, np.ndarray]:
@@ -59,9 +71,14 @@ def _marched(
     problem, turning = continuation.problem, continuation.turning(threshold_for(continuation, guide, sigma))
     g_slots = problem.layout.g_size
     sigma_g = sigma[:, :g_slots] * turning[:g_slots].conj()
-    (own,) = new_marches(problem, 1, np.zeros)
-    own.run.g[:, 0, 0], own.sampled[:] = problem.start[:g_slots], sigma_g[: problem.leads]
-    march.without_sampling(march.scheme_of_g(scheme, g_slots), own)
+    for _ in range(_MOST_MARCHES):
+        (own,) = new_marches(problem, 1, np.zeros)
+        own.run.g[:, 0, 0], own.sampled[:] = problem.start[:g_slots], sigma_g[: problem.leads]
+        march.without_sampling(march.scheme_of_g(scheme, g_slots), own)
+        rates = _false_growth(own.run.g[:, 0]) * scheme.is_identity[:g_slots]
+        if not np.any(rates > 0):
+            break
+        sigma_g[0, :, 0] -= rates / (lag_weights(sigma_g.shape[-1])[0] * problem.dt**2)
     if not np.all(np.abs(own.run.g) < RUNAWAY):
         return own, None, turning
     return own, StationaryEquations(problem, scheme, own.run.g[:, 0], sigma_g, guide.ceiling), turning

@@ -118,15 +118,14 @@ class Diagrams:
             shares[np.arange(len(bras)), 2 * order - 1 - bras] = 0
         depths = tilt.depth * shares / shares.sum(1, keepdims=True)
         slopes = np.minimum(depths / tilt.rise, _STEEPEST)
-        is_cut_short = kind == Kind.SIGMA_G and tilt.window < self._fade.end
         return records(
             STRATUM,
             bra=bras,
             vertices=2 * order,
             program=np.array([self._keys.index((order, 0, parity)) for parity in parities]),
             stream=np.ravel_multi_index((kind, order, band, bras, parities), (len(Kind), *[MOST_VERTICES] * 3, 2)),
-            reach=tilt.window if is_cut_short else self._fade.end,
-            fade=0 if is_cut_short else self._fade.length,
+            reach=self._fade.end,
+            fade=self._fade.length,
             window=tilt.window,
             slope=slopes,
             bend=slopes / np.where(depths, depths, 1),

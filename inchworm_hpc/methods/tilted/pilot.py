@@ -12,10 +12,12 @@ import scipy
 
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.jit.simd import LANES
+from inchworm_hpc.methods.green import leave_if_stopped
 from inchworm_hpc.methods.tilted.bands import bands_between
 from inchworm_hpc.methods.tilted.continuation import Continuation, highest_frequency
 from inchworm_hpc.methods.tilted.pieces import CLASSES, Diagrams, Kind, Piece, Tilt
 from inchworm_hpc.methods.tilted.sampler import TiltedSampler, spreads_of
+from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.sampling.qmc.leaves import vectors
 from inchworm_hpc.sampling.streams import Purpose, stream_key
@@ -56,13 +58,19 @@ def _normalised(histograms: np.ndarray) -> np.ndarray:
 
 
 class TiltedPilot:
-    """Its `pieces` are those of the orders so far, for so many `samples` a run. Training is collective."""
+    """Its `pieces` are those of the orders so far, for so many `samples` a run. Training is collective.
 
-    def __init__(self, team: Team, diagrams: Diagrams, continuation: Continuation, samples: float) -> None:
+    With a `stopper`, a stop raises Abandoned.
+    """
+
+    def __init__(
+        self, team: Team, diagrams: Diagrams, continuation: Continuation, samples: float, stopper: Stopper | None = None
+    ) -> None:
         self._team, self._diagrams, self._samples, self.orders = team, diagrams, samples, diagrams.orders
         self._deepest, self._highest = continuation.depth, highest_frequency(continuation.problem)
         self.bands = bands_between(continuation.cut, self._highest, continuation.problem.memory_steps + 1)
         self.pieces: list[Piece] = []
+        self._stopper = stopper
         self._space = tilted_workspace(diagrams.programs.registers)
 
     def sampler_for(self, samples: float) -> TiltedSampler:
@@ -91,7 +99,9 @@ class TiltedPilot:
                 )
 
         with self._team.clock("pilot"):
-            self._team.distribute(len(costs), 1e-4 + 1e-9 * float(np.mean(costs * blocks)), work)
+            self._team.distribute(len(costs), 1e-4 + 1e-9 * float(np.mean(costs * blocks)), work, self._stopper or bool)
+            if self._stopper:
+                leave_if_stopped(self._team, self._stopper)
             self._team.add_up(moments)
             self._team.add_up(histograms)
         means, squares = moments.T
@@ -131,7 +141,7 @@ class TiltedPilot:
         earlier_classes = self._diagrams.gap_classes(kind, lower)[:, gaps]
         for number in np.unique(earlier_classes):
             densities[number] = before.densities[:, gaps][earlier_classes == number].mean(0)
-        if kind != Kind.SIGMA_K and top == np.inf and band > 0:
+        if kind == Kind.GREEN and top == np.inf and band > 0:
             tilt = tilt._replace(window=min(tilt.window, _LAST_WINDOW / self._highest))
         return Piece(kind, order, band, tilt, densities[classes], np.zeros(len(classes)))
 
@@ -158,12 +168,8 @@ class TiltedPilot:
         return best
 
     def _is_too_noisy(self, piece: Piece) -> bool:
-        """Σ_K and the lowest order have no window, and the lowest band has none that is shorter than the memory."""
-        if (
-            piece.kind == Kind.SIGMA_K
-            or piece.order == self.orders[0]
-            or (piece.band == 0 and piece.tilt.window < np.inf)
-        ):
+        """Only the loss of a Green's function is measured. Its lowest band and its lowest order are kept whole."""
+        if piece.kind != Kind.GREEN or piece.band == 0 or piece.order == self.orders[0]:
             return False
         affordable = _SHARE_OF_SAMPLES * self._samples * _USUAL_COST
         return self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
@@ -171,7 +177,7 @@ class TiltedPilot:
     def _shortened(self, piece: Piece) -> Piece | None:
         """With a shorter window, or None if that would leave nothing."""
         window = min(piece.tilt.window, 2 * self.bands[0].lags) / 2
-        if piece.band and window * min(self.bands[piece.band].top, self._highest) < _SHORTEST_WINDOW:
+        if window * min(self.bands[piece.band].top, self._highest) < _SHORTEST_WINDOW:
             return None
         return piece._replace(tilt=self._allowed(piece.tilt._replace(window=window)))
 

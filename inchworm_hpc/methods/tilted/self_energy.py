@@ -28,8 +28,8 @@ _SENSITIVITY = 2.0
 _WORTH_OF_LOWEST_BAND = 4.0
 #: A short-lived state counts for at least this share of the one that counts most, since spectra need its tail.
 _LEAST_EFFECT = 0.1
-#: The windows are chosen for at least so many samples, so that they stay longer than those of the Green's functions.
-_LEAST_SAMPLES_OF_WINDOWS = 2**21
+#: The pilot works as it would for at least so many samples, since a poor map can make a run run away.
+_LEAST_SAMPLES_OF_PILOT = 2**21
 
 
 class TiltedSampling:
@@ -42,7 +42,7 @@ class TiltedSampling:
         self._table_error = self.continuation.error_of(self.first_guide.values)
         sums = len(problem.measured_lines) * self.continuation.branches.layout.g_size
         diagrams = Diagrams(tapes, sums, problem.fade)
-        self.pilot = TiltedPilot(team, diagrams, self.continuation, max(samples, _LEAST_SAMPLES_OF_WINDOWS))
+        self.pilot = TiltedPilot(team, diagrams, self.continuation, max(samples, _LEAST_SAMPLES_OF_PILOT))
 
     def survey(self, values: np.ndarray) -> Survey:
         """An error in Σ changes G by G δΣ G. At a peak that is narrower than Γ, that counts as a share of the peak."""

@@ -6,6 +6,7 @@ with the same points until nothing changes. That teaches the runs in which direc
 
 import numpy as np
 
+from inchworm_hpc.contour.layout import Layout
 from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.contour.store import State
 from inchworm_hpc.methods.method import Stop
@@ -21,6 +22,16 @@ from inchworm_hpc.sampling.streams import Purpose, stream_key
 _CLIMBING_SAMPLES, _MIXING = 2**16, 0.9
 #: The share of a run's samples in each iteration with the same points. They are at least as many as in those steps.
 _GUIDE_SHARE = 1 / 32
+#: The G of an empty state counts for this much.
+_LEAST_WEIGHT = 0.01
+
+
+def _weights_of(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """G counts by the root of its state's population. That of an empty, long-lived level has a noisy phase."""
+    kinds, rows, _ = layout.elements
+    populations = np.abs(np.diag(layout.matrices(values[:, 0])[1]))
+    of_g = np.sqrt(populations[rows] / (populations.max() or 1))
+    return np.where(kinds, 1, np.maximum(of_g, _LEAST_WEIGHT))[:, None]
 
 
 class Start:
@@ -33,6 +44,8 @@ class Start:
         self.values, self.last_change = self.guide.values, np.inf
         shapes = self.values.shape, self.values.shape, self.guide.sigma.shape
         self.history = History(*(np.zeros((0, *shape), complex) for shape in shapes))
+        #: [slot, 1]: what a change counts for.
+        self.weights = _weights_of(sampling.continuation.problem.layout, self.values)
         self._saved: State | None = {}
 
     def _sigma_of(self, values: np.ndarray, samples: float, key: np.uint64) -> np.ndarray:
@@ -74,7 +87,7 @@ class Start:
         result, sigma, _ = solve_held(
             self._sampling.continuation, self._scheme, self.guide, sigma, self.values, 0.0, SOLVER_ACCURACY
         )
-        entries = result - self.values, result, sigma
+        entries = self.weights * (result - self.values), result, sigma
         return entries, fixed_point.stepped(self.history.followed_by(*entries), *entries, noisy=False)[0]
 
     def _try(self) -> None:
@@ -84,7 +97,7 @@ class Start:
             self.values, samples, stream_key(self._sampling.continuation.problem.seed, Purpose.PILOT, 5)
         )
         entries, start = self._team.on_root(lambda: self._tried(sigma))
-        self.last_change = float(np.abs([entries[0], start - self.values]).max())
+        self.last_change = float(np.abs([entries[0], self.weights * (start - self.values)]).max())
         self.history, self.values = self.history.followed_by(*entries), start
 
     @property

@@ -32,6 +32,7 @@ class TiltedSteady(IteratedSteady):
         super().__init__(problem, team, runs, tapes)
         self._sampling = TiltedSampling(problem, self._scheme, team, tapes, problem.samples * PAIRS)
         self._start = Start(self._sampling, self._scheme, team)
+        self._weights = self._start.weights
         self._continuation = continuation = self._sampling.continuation
         tables = team.node.zeros((len(runs), *continuation.table_shape), np.complex64)
         self._tables = [continuation.tables(own) for own in tables]
