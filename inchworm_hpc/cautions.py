@@ -10,7 +10,9 @@ from inchworm_hpc.errors import log
 CODES = {
     "time step": "step-unresolved green-step-unresolved steady-step-long out-of-range trace-grows",
     "any": "spectrum-negative spectrum-not-thermal tolerance-missed",
-    "truncation": "order-far-off spectrum-too-high self-energy-acausal current-impossible entropy-falls",
+    "truncation": (
+        "order-far-off green-order-ahead spectrum-too-high self-energy-acausal current-impossible entropy-falls"
+    ),
     "memory": (
         "spectrum-rings memory-drops-bath steady-memory-short spectra-memory-short currents-memory-short "
         "slow-relaxation spectra-blurred"

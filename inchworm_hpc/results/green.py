@@ -32,6 +32,8 @@ WINDOWS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
 }
 #: The windows of tilted sampling get a warning if they may lose more than this share of a spectrum's peak.
 _LARGE_WINDOW_ERROR = 0.01
+#: From this order of the propagators on, Green's functions may be so many orders ahead of them without a warning.
+_TRUSTED_ORDER, _ORDERS_AHEAD = 3, 2
 #: A mode by its name or position, or two of them for an element off the diagonal.
 Element = str | int | tuple[str | int, str | int]
 
@@ -224,8 +226,12 @@ class GreenFunctions(Outcome):
             if impurity.conserves_particles and [position] in blocks_of(self):
                 found += mode.causality_flaws(impurity.width(position, mode.omega))
         # The higher of the two orders does not make up for what the lower leaves out.
-        order = min(self.max_order or 1, self.job.solver.max_order or 1)
-        return (*found, *cold_warnings(self.job, "the spectra", order))
+        own, of_job = self.max_order or 1, self.job.solver.max_order or 1
+        if own > of_job + (_ORDERS_AHEAD if of_job >= _TRUSTED_ORDER else 0):
+            flaw = f"the Green's functions of order {own} are made of propagators of order {of_job}"
+            remedy = f"raise solver.max_order to {min(max(own - _ORDERS_AHEAD, _TRUSTED_ORDER), own)} or more"
+            found.append(Caution("green-order-ahead", f"{flaw}, whose own error may be the larger one: {remedy}"))
+        return (*found, *cold_warnings(self.job, "the spectra", min(own, of_job)))
 
     @functools.cached_property
     def _spectral_flaws(self) -> list[Caution]:

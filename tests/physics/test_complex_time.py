@@ -5,10 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.special import expit
-from stationary import COLD, COLD_RING, COLD_VIBRATING, band, cold_job, excess, gaps, with_model
+from stationary import BIASED, COLD, COLD_RING, COLD_VIBRATING, band, cold_job, excess, gaps, steady_job, with_model
+from support import ROOT
 
 import inchworm_hpc as iw
 from inchworm_hpc.methods.tilted import continuation, green
+from inchworm_hpc.methods.tilted.bands import bands_between
 from inchworm_hpc.runner.problem import takes_tilted_gaps
 
 pytestmark = pytest.mark.slow
@@ -130,4 +132,28 @@ def test_a_loss_counts_where_it_stands_out_of_its_noise():
     noise = 1e-4 * random.normal(size=values.shape)
     sideband = 0.05 * values * np.exp(-0.5j * lags)
     assert green.window_error(values, noise) < 1e-4
-    assert 0.05 < green.window_error(values, noise + sideband) < 0.11
+    assert 0.1 < green.window_error(values, noise + sideband) < 0.22
+
+
+def test_the_lowest_band_keeps_the_peak_when_all_others_are_left_out():
+    """A term as broad as the lowest band's filter, which loses much of its height with its negative lags."""
+    lags = np.arange(2000)
+    term = ((lags / 40) ** 4 * np.exp(-lags / 40))[None] + 0j
+    lowest, *_ = bands_between(cut=0.02, highest=0.7, lags=len(lags))
+    assert lowest.joined_with_nodes(0 * term, term).sum() == pytest.approx(term.sum(), rel=0.01)
+
+
+def test_green_functions_far_ahead_of_their_propagators_say_so():
+    for order, of_green, warns in ((1, 2, True), (3, 4, False)):
+        result = iw.solve(steady_job(BIASED, max_order=order, samples=1, runs=2))
+        codes = [caution.code for caution in iw.green_functions(result, max_order=of_green, samples=1).cautions]
+        assert ("green-order-ahead" in codes) == warns
+
+
+def test_noise_does_not_make_a_long_lived_level_run_away():
+    """Source: NRG at a tenth of the temperature gives 0.485. States of three particles are outside the band."""
+    job = iw.load_job(ROOT / "tests" / "faults" / "unstable_two_orbitals.toml")
+    result = iw.solve(
+        job.with_settings({"solver.samples": 16, "solver.memory_cutoff": 288, "solver.memory_fade": True})
+    )
+    assert is_tilted(result) and result.mean("n1")[0] == pytest.approx(0.485, abs=0.003)

@@ -26,6 +26,8 @@ _LOWEST_TOP = 1 / 3
 _EDGE_WIDTH = 0.25
 #: Times the size of its cells: the highest top, and the frequency below 0 at which the band ends.
 _TOP_OF_CELL, _BOTTOM_OF_CELL = 0.25, 1.25
+#: The doubt inside a band, beside that above it.
+_TRUST = 0.02
 
 
 class Band:
@@ -65,9 +67,29 @@ class Band:
             total += (moments * taylor).sum(1) * np.exp(omega * row)
         return total
 
+    @functools.cached_property
+    def _doubt(self) -> np.ndarray:
+        """How far this band's part of a spectrum may be from the whole: little inside, and most just above the band.
+
+        It has the phase that makes both it and its inverse the transforms of functions that vanish at negative lags.
+        """
+        size = np.hypot(_TRUST, 1 - self._passed) * (1 + (self.omega / (_RATIO * self.top)) ** 2) ** -1.5
+        cepstrum = scipy.fft.fft(np.log(size), norm="forward")
+        cepstrum[1 : self._length // 2] *= 2
+        cepstrum[self._length // 2 + 1 :] = 0
+        return np.exp(scipy.fft.ifft(cepstrum, norm="forward"))
+
     def _at_lags(self, spectrum: np.ndarray) -> np.ndarray:
-        """[sum, lag]: this band's part of a spectrum."""
-        return scipy.fft.fft(self._passed * spectrum, norm="forward")[:, : self.lags]
+        """[sum, lag]: the function of lags ≥ 0 that is nearest to this band's part of a spectrum, for that doubt.
+
+        A band's part spreads to negative lags. Simply dropping those would change it inside the band too, and so move
+        the Kondo peak wherever the next band is left out. This is the projection of Wiener and Hopf.
+        """
+        evenly_doubted = scipy.fft.fft(self._passed * spectrum / self._doubt, norm="forward")[
+            :, : 2 * self._length // 3
+        ]
+        nearest = scipy.fft.ifft(evenly_doubted, self._length, norm="forward") * self._doubt
+        return scipy.fft.fft(nearest, norm="forward")[:, : self.lags]
 
     def joined(self, earlier: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The function earlier[sum, lag] of the higher bands, with this band's frequencies taken from its cells."""
@@ -109,5 +131,5 @@ def bands_between(cut: float, highest: float, lags: int) -> list[Band]:
         lowest = _LOWEST_TOP * cut
         tops = np.geomspace(lowest, highest, round(math.log(highest / lowest, _RATIO) + 0.3) + 1).tolist()
     largest_cell = 2 * _cell_size(min(tops, default=np.inf))
-    length = largest_cell * scipy.fft.next_fast_len(2 * lags // largest_cell + 1)
+    length = largest_cell * scipy.fft.next_fast_len(3 * lags // largest_cell + 1)
     return [Band(top, lags, length) for top in (*tops, np.inf)]

@@ -28,8 +28,8 @@ _WORTH_OF_LOWEST_BAND = 2.5
 _GROWTH_OF_WORTH = 1.45
 #: A loss stands out by so many standard errors, which are averaged over so many frequencies.
 _STANDS_OUT, _NEIGHBOURS = 3.0, 9
-#: All later orders together are taken to lose this many times what the first of them does.
-_LATER_ORDERS = 2.0
+#: All later orders together are taken to lose this many times what the stand-in does.
+_LATER_ORDERS = 4.0
 
 
 def _effects(problem: Problem, probes: Probes, values: np.ndarray, bands: list[Band]) -> np.ndarray:
