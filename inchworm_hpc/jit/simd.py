@@ -210,15 +210,28 @@ def pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> A
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        parts = [shuffle(builder, a, b, picks) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
 def _transpose(builder: Any, records: list[Any]) -> list[Any]:
-    """From one short vector of floats for each lane, one vector of lanes for each of its fields."""
-    while records[0].type.count < LANES:
-        picks = range(2 * records[0].type.count)
-        records = [shuffle(builder, a, b, picks) for a, b in zip(records[::2], records[1::2], strict=True)]
-    for _ in range(len(records).bit_length() - 1):
-        pairs = list(zip(records[::2], records[1::2], strict=True))
-        records = [shuffle(builder, a, b, range(odd, 2 * LANES, 2)) for odd in (0, 1) for a, b in pairs]
-    return records
+    """From a record of four floats for each lane, one vector of lanes for each of the four fields.
+
+    No number leaves its group of four places. Processors are much slower to shuffle across those groups.
+    """
+
+    def within_groups(left: Any, right: Any, *picks: int) -> Any:
+        return shuffle(builder, left, right, [group + pick for group in range(0, LANES, 4) for pick in picks])
+
+    a, b, c, d = (_joined(builder, records[first::4]) for first in range(4))
+    fields = []
+    for n in (0, 2):
+        ab, cd = (within_groups(*pair, n, LANES + n, n + 1, LANES + n + 1) for pair in ((a, b), (c, d)))
+        fields += [within_groups(ab, cd, m, m + 1, LANES + m, LANES + m + 1) for m in (0, 2)]
+    return fields
 
 
 @intrinsic
@@ -249,10 +262,11 @@ def gather_four(_context: Any, array: Any, index: Any) -> Any:
     result = types.UniTuple(_FLOATS, 8)
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        start, record = pointer(context, builder, array, values[0], _I64(0)), ir.VectorType(_F32, 8)
-        offsets = _lane_offsets(builder, values[1])
-        records = [builder.load(_at(builder, start, offset, record), align=4) for offset in offsets]
-        return context.make_tuple(builder, result, _transpose(builder, records))
+        offsets, record, fields = list(_lane_offsets(builder, values[1])), ir.VectorType(_F32, 4), []
+        for first in (0, 2):
+            start = pointer(context, builder, array, values[0], _I64(first))
+            fields += _transpose(builder, [builder.load(_at(builder, start, at, record), align=4) for at in offsets])
+        return context.make_tuple(builder, result, fields)
 
     return result(array, index), generate
 
@@ -278,7 +292,8 @@ def _patch_gatherer(height: int) -> Callable[..., Any]:
                     nodes = builder.load(_at(builder, rows[row], offset, record), align=4)
                     total = call(builder, "llvm.fmuladd.v8f32", record, weight, nodes, total)
                 sums.append(total)
-            return context.make_tuple(builder, result, _transpose(builder, sums))
+            halves = ([shuffle(builder, total, total, range(first, first + 4)) for total in sums] for first in (0, 4))
+            return context.make_tuple(builder, result, [part for half in halves for part in _transpose(builder, half)])
 
         return result(array, types.int64, index, types.int64, weights), generate
 
