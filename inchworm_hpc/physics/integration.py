@@ -9,30 +9,31 @@ import math
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-#: With four bins for each time, the series in `_by_fft` is exact to rounding after these terms.
-_BINS_PER_TIME, _TERMS = 4, 16
+#: With four bins for each time, `_by_fft` is exact to rounding if it spreads a wave over so many bins on each side.
+_BINS_PER_TIME, _SPREAD = 4, 8
+#: The transform of its window ends at this frequency, where the aliases of the times that it needs begin.
+_STEEPNESS = 2 * np.pi * (1 - 1 / _BINS_PER_TIME)
 
 
 def _by_fft(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Each real phase is that of the nearest bin of an FFT plus a remainder, whose exponential is a series.
+    """Each real phase is spread over the nearest bins of an FFT by a Kaiser-Bessel window, which is then divided out.
 
     Every job comes here, and loading scipy's transforms and sparse arrays would add a sixth to its launch.
     """
     size = min(odd << (_BINS_PER_TIME * count // odd).bit_length() for odd in (1, 3, 5))
     positions = phases * size / (2 * np.pi)
-    remainders, bins = positions - np.round(positions), (np.round(positions) % size).astype(int)
-    exponent = -2j * np.pi * np.arange(count) / size
-    total, factor = np.zeros((len(weights), count), complex), np.ones(count, complex)
+    remainders, bins = positions - np.floor(positions), (np.floor(positions) % size).astype(int)
     order = np.argsort(bins, kind="stable")
     starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
     filled = bins[order[starts]]
     by_wave, remainders, by_bin = weights[:, order], remainders[order], np.zeros((len(weights), size), complex)
-    for power in range(1, _TERMS + 1):
-        by_bin[:, filled] = np.add.reduceat(by_wave, starts, axis=1)
-        total += factor * np.fft.fft(by_bin)[:, :count]
-        by_wave = by_wave * remainders
-        factor *= exponent / power
-    return total
+    for shift in range(1 - _SPREAD, _SPREAD + 1):
+        root = np.sqrt(np.maximum(_SPREAD**2 - (shift - remainders) ** 2, 1e-30))
+        window = np.sinh(_STEEPNESS * root) / root
+        by_bin[:, (filled + shift) % size] += np.add.reduceat(by_wave * window, starts, axis=1)
+    frequencies = 2 * np.pi * np.arange(count) / size
+    transformed_window = np.pi * np.i0(_SPREAD * np.sqrt(_STEEPNESS**2 - frequencies**2))
+    return np.fft.fft(by_bin)[:, :count] / transformed_window
 
 
 def _directly(phases: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
