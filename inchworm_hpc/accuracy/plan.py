@@ -4,8 +4,6 @@ A search for a tolerance takes the model as it is, so that its choices are the s
 those of one core of the machine in docs/performance.md, and a figure is good to a factor of two.
 """
 
-import functools
-import json
 import math
 from dataclasses import dataclass
 
@@ -58,16 +56,8 @@ def _parts(job: Job) -> list[Job]:
     return [initial_steady_job(job), job] if follows_steady_state(job) else [job]
 
 
-@functools.lru_cache(maxsize=32)
-def _tilts(job_as_json: str) -> bool:
-    return takes_tilted_gaps(Job(**json.loads(job_as_json)))
-
-
 def _is_tilted(job: Job) -> bool:
-    """The trials of one order differ only in their statistics, and so share the answer."""
-    if not job.solver.is_steady or (job.solver.max_order or 1) < _FIRST_TILTED_ORDER:
-        return False
-    return _tilts(job.model_dump_json(exclude={"solver": {"samples", "runs", "seed", "target_error"}}))
+    return (job.solver.max_order or 1) >= _FIRST_TILTED_ORDER and takes_tilted_gaps(job)
 
 
 def _strata(job: Job) -> int:

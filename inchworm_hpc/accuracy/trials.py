@@ -38,8 +38,8 @@ _LIKELY_ERRORS = 2
 _UNSAVED_SECONDS = 10.0
 #: The runs of the trial for a target error. Their error bars scatter too, so the samples aim below it by a margin.
 _TARGET_RUNS, _TARGET_MARGIN = 16, 1.4
-#: From this order on, the trial of a steady state takes so many times fewer samples.
-_DEAR_ORDER, _FEWER_DEAR_SAMPLES = 6, 8
+#: From this order on, the trial of a steady state has only so many samples and runs. It would else be the dearer part.
+_DEAR_ORDER, _DEAR_SAMPLES, _DEAR_RUNS = 6, 24, 8
 #: A steady state may take as few samples as this, if its propagators then scatter by at most the second figure.
 _LEAST_STEADY_SAMPLES, _SAFE_SCATTER = 16, LINEAR_SCATTER / 3
 
@@ -60,9 +60,9 @@ def target_trial(job: Job) -> Job | None:
     """The trial that measures the job's noise, if it has noise and a target error."""
     if job.solver.target_error is None or distinct_runs(job.solver) == 1:
         return None
-    is_dear = job.solver.is_steady and (job.solver.max_order or 1) >= _DEAR_ORDER
-    samples = capabilities_of(job.solver).trial_samples // (_FEWER_DEAR_SAMPLES if is_dear else 1)
-    return _with_own_seed(with_solver(job, samples=samples, runs=_TARGET_RUNS))
+    if job.solver.is_steady and (job.solver.max_order or 1) >= _DEAR_ORDER:
+        return _with_own_seed(with_solver(job, samples=_DEAR_SAMPLES, runs=_DEAR_RUNS))
+    return _with_own_seed(with_solver(job, samples=capabilities_of(job.solver).trial_samples, runs=_TARGET_RUNS))
 
 
 def samples_for_target(job: Job, trial: Result) -> int:

@@ -119,8 +119,8 @@ class _Search(FirstOrder):
         while not (found := excess(self.change(lags))) <= 1:
             if lags >= LAGS_IN_A_GAP and self.is_gapped(lags):
                 break
-            # Doubling needs only one new solution. Near the end, the lengths between the powers of two are tried too.
-            longer = 2 * lags if found > 10 else lags * 3 // 2
+            # Near the end it takes two steps to double the memory. Either way, each needs only one new solution.
+            longer = 2 * lags if found > 10 else (lags * 3 // 2 if lags % 3 else lags * 4 // 3)
             if 2 * longer > self.most_lags(lags) or longer > limit:
                 break
             lags = longer

@@ -1,6 +1,8 @@
 """From a job, which is what the user said, to the problem that a method solves, and to what that will take."""
 
 import dataclasses
+import functools
+import json
 import math
 
 import numpy as np
@@ -22,7 +24,7 @@ from inchworm_hpc.job.job import (
 from inchworm_hpc.job.solver import capabilities_of, cutoff_steps, distinct_runs
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.method import Method
-from inchworm_hpc.methods.tilted.choice import tilt_pays
+from inchworm_hpc.methods.tilted.choice import gain_of_tilt, tilt_pays
 from inchworm_hpc.methods.wavefront import form_groups
 from inchworm_hpc.parallel.ram import Need
 from inchworm_hpc.parallel.team import Team
@@ -63,10 +65,20 @@ def method_of(job: Job) -> type[Method]:
     return capabilities_of(job.solver).load()
 
 
-@remembered
+@functools.lru_cache(maxsize=4)
+def _gain_of_tilt(job_as_json: str) -> float:
+    """The trials and the variants of one job all ask for it."""
+    return gain_of_tilt(structure_of(Job(**json.loads(job_as_json))))
+
+
 def takes_tilted_gaps(job: Job) -> bool:
     """Whether it is a steady state whose gaps are tilted into complex time. Its memory has to be chosen."""
-    return job.solver.is_steady and tilt_pays(structure_of(job))
+
+    def gain() -> float:
+        plain = with_solver(job, max_order=1, samples=1, runs=1, seed=0, target_error=None)
+        return _gain_of_tilt(plain.model_dump_json())
+
+    return job.solver.is_steady and tilt_pays(job.solver.max_order or 1, gain)
 
 
 def pairs_of(job: Job) -> int:

@@ -162,4 +162,4 @@ def test_a_steady_state_takes_fewer_samples_than_its_trial_only_if_it_is_quiet(m
     trial, easy = iw.solve(easy), easy.with_settings({"solver.target_error": 0.01})
     assert trials.samples_for_target(easy, trial) == 16
     monkeypatch.setattr(trials, "scatter_of", lambda _: 0.02)
-    assert trials.samples_for_target(easy, trial) == 32
+    assert trials.samples_for_target(easy, trial) == 4 * 32  # which halves that scatter

@@ -30,7 +30,7 @@ def test_it_resumes_from_every_stage_and_takes_more_runs(path):
     with calls_of(Start, "_climb") as climbs:
         for name in ("_climb", "_climb", "_try", "_try"):
             stop_in(Start, name, JOB, path)
-        for step in (1, 2, 4, 7):
+        for step in (1, 3, 5):
             stop_in(TiltedSteady, "_average", JOB, path, lambda _self, now, *_, step=step: now == step)
         resumed = iw.solve(JOB, path, resume=True)
     assert len(climbs) == 2 and not resumed.preparation
@@ -54,7 +54,7 @@ def test_a_run_that_ran_away_never_passes_for_a_result(monkeypatch):
     average = TiltedSteady._average
 
     def spoilt(self, step, *rest):
-        if step == 7:
+        if step == 5:
             self._tables[0].propagators[:] = np.nan
         return average(self, step, *rest)
 

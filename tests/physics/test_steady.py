@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from impurities import HOP
 from scipy.special import expit
-from stationary import BIASED, RING, VIBRATING, band, excess, steady_job, with_model
+from stationary import BIASED, RING, VIBRATING, band, excess, gaps, steady_job, with_model
 from support import REFERENCE, deviation
 
 import inchworm_hpc as iw
@@ -184,6 +184,7 @@ KONDO = {"model": {"U": 8, "epsilon": -4}, "leads": [band("bath", gamma=0.5, cut
 
 
 @pytest.mark.slow
+@gaps(tilted=False)
 def test_runs_that_are_too_noisy_to_be_averaged_get_a_warning():
     system = KONDO | {"leads": [band("bath", gamma=1, cutoff=6, nu=2, beta=50)]}
     job = steady_job(system, max_order=3, dt=0.125, memory_cutoff=30, samples=256)

@@ -65,14 +65,18 @@ def _gain_in_trial(problem: Problem) -> float:
     return variance(of_real * turning) * real_seconds / (variance(of_tilted) * sampler.seconds() + 1e-300)
 
 
-def tilt_pays(structure: Structure) -> bool:
-    """Beyond order 7, real gaps would have too many strata."""
-    order = structure.max_order or 1
-    if order not in _LEAST_GAIN:
-        return order > max(_LEAST_GAIN)
+def gain_of_tilt(structure: Structure) -> float:
+    """As in the trial, which is left out where the answer is clear. It is the same for any order, samples and seed."""
     problem = discretise(structure)
     ratio = highest_frequency(problem) / cut_of_lines(problem)
+    if not _NEVER < ratio <= _ALWAYS:
+        return np.inf if ratio > _ALWAYS else 0.0
     try:
-        return ratio > _ALWAYS or (ratio > _NEVER and _gain_in_trial(problem) > _LEAST_GAIN[order])
+        return _gain_in_trial(problem)
     except TooManyTerms:  # the job's own tapes will refuse it
-        return False
+        return 0.0
+
+
+def tilt_pays(order: int, gain: Callable[[], float]) -> bool:
+    """Beyond order 7, real gaps would have too many strata. The `gain` is asked for only if it decides."""
+    return gain() > _LEAST_GAIN[order] if order in _LEAST_GAIN else order > max(_LEAST_GAIN)

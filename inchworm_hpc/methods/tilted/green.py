@@ -100,7 +100,8 @@ def sample_tilted_green(
         pilot.add_order(order, [Kind.GREEN], survey)
 
     sampler, keys = pilot.sampler_for(samples * lags), [stream_key(seed, Purpose.GREEN, run) for seed, run in streams]
-    total, lost = np.zeros((2, len(streams), sums, lags), complex)
+    modes = len(problem.impurity.modes)  # their own functions are the first pairs
+    total, lost = (np.zeros((len(streams), count, lags), complex) for count in (sums, 2 * modes))
     report(0.0, np.inf)
     for order, following in zip(pilot.orders, [*pilot.orders[1:], 0], strict=True):
         term = sampler.sample(Kind.GREEN, tables, keys, owned, stopper, order=order)
@@ -108,16 +109,15 @@ def sample_tilted_green(
         assert term is not None
         total += term
         for n in owned if following else ():
-            lost[n] += sampler.within_windows(term[n], Kind.GREEN, order)
-            lost[n] -= sampler.within_windows(term[n], Kind.GREEN, following)
+            lost[n] += sampler.within_windows(term[n, : 2 * modes], Kind.GREEN, order)
+            lost[n] -= sampler.within_windows(term[n, : 2 * modes], Kind.GREEN, following)
         report(sampler.seconds(order) / sampler.seconds(), np.inf)
 
     values = np.array([first_order(problem, probes, own)[0] for own in propagators])
     values += _as_functions(total, continuation, team)
     if not np.isfinite(values).all():
         raise InchwormError("the Green's functions ran away: take more samples, or a lower order")
-    modes = slice(len(problem.impurity.modes))
-    of_windows = window_error(values[:, modes], _as_functions(lost, continuation, team)[:, modes])
+    of_windows = window_error(values[:, :modes], _as_functions(lost, continuation, team))
     return values[:, None, None], of_windows + tilting.table_error
 
 

@@ -40,8 +40,8 @@ class Start:
     def __init__(self, sampling: TiltedSampling, scheme: Scheme, team: Team) -> None:
         self._sampling, self._scheme, self._team = sampling, scheme, team
         self.guide, self._orders_done = sampling.first_guide, 0
-        #: G and K, how much they have last changed, and the iterations that led to them.
-        self.values, self.last_change = self.guide.values, np.inf
+        #: G and K, their growth rate κ, how much they have last changed, and the iterations that led to them.
+        self.values, self.growth, self.last_change = self.guide.values, 0.0, np.inf
         shapes = self.values.shape, self.values.shape, self.guide.sigma.shape
         self.history = History(*(np.zeros((0, *shape), complex) for shape in shapes))
         #: [slot, 1]: what a change counts for.
@@ -82,13 +82,13 @@ class Start:
         for order in self._sampling.pilot.orders:
             self._climb(order)
 
-    def _tried(self, sigma: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """The next entries of the history, and the next values."""
-        result, sigma, _ = solve_held(
-            self._sampling.continuation, self._scheme, self.guide, sigma, self.values, 0.0, SOLVER_ACCURACY
+    def _tried(self, sigma: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray, float]:
+        """The next entries of the history, the next values, and κ."""
+        result, sigma, growth = solve_held(
+            self._sampling.continuation, self._scheme, self.guide, sigma, self.values, self.growth, SOLVER_ACCURACY
         )
         entries = self.weights * (result - self.values), result, sigma
-        return entries, fixed_point.stepped(self.history.followed_by(*entries), *entries, noisy=False)[0]
+        return entries, fixed_point.stepped(self.history.followed_by(*entries), *entries, noisy=False)[0], growth
 
     def _try(self) -> None:
         """An iteration with the same points: see steady/fixed_point.py."""
@@ -96,7 +96,7 @@ class Start:
         sigma = self._sigma_of(
             self.values, samples, stream_key(self._sampling.continuation.problem.seed, Purpose.PILOT, 5)
         )
-        entries, start = self._team.on_root(lambda: self._tried(sigma))
+        entries, start, self.growth = self._team.on_root(lambda: self._tried(sigma))
         self.last_change = float(np.abs([entries[0], self.weights * (start - self.values)]).max())
         self.history, self.values = self.history.followed_by(*entries), start
 
@@ -124,12 +124,14 @@ class Start:
             self._sampling.pilot.unpack(saved)
             self._orders_done, self.last_change = int(saved["orders_done"]), float(saved["last_change"])
             self.guide = Guide(saved["guide"], saved["guide_sigma"], float(saved["threshold"]), self.guide.ceiling)
-            self.values, self.history = saved["start"], History(*(saved[name] for name in History._fields))
+            self.values, self.growth = saved["start"], float(saved["growth"])
+            self.history = History(*(saved[name] for name in History._fields))
 
     def pack(self) -> State:
         if self._saved is not None:
             return self._saved
-        numbers = {"threshold": self.guide.threshold, "orders_done": self._orders_done, "last_change": self.last_change}
+        numbers = {"threshold": self.guide.threshold, "growth": self.growth}
+        numbers |= {"orders_done": self._orders_done, "last_change": self.last_change}
         arrays = {"guide": self.guide.values, "guide_sigma": self.guide.sigma}
         arrays |= {"start": self.values, **self.history._asdict(), **self._sampling.pilot.pack()}
         return arrays | {name: np.array(number) for name, number in numbers.items()}

@@ -26,7 +26,7 @@ from inchworm_hpc.sampling.streams import Purpose, stream_key
 
 
 class TiltedSteady(IteratedSteady):
-    _shares, _burn_in = (1, 1, 2, 4, 8, 16, 32), 2
+    _shares, _burn_in = (2, 2, 8, 16, 36), 2
 
     def __init__(self, problem: Problem, team: Team, runs: Sequence[int], tapes: Tapes) -> None:
         super().__init__(problem, team, runs, tapes)
