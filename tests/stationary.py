@@ -69,7 +69,7 @@ def gaps(tilted):
     """Overrule the solver's choice between tilted and real gaps."""
     with pytest.MonkeyPatch.context() as patch:
         for module in (checkpoints, green):
-            patch.setattr(module, "takes_tilted_gaps", lambda job: tilted and job.solver.is_steady)
+            patch.setattr(module, "takes_tilted_gaps", lambda _job: tilted)
         yield
 
 

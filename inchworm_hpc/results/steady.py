@@ -48,6 +48,11 @@ def steady_state_of(result: "Result") -> SteadyState:
     )
 
 
+def has_tilted_gaps(result: "Result") -> bool:
+    """Whether its runs were sampled in complex time. Release 2 had only real gaps, and does not say."""
+    return bool(np.any(result.diagnostics.get("is_tilted", 0)))
+
+
 def tilt_errors(results: Iterable["Result"]) -> Errors:
     """The term of an error budget for the largest error of the tilt among these results. Real gaps have none."""
     size = max((result.steady.tilt_error for result in results if result.steady), default=0.0)

@@ -21,9 +21,9 @@ from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Clock, Team
 from inchworm_hpc.results.result import Result
 from inchworm_hpc.results.statistics import stack_records
-from inchworm_hpc.results.steady import steady_warnings
+from inchworm_hpc.results.steady import has_tilted_gaps, steady_warnings
 from inchworm_hpc.runner.problem import method_of, problem_after, problem_of, structure_of, takes_tilted_gaps
-from inchworm_hpc.runner.tapes import self_energy_tapes
+from inchworm_hpc.runner.tapes import self_energy_tapes, steady_tapes
 
 Writer = Callable[[Checkpoint], None]
 
@@ -110,10 +110,8 @@ def _reach_initial_steady(start: Result, launch: Launch, stored: Stored | None, 
 
 
 def _goes_on_tilted(start: Result) -> bool:
-    """A steady state that has begun goes on as it began. Release 2 had only real gaps."""
-    if start.is_steady and start.diagnostics["progress"].any():
-        return bool(np.any(start.diagnostics.get("is_tilted", 0)))
-    return takes_tilted_gaps(start.job)
+    """A steady state that has begun goes on as it began."""
+    return has_tilted_gaps(start) if start.diagnostics["progress"].any() else takes_tilted_gaps(start.job)
 
 
 def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, team: Team, launch: Launch) -> Wavefront:
@@ -122,9 +120,13 @@ def _wavefront_at(start: Result, steady: Result | None, stored: Stored | None, t
     problem = stopper.interruptibly(
         lambda: problem_after(job, {"curves": steady.curves, **steady.diagnostics}) if steady else problem_of(job), team
     )
-    tilted = team.on_root(lambda: _goes_on_tilted(start))
-    tapes = self_energy_tapes(problem, team, stopper, tilted) if method.has_walkers else {}
-    wavefront = Wavefront(TiltedSteady if tilted else method, problem, tapes, team, launch.groups)
+    if start.is_steady:
+        prefers_tilt = team.on_root(lambda: _goes_on_tilted(start))
+        tapes, tilted = steady_tapes(partial(self_energy_tapes, problem, team, stopper), prefers_tilt)
+        method = TiltedSteady if tilted else method
+    else:
+        tapes = self_energy_tapes(problem, team, stopper) if method.has_walkers else {}
+    wavefront = Wavefront(method, problem, tapes, team, launch.groups)
     if start.preparation:
         wavefront.method.unpack_preparation(start.preparation)
     if stored:

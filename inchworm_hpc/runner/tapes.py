@@ -26,6 +26,10 @@ _SILENT_SECONDS = 5.0
 _NO_ARRAYS = Need(shared=0, private=0, transit=0)
 
 
+class _TooLarge(InputError):
+    """A tape of this order cannot be built."""
+
+
 @contextlib.contextmanager
 def _announced_if_slow(order: int, world: Team) -> Iterator[None]:
     message = f"building the tapes up to order {order}, which can take minutes; later jobs find them in the cache"
@@ -59,7 +63,7 @@ def _built(
         try:
             return {key: cache.get(key, partial(build, *key)) for key in keys[world.rank :: world.size]}
         except TooManyTerms:
-            raise InputError(
+            raise _TooLarge(
                 f"solver.max_order: order {keys[0][0]} of this model does not fit in memory, since a vertex has more "
                 f"than {MAX_TERMS:,} partial diagrams. Lower the order, or use fewer modes, channels or initial states"
             ) from None
@@ -88,8 +92,17 @@ def green_tapes(
 ) -> Tapes:
     """Collective. `need` is that of the arrays beside which they must fit. A stop raises Abandoned."""
     rules, keys_of = (branches_of(problem).rules, tape_keys) if tilted else (problem.rules, green_keys)
-    keys, modes = (
-        [key for order in _sampled_orders(problem) for key in keys_of(order)],
-        (probes.operators, probes.pairs),
-    )
+    keys = [key for order in _sampled_orders(problem) for key in keys_of(order)]
+    modes = probes.operators, probes.pairs
     return _built(partial(green_tape, rules, *modes), (*rules, *modes), keys, world, stopper, need)
+
+
+def steady_tapes(build: Callable[[bool], Tapes], tilted: bool) -> tuple[Tapes, bool]:
+    """Collective. The tapes of a steady state from build(tilted), and whether they are those of tilted gaps.
+
+    These are far smaller. So they also serve where a tilt does not pay, if those of real gaps would be too large.
+    """
+    if not tilted:
+        with contextlib.suppress(_TooLarge):
+            return build(False), False
+    return build(True), True

@@ -7,6 +7,7 @@ memory time, to the lag τ at which G has decayed.
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -25,17 +26,18 @@ from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, dist
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.green import Probes, Source, first_order, probes_of, sample_green, without_kink_correction
 from inchworm_hpc.methods.steady.equilibration import beyond_memory
-from inchworm_hpc.methods.tilted.green import Tilting, sample_tilted_green, tilting_for
+from inchworm_hpc.methods.tilted.green import sample_tilted_green, tilting_for
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper
 from inchworm_hpc.parallel.team import Team
 from inchworm_hpc.results.green import GreenFunctions
 from inchworm_hpc.results.result import Result, attach_green
+from inchworm_hpc.results.steady import has_tilted_gaps
 from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.first_order import with_lags
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of, takes_tilted_gaps
-from inchworm_hpc.runner.tapes import green_tapes
+from inchworm_hpc.runner.tapes import green_tapes, steady_tapes
 from inchworm_hpc.sampling.tables import FINE, one_time_tables
 from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
@@ -116,15 +118,24 @@ class _Sampling:
         #: The runs that differ, by the noise of their propagators or by that of the Green's functions.
         self.job, self.runs = job, max(distinct_runs(result.job.solver), distinct_runs(job.solver))
 
-    def set_up(self, job: Job, probes: Probes, need: Need, tilted: bool = False) -> Problem:
+    def set_up(self, job: Job, probes: Probes, need: Need) -> Problem:
         """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`."""
         records = method_of(self.result.job).record_bytes(structure_of(self.result.job))
         need = need._replace(private=need.private + records)
         self.team.choose_node(need.shared)
         require_ram(self.team, need, self.team.node)
         self._problem, self._probes = self.stopper.interruptibly(lambda: problem_of(job), self.team), probes
-        self._tapes = green_tapes(self._problem, probes, self.team, self.stopper, need, tilted)
+        build = partial(green_tapes, self._problem, probes, self.team, self.stopper, need)
+        if self.result.is_steady:
+            self._tapes, self.is_tilted = steady_tapes(build, self.team.on_root(self._prefers_tilt))
+        else:
+            self._tapes, self.is_tilted = build(), False
         return self._problem
+
+    def _prefers_tilt(self) -> bool:
+        """What has made the steady state itself take tilted gaps holds at its order, and at any higher one."""
+        is_as_high = (self.job.solver.max_order or 1) >= (self.result.job.solver.max_order or 1)
+        return (is_as_high and has_tilted_gaps(self.result)) or takes_tilted_gaps(self.job)
 
     def _samples_for(self, lags: int, least_total: int) -> int:
         return self._samples or max(self.job.solver.samples * pairs_of(self.result.job), least_total) // lags + 1
@@ -138,8 +149,9 @@ class _Sampling:
         )
         return self._functions(values, times, samples)
 
-    def tilted_green(self, propagators: np.ndarray, tilting: Tilting) -> GreenFunctions:
+    def tilted_green(self, propagators: np.ndarray) -> GreenFunctions:
         """The functions of a steady state, sampled in complex time. Its bands share twice the least samples."""
+        tilting = self.team.on_root(lambda: tilting_for(problem_of(self.job)))
         samples = self._samples_for(propagators.shape[-1], 2 * _LEAST_SAMPLES)
         streams, reporting = self.result.streams[: self.runs].tolist(), (self._report, self.stopper)
         values, error = sample_tilted_green(
@@ -225,15 +237,14 @@ def _steady_green(sampling: _Sampling) -> GreenFunctions:
     probes, slots = probes_of(structure_of(long_job), with_interaction=True), structure_of(long_job).layout.size
     value_bytes = 16.0 * (lags + 1) * job.solver.runs * (8 * len(probes.pairs) + slots)
     need = Need(shared=8.0 * runs * slots * FINE * (lags + 1), private=value_bytes, transit=0)
-    tilting = team.on_root(lambda: tilting_for(problem_of(job)) if takes_tilted_gaps(job) else None)
-    problem = sampling.set_up(long_job, probes, need, tilted=tilting is not None)
+    problem = sampling.set_up(long_job, probes, need)
 
     propagators = team.node.zeros((runs, slots, lags + 1), complex)
     for run in team.node.owned(range(runs)):
         propagators[run] = _continued(result, run, problem, scheme, lags)
     team.node.barrier()
-    if tilting:
-        return sampling.tilted_green(propagators, tilting)
+    if sampling.is_tilted:
+        return sampling.tilted_green(propagators)
     fine_tables = team.node.zeros((runs, slots, FINE * (lags + 1)), np.complex64)
     for run in team.node.owned(range(runs)):
         fine_tables[run] = one_time_tables(propagators[run])

@@ -6,9 +6,11 @@ from stationary import COLD, cold_job, excess, gaps, with_model
 from test_steady_runs import assert_same, calls_of, stop_in
 
 import inchworm_hpc as iw
+from inchworm_hpc.diagrams.expansion import TooManyTerms
 from inchworm_hpc.methods.steady.steady import Steady
 from inchworm_hpc.methods.tilted.start import Start
 from inchworm_hpc.methods.tilted.steady import TiltedSteady
+from inchworm_hpc.runner import tapes
 
 pytestmark = pytest.mark.slow
 JOB = cold_job(COLD, runs=2, samples=2)
@@ -66,3 +68,22 @@ def test_a_run_that_ran_away_never_passes_for_a_result(monkeypatch):
 def test_a_transient_stays_in_the_tilted_steady_state_that_it_starts_from():
     transient = iw.solve(cold_job(with_model(COLD, initial="steady"), t_max=0.5, samples=4))
     assert excess(transient, iw.solve(cold_job(COLD, samples=4))) < 1e-4
+
+
+def test_tapes_that_are_too_large_for_real_gaps_are_those_of_tilted_ones(monkeypatch):
+    """Only real gaps need a tape with vertices on the bra branch."""
+
+    def refusing(build):
+        def tape(*arguments):
+            if arguments[-2]:
+                raise TooManyTerms
+            return build(*arguments)
+
+        return tape
+
+    monkeypatch.setattr(tapes.TapeCache, "get", lambda _cache, _key, build: build())
+    for name in ("self_energy_tape", "green_tape"):
+        monkeypatch.setattr(tapes, name, refusing(getattr(tapes, name)))
+    with gaps(tilted=False):
+        result = iw.solve(cold_job(COLD, max_order=2, runs=2, samples=1))
+        assert result.diagnostics["is_tilted"].all() and iw.green_functions(result, samples=8).window_error > 0
