@@ -69,6 +69,12 @@ class Layout:
         """Spread values[..., slot] out into whole matrices, as [..., kind, state, state]."""
         return values[..., self.slots] * self.signs
 
+    def in_slots_of_k(self, g: np.ndarray) -> np.ndarray:
+        """The matrices that g[slot of G, n] holds, as [slot, n] with the slots of G left empty."""
+        kinds, rows, columns = self.elements
+        signs = self.signs[0, rows, columns] * (kinds > 0)
+        return g[self.slots[0, rows, columns]] * signs[:, None]
+
     def trace_weights(self, operator: np.ndarray) -> np.ndarray:
         """[initial, slot], whose sum with the slots' values is Tr(operator K)."""
         weights = np.zeros((len(self.slots) - 1, self.size), complex)

@@ -26,7 +26,7 @@ from inchworm_hpc.job.solver import MAX_LAGS, MAX_SAMPLES, capabilities_of, dist
 from inchworm_hpc.methods.catalogue import MIN_MEMORY_STEPS
 from inchworm_hpc.methods.green import Probes, Source, first_order, probes_of, sample_green, without_kink_correction
 from inchworm_hpc.methods.steady.equilibration import beyond_memory
-from inchworm_hpc.methods.tilted.green import sample_tilted_green, tilting_for
+from inchworm_hpc.methods.tilted.green import FIRST_TILTED_ORDER, TiltedGreen
 from inchworm_hpc.methods.wavefront import Progress
 from inchworm_hpc.parallel.ram import Need, require_ram
 from inchworm_hpc.parallel.stopping import Stopper
@@ -38,6 +38,7 @@ from inchworm_hpc.runner.compiling import compile_once, kernels_for
 from inchworm_hpc.runner.first_order import with_lags
 from inchworm_hpc.runner.problem import method_of, pairs_of, problem_of, structure_of, takes_tilted_gaps
 from inchworm_hpc.runner.tapes import green_tapes, steady_tapes
+from inchworm_hpc.sampling.qmc.strata import Tapes
 from inchworm_hpc.sampling.tables import FINE, one_time_tables
 from inchworm_hpc.tasks.saving import Lost, holding, propagators_of
 
@@ -108,20 +109,25 @@ def _reader_of(result: Result, world: Team, stopper: Stopper) -> Callable[[int],
     return state_of
 
 
+def _unreported(_fraction: float, _time: float) -> None:
+    """Progress that nobody is told of."""
+
+
 class _Sampling:
     """The sampling of a result's Green's functions, with so many samples for each (t, t′) and run. It is collective."""
 
     def __init__(self, result: Result, job: Job, samples: int | None, team: Team, progress: Progress | None) -> None:
         """The `job` is that of the result, with the order of the Green's functions."""
         self.result, self.team, self.stopper, self._samples = result, team, Stopper(), samples
-        self._report = progress if progress and team.rank == 0 else lambda _fraction, _time: None
+        self._report = progress if progress and team.rank == 0 else _unreported
         #: The runs that differ, by the noise of their propagators or by that of the Green's functions.
         self.job, self.runs = job, max(distinct_runs(result.job.solver), distinct_runs(job.solver))
+        self._streams = result.streams[: self.runs].tolist()
 
     def set_up(self, job: Job, probes: Probes, need: Need) -> Problem:
         """Make the problem and the tapes of a job whose grid has all the lags, if they fit in RAM beside `need`."""
         records = method_of(self.result.job).record_bytes(structure_of(self.result.job))
-        need = need._replace(private=need.private + records)
+        self._need = need = need._replace(private=need.private + records)
         self.team.choose_node(need.shared)
         require_ram(self.team, need, self.team.node)
         self._problem, self._probes = self.stopper.interruptibly(lambda: problem_of(job), self.team), probes
@@ -134,30 +140,40 @@ class _Sampling:
 
     def _prefers_tilt(self) -> bool:
         """What has made the steady state itself take tilted gaps holds at its order, and at any higher one."""
-        is_as_high = (self.job.solver.max_order or 1) >= (self.result.job.solver.max_order or 1)
-        return (is_as_high and has_tilted_gaps(self.result)) or takes_tilted_gaps(self.job)
+        order, of_result = self.job.solver.max_order or 1, self.result.job.solver.max_order or 1
+        follows_result = order >= of_result and has_tilted_gaps(self.result)
+        return order >= FIRST_TILTED_ORDER and (follows_result or takes_tilted_gaps(self.job))
 
     def _samples_for(self, lags: int, least_total: int) -> int:
         return self._samples or max(self.job.solver.samples * pairs_of(self.result.job), least_total) // lags + 1
 
+    def _with_real_gaps(
+        self, source: Source, rows: np.ndarray, times: np.ndarray, tapes: Tapes, samples: int, report: Progress
+    ) -> np.ndarray:
+        sampled = self._problem, self._probes, source, self.team, self._streams, rows, times, tapes, samples
+        return sample_green(*sampled, report, self.stopper)
+
     def green(self, source: Source, rows: np.ndarray, times: np.ndarray) -> GreenFunctions:
         """The functions at these rows of the propagators, which stand for these times."""
         samples = self._samples_for(int(np.sum(np.minimum(rows, self._problem.memory_steps) + 1)), _LEAST_SAMPLES)
-        streams, reporting = self.result.streams[: self.runs].tolist(), (self._report, self.stopper)
-        values = sample_green(
-            self._problem, self._probes, source, self.team, streams, rows, times, self._tapes, samples, *reporting
-        )
+        values = self._with_real_gaps(source, rows, times, self._tapes, samples, self._report)
         return self._functions(values, times, samples)
 
-    def tilted_green(self, propagators: np.ndarray) -> GreenFunctions:
-        """The functions of a steady state, sampled in complex time. Its bands share twice the least samples."""
-        tilting = self.team.on_root(lambda: tilting_for(problem_of(self.job)))
+    def tilted_green(self, source: Source, propagators: np.ndarray) -> GreenFunctions:
+        """The functions of a steady state. The orders with real gaps have half the samples, and the others half."""
+        problem, probes, team, times = self._problem, self._probes, self.team, self.result.times
         samples = self._samples_for(propagators.shape[-1], 2 * _LEAST_SAMPLES)
-        streams, reporting = self.result.streams[: self.runs].tolist(), (self._report, self.stopper)
-        values, error = sample_tilted_green(
-            self._problem, self._probes, propagators, tilting, self.team, streams, self._tapes, samples, *reporting
-        )
-        return self._functions(values, self.result.times, samples, error)
+        half, rows = (samples + 1) // 2, np.array([problem.memory_steps])
+
+        def with_real_gaps(orders: range) -> np.ndarray:
+            built = green_tapes(replace(problem, max_order=orders[-1]), probes, team, self.stopper, self._need)
+            tapes = {key: tape for key, tape in built.items() if key[0] in orders}
+            whole, first = (self._with_real_gaps(source, rows, times, own, half, _unreported) for own in (tapes, {}))
+            return (whole - first)[:, 0, 0]
+
+        tilted = TiltedGreen(problem, probes, propagators, team, self._streams, self._tapes, half, self.stopper)
+        values, error = tilted.sample(with_real_gaps, self._report)
+        return self._functions(values[:, None, None], times, samples, error)
 
     def _functions(
         self, values: np.ndarray, times: np.ndarray, samples: int, window_error: float = 0.0
@@ -240,17 +256,16 @@ def _steady_green(sampling: _Sampling) -> GreenFunctions:
     problem = sampling.set_up(long_job, probes, need)
 
     propagators = team.node.zeros((runs, slots, lags + 1), complex)
-    for run in team.node.owned(range(runs)):
-        propagators[run] = _continued(result, run, problem, scheme, lags)
-    team.node.barrier()
-    if sampling.is_tilted:
-        return sampling.tilted_green(propagators)
     fine_tables = team.node.zeros((runs, slots, FINE * (lags + 1)), np.complex64)
     for run in team.node.owned(range(runs)):
+        propagators[run] = _continued(result, run, problem, scheme, lags)
         fine_tables[run] = one_time_tables(propagators[run])
     team.node.barrier()
     tables = [bath_tables(problem)._replace(one_time=own) for own in fine_tables]
-    return sampling.green(Source(tables, lambda run, _row, _lags: propagators[run]), np.array([lags]), result.times)
+    source = Source(tables, lambda run, _row, _lags: propagators[run])
+    if sampling.is_tilted:
+        return sampling.tilted_green(source, propagators)
+    return sampling.green(source, np.array([lags]), result.times)
 
 
 def green_of(

@@ -75,7 +75,8 @@ def test_tapes_that_are_too_large_for_real_gaps_are_those_of_tilted_ones(monkeyp
 
     def refusing(build):
         def tape(*arguments):
-            if arguments[-2]:
+            order, bra, _parity = arguments[-3:]
+            if order == 4 and bra:
                 raise TooManyTerms
             return build(*arguments)
 
@@ -85,5 +86,5 @@ def test_tapes_that_are_too_large_for_real_gaps_are_those_of_tilted_ones(monkeyp
     for name in ("self_energy_tape", "green_tape"):
         monkeypatch.setattr(tapes, name, refusing(getattr(tapes, name)))
     with gaps(tilted=False):
-        result = iw.solve(cold_job(COLD, max_order=2, runs=2, samples=1))
+        result = iw.solve(cold_job(COLD, max_order=4, runs=1, samples=1))
         assert result.diagnostics["is_tilted"].all() and iw.green_functions(result, samples=8).window_error > 0

@@ -1,17 +1,21 @@
 """Steady states whose gaps are tilted into complex time, against exact answers and against real gaps."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from impurities import HOP
 from scipy.special import expit
 from stationary import BIASED, COLD, COLD_RING, COLD_VIBRATING, band, cold_job, excess, gaps, steady_job, with_model
 from support import ROOT
 
 import inchworm_hpc as iw
-from inchworm_hpc.methods.tilted import continuation, green
+from inchworm_hpc.methods.tilted import continuation, green, windows
 from inchworm_hpc.methods.tilted.bands import bands_between
+from inchworm_hpc.results.result import has_caution
 from inchworm_hpc.runner.problem import takes_tilted_gaps
+from inchworm_hpc.tasks import green as green_task
 
 pytestmark = pytest.mark.slow
 OMEGA = np.linspace(-7, 7, 57)
@@ -19,6 +23,11 @@ OMEGA = np.linspace(-7, 7, 57)
 
 def is_tilted(result):
     return result.diagnostics["is_tilted"].all()
+
+
+def without_tilt(result):
+    """The same propagators, whose Green's functions are then free to take real gaps."""
+    return replace(result, diagnostics=result.diagnostics | {"is_tilted": 0 * result.diagnostics["is_tilted"]})
 
 
 def lag_means(runs):
@@ -51,7 +60,7 @@ def test_a_free_level_under_a_bias_is_exact_at_order_9():
     for name, value in known.items():
         assert abs(result.mean(name)[0] - value) < 4 * result.error(name)[0] + 3e-4 * (1 if name == "n_a" else 0.4)
     with gaps(tilted=True):
-        found = iw.green_functions(result, samples=1024, max_order=5).retarded(3 + OMEGA)
+        found = iw.green_functions(result, samples=8192, max_order=5).retarded(3 + OMEGA)
     assert np.all(np.abs(found.mean - exact(3 + OMEGA)) < 5 * np.abs(found.error) + 0.02)
     assert np.median(np.abs(found.error)) < 0.03 * np.abs(found.mean).max()
 
@@ -73,8 +82,13 @@ def test_the_kondo_peak_has_the_weight_that_imaginary_time_gives():
 HALF_COUPLED = with_model(COLD, initial="up", field=0) | {"leads": [band("bath", beta=8, channels=["c(down)"])]}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("system", [COLD_RING, COLD_VIBRATING, HALF_COUPLED], ids=["ring", "vibrating", "sector"])
-def test_tilted_gaps_give_what_real_ones_do(system):
+def test_tilted_gaps_give_what_real_ones_do(system, monkeypatch):
+    """Green's functions are made to tilt from order 3 on, where real gaps have little noise."""
+    for module in (green, green_task):
+        monkeypatch.setattr(module, "FIRST_TILTED_ORDER", 3)
+    monkeypatch.setattr(green, "_GROWTH_OF_NOISE", np.inf)
     job = cold_job(system, samples=2, runs=6)
     with gaps(tilted=False):
         real = iw.solve(job)
@@ -83,7 +97,7 @@ def test_tilted_gaps_give_what_real_ones_do(system):
         tilted = iw.solve(job)
         found = iw.green_functions(tilted, samples=128)
     assert is_tilted(tilted) and not is_tilted(real) and 0 < tilted.steady.tilt_error < 1e-3
-    assert excess(tilted, real) < 2e-5
+    assert excess(tilted, real) < 2e-5 and found.window_error > 0
     for element in found.elements:
         mode = tuple(element.split(":")) if ":" in element else element
         for function in ("retarded", "self_energy") if found.interaction is not None else ("retarded",):
@@ -93,6 +107,7 @@ def test_tilted_gaps_give_what_real_ones_do(system):
         assert np.mean(deviations(*lessers) ** 2) < 3
 
 
+@pytest.mark.thorough
 @gaps(tilted=True)
 def test_the_means_do_not_move_with_the_depth(monkeypatch):
     job = cold_job(COLD, samples=8, runs=6)
@@ -125,14 +140,37 @@ def test_a_hot_job_that_no_tilt_suits_is_right_at_order_8():
     assert is_tilted(high) and excess(high, low) < 1e-5
 
 
+def test_a_narrow_level_far_from_the_fermi_level_keeps_real_gaps_for_its_spectrum():
+    """A window would take a third of its peak."""
+    model = {"modes": ["a", "b"], "hamiltonian": f"0.2*n(a) + 2*n(b) + 0.4*{HOP}"}
+    system = {"model": model, "leads": [band("bath", gamma=0.5, beta=20, channels=["c(a)"])]}
+    with gaps(tilted=True):
+        result = iw.solve(cold_job(system, max_order=4, memory_cutoff=60, samples=2))
+        found = iw.green_functions(result, samples=1024)
+    with gaps(tilted=False):
+        expected = iw.green_functions(without_tilt(result), samples=256)
+    omega = np.linspace(1.9, 2.3, 21)
+    z = deviations(found.spectrum(omega, mode="b"), expected.spectrum(omega, mode="b"))
+    assert found.window_error == 0 and z.max() < 4
+
+
+@gaps(tilted=True)
+def test_a_memory_that_suits_order_1_but_not_the_sampled_orders_is_within_the_error_of_the_tilt():
+    lead = band("bath", gamma=1, cutoff=5, nu=2, beta=30)
+    system = {"model": {"U": np.inf, "epsilon": -1.5}, "leads": [lead]}
+    short, long = (iw.solve(cold_job(system, memory_cutoff=memory, memory_fade=True)) for memory in (48, 80))
+    assert 5e-4 < abs(short.mean("empty")[0] - long.mean("empty")[0]) < short.steady.tilt_error
+    assert [has_caution(result, "tilt-inexact") for result in (short, long)] == [True, False]
+
+
 def test_a_loss_counts_where_it_stands_out_of_its_noise():
     random, lags = np.random.default_rng(1), np.arange(1000)
     values = np.zeros((8, 1, 2, 1000), complex)
     values[:, 0, 1] = -1j * np.exp(-lags / 50)
     noise = 1e-4 * random.normal(size=values.shape)
     sideband = 0.05 * values * np.exp(-0.5j * lags)
-    assert green.window_error(values, noise) < 1e-4
-    assert 0.1 < green.window_error(values, noise + sideband) < 0.22
+    assert windows.window_error(values, noise) < 2.5e-5
+    assert 0.025 < windows.window_error(values, noise + sideband) < 0.055
 
 
 def test_the_lowest_band_keeps_the_peak_when_all_others_are_left_out():

@@ -59,12 +59,6 @@ class Spectra:
         self.energies = self.omega - self.reservoirs.mu * problem.impurity.occupations.sum(1)[rows, None]
         self.trace = self._layout.trace_weights(np.eye(problem.hamiltonian.size))[0].real
 
-    def in_slots_of_k(self, g: np.ndarray) -> np.ndarray:
-        """The matrices that g[slot of G, lag] holds."""
-        kinds, rows, columns = self._layout.elements
-        signs = self._layout.signs[0, rows, columns] * (kinds > 0)
-        return g[self._layout.slots[0, rows, columns]] * signs[:, None]
-
     def of(self, values: np.ndarray) -> np.ndarray:
         """The weight at each frequency. Their sum is the value at lag 0."""
         one_sided = scipy.fft.ifft(values, len(self.omega)) - values[:, :1] / (2 * len(self.omega))
@@ -165,7 +159,7 @@ class Balance:
         """`in_sector` projects on the states of the steady state. With no `ceiling` there is no step."""
         self._layout, self._in_sector = problem.layout, in_sector
         self._spectra = spectra = Spectra(problem)
-        gamma, g = size_of(weighted_sigma_g), in_sector(spectra.in_slots_of_k(g))
+        gamma, g = size_of(weighted_sigma_g), in_sector(problem.layout.in_slots_of_k(g))
         beta, lowest = spectra.reservoirs.common_beta, _lowest_level(spectra, g)
         self._eta = _RELAXATION * gamma
 
@@ -217,5 +211,5 @@ class Balance:
         """−S (Σ_K + f Σ_G), from the sampled orders of both. Z is that of this K."""
         spectra = self._spectra
         weight = (spectra.trace @ self._above_step(k)).real
-        thermal = weight * self._thermal_step * spectra.of(self._in_sector(spectra.in_slots_of_k(sigma_g)))
+        thermal = weight * self._thermal_step * spectra.of(self._in_sector(self._layout.in_slots_of_k(sigma_g)))
         return -spectra.at_lags(self._step * spectra.of(sigma_k) + thermal)

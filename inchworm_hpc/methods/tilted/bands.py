@@ -41,20 +41,15 @@ class Band:
         self._passed = np.ones(length)
         if top < np.inf:
             below_top, above_bottom = 1 - self.omega / top, 1 + self.omega * self.cell_size / _BOTTOM_OF_CELL
-            self._passed = scipy.special.ndtr(below_top / _EDGE_WIDTH) * scipy.special.ndtr(
-                2 * above_bottom / _EDGE_WIDTH
-            )
+            self._passed = scipy.special.ndtr(np.array([below_top, 2 * above_bottom]) / _EDGE_WIDTH).prod(0)
         self._inside = np.flatnonzero((self._passed > 1e-7) & (np.abs(self.omega) * self.cell_size < np.pi))
 
     def cells_shape(self, depth: float, window: float) -> tuple[int, int, int]:
         """The rows, columns and powers that the samples of such a tilt can reach."""
         if self.top == np.inf:
             return 1, self.lags, 1
-        return (
-            int(depth / self.cell_size + 0.51) + 1,
-            int(min(window, self.lags - 1) / self.cell_size + 0.51) + 1,
-            POWERS,
-        )
+        rows, columns = (int(extent / self.cell_size + 0.51) + 1 for extent in (depth, min(window, self.lags - 1)))
+        return rows, columns, POWERS
 
     def _spectrum(self, cells: np.ndarray) -> np.ndarray:
         """[sum, frequency inside]: ∫ exp(iωτ) X(τ) dτ, from the moments in cells[sum, row, column, power]."""
@@ -85,10 +80,9 @@ class Band:
         A band's part spreads to negative lags. Simply dropping those would change it inside the band too, and so move
         the Kondo peak wherever the next band is left out. This is the projection of Wiener and Hopf.
         """
-        evenly_doubted = scipy.fft.fft(self._passed * spectrum / self._doubt, norm="forward")[
-            :, : 2 * self._length // 3
-        ]
-        nearest = scipy.fft.ifft(evenly_doubted, self._length, norm="forward") * self._doubt
+        evenly_doubted = scipy.fft.fft(self._passed * spectrum / self._doubt, norm="forward")
+        from_lag_zero = evenly_doubted[:, : 2 * self._length // 3]
+        nearest = scipy.fft.ifft(from_lag_zero, self._length, norm="forward") * self._doubt
         return scipy.fft.fft(nearest, norm="forward")[:, : self.lags]
 
     def joined(self, earlier: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -103,9 +97,8 @@ class Band:
         """The same, for a function that is known at the real lags."""
         if self.top == np.inf:
             return values
-        return earlier + self._at_lags(
-            scipy.fft.ifft((values - earlier) * lag_weights(self.lags), self._length, norm="forward")
-        )
+        difference = scipy.fft.ifft((values - earlier) * lag_weights(self.lags), self._length, norm="forward")
+        return earlier + self._at_lags(difference)
 
 
 def _cell_size(top: float) -> int:
@@ -117,11 +110,6 @@ def lag_weights(lags: int) -> np.ndarray:
     """Those with which the solver integrates a sampled function from lag 0. With others, noise near 0 would leak."""
     weights = product_weights(np.broadcast_to(plain_moments(), (1, 2 * STENCIL, STENCIL)), STENCIL)
     return np.append((weights.interior[0] + weights.lower[0, 0]).real, np.ones(lags - STENCIL))
-
-
-def real_window(lags: np.ndarray, end: float) -> np.ndarray:
-    """The walkers' window, at real lags."""
-    return np.maximum(1 - (lags / end) ** 4, 0) ** 16
 
 
 def bands_between(cut: float, highest: float, lags: int) -> list[Band]:

@@ -43,15 +43,18 @@ def first_guide(problem: Problem, scheme: Scheme) -> tuple[Guide, float, float]:
     return Guide(values, nothing, threshold, state.ceiling), lines.cut_for(values), size_of(state.sigma_g)
 
 
+def overlap_with_k(problem: Problem, sigma: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """[lag]: Tr[Σ_G(τ) K(τ)†], from sigma[line, slot, lag] and values[slot, lag]."""
+    layout = problem.layout
+    sigma_g = sigma[: problem.leads, : layout.g_size].sum(0)
+    return layout.copies @ (layout.in_slots_of_k(sigma_g) * values.conj())
+
+
 def threshold_for(continuation: Continuation, guide: Guide, sigma: np.ndarray) -> float:
     """To first order, the change of Σ_G moves it by its mean in the state K: Re i ∫ Tr[δΣ_G(τ) K(τ)†] dτ."""
     problem = continuation.problem
-    g_slots, layout = problem.layout.g_size, problem.layout
-    change = np.pad((sigma - guide.sigma)[: problem.leads, :g_slots].sum(0), ((0, layout.size - g_slots), (0, 0)))
-    kinds, rows, columns = layout.elements
-    in_slots_of_k = change[layout.slots[0, rows, columns]] * (layout.signs[0, rows, columns] * (kinds > 0))[:, None]
-    overlap = layout.copies @ (in_slots_of_k * guide.values.conj() * lag_weights(change.shape[1])).sum(1)
-    return guide.threshold - float(overlap.imag) * problem.dt**2
+    overlap = overlap_with_k(problem, sigma - guide.sigma, guide.values)
+    return guide.threshold - float((overlap * lag_weights(len(overlap))).sum().imag) * problem.dt**2
 
 
 def _false_growth(g: np.ndarray) -> np.ndarray:

@@ -35,7 +35,11 @@ _DEPTHS_IN_WINDOW = 8.0
 #: Times the highest frequency: the window of the band beyond it, and the shortest window of any band.
 _LAST_WINDOW, _SHORTEST_WINDOW = 40.0, 15.0
 #: The noise that a high piece may add to a run, relative to the spectrum's peak, with this share of the samples.
-_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.03, 0.1
+_TOLERATED_NOISE, _SHARE_OF_SAMPLES = 0.04, 0.2
+#: No band is left out whose top is within this many times the cut, since it holds the flanks of a Kondo peak.
+_LASTING_BANDS = 2.0
+#: Windows are as long as for at least so many samples. With fewer, a result should show more noise, and not lose more.
+_LEAST_SAMPLES_FOR_WINDOWS = 2**23
 #: The nanoseconds of a block for which that share is meant, and for which a round takes as many blocks as it may.
 _USUAL_COST = 1500.0
 _BLOCKS_PER_SAMPLE, _FEWEST_BLOCKS, _MOST_BLOCKS = 2e-5, 48, 256
@@ -68,22 +72,22 @@ class TiltedPilot:
     ) -> None:
         self._team, self._diagrams, self._samples, self.orders = team, diagrams, samples, diagrams.orders
         self._deepest, self._highest = continuation.depth, highest_frequency(continuation.problem)
-        self.bands = bands_between(continuation.cut, self._highest, continuation.problem.memory_steps + 1)
+        self._cut = continuation.cut
+        self.bands = bands_between(self._cut, self._highest, continuation.problem.memory_steps + 1)
         self.pieces: list[Piece] = []
         self._stopper = stopper
         self._space = tilted_workspace(diagrams.programs.registers)
 
-    def sampler_for(self, samples: float) -> TiltedSampler:
-        return TiltedSampler(self._team, self._diagrams, self.bands, self.pieces, samples)
+    def sampler_for(self, samples: float, lowest_order: int = 2) -> TiltedSampler:
+        pieces = [piece for piece in self.pieces if piece.order >= lowest_order]
+        return TiltedSampler(self._team, self._diagrams, self.bands, pieces, samples)
 
     def _measured(self, pieces: Sequence[Piece], survey: Survey, round_: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each piece's mean squares, and its histograms[stratum, gap, bin]. Those add up to their effective samples."""
         diagrams, key = self._diagrams, stream_key(0, Purpose.PILOT, 3, round_)
         strata, counts = diagrams.strata(pieces), [len(piece.squares) for piece in pieces]
-        costs, piece_of = (
-            np.concatenate(list(map(diagrams.block_costs, pieces))),
-            np.repeat(np.arange(len(pieces)), counts),
-        )
+        costs = np.concatenate(list(map(diagrams.block_costs, pieces)))
+        piece_of = np.repeat(np.arange(len(pieces)), counts)
         blocks = _BLOCKS_PER_SAMPLE * self._samples * np.sqrt(_USUAL_COST / costs)
         blocks = np.clip(blocks, _FEWEST_BLOCKS, _MOST_BLOCKS).astype(int)
         weights, changes = survey.effects[..., None] * diagrams.combinations, vectors(2 * len(diagrams.combinations))
@@ -93,10 +97,9 @@ class TiltedPilot:
             for n in chunk:
                 piece = pieces[piece_of[n]]
                 frequency = _TYPICAL_FREQUENCY * min(self.bands[piece.band].top, self._highest)
+                effects = Effects(weights[piece.kind, piece.band], frequency, changes)
                 walked = diagrams.programs, strata, n, survey.tables, key, blocks[n], self._space
-                moments[n] = measure(
-                    *walked, Effects(weights[piece.kind, piece.band], frequency, changes), histograms[n]
-                )
+                moments[n] = measure(*walked, effects, histograms[n])
 
         with self._team.clock("pilot"):
             self._team.distribute(len(costs), 1e-4 + 1e-9 * float(np.mean(costs * blocks)), work, self._stopper or bool)
@@ -168,10 +171,12 @@ class TiltedPilot:
         return best
 
     def _is_too_noisy(self, piece: Piece) -> bool:
-        """Only the loss of a Green's function is measured. Its lowest band and its lowest order are kept whole."""
-        if piece.kind != Kind.GREEN or piece.band == 0 or piece.order == self.orders[0]:
+        """Only the loss of a Green's function is measured. Its lowest band is kept whole."""
+        if piece.kind != Kind.GREEN or piece.band == 0:
             return False
-        affordable = _SHARE_OF_SAMPLES * self._samples * _USUAL_COST
+        if self.bands[piece.band].top <= _LASTING_BANDS * self._cut and not self._shortened(piece):
+            return False
+        affordable = _SHARE_OF_SAMPLES * max(self._samples, _LEAST_SAMPLES_FOR_WINDOWS) * _USUAL_COST
         return self._effort(piece) > _TOLERATED_NOISE * np.sqrt(affordable)
 
     def _shortened(self, piece: Piece) -> Piece | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from inchworm_hpc.jit.simd import LANES
 from inchworm_hpc.methods.method import Stop
-from inchworm_hpc.methods.tilted.bands import Band, real_window
+from inchworm_hpc.methods.tilted.bands import Band
 from inchworm_hpc.methods.tilted.pieces import Diagrams, Kind, Piece
 from inchworm_hpc.parallel.scheduler import by_item
 from inchworm_hpc.parallel.team import Team
@@ -53,14 +53,6 @@ class TiltedSampler:
         """A rough figure for one share of one run."""
         orders = np.array([piece.order for piece in self.pieces])[self._piece_of]
         return float((self._blocks_in_share * self._block_seconds)[orders <= up_to_order].sum())
-
-    def within_windows(self, values: np.ndarray, kind: Kind, order: int) -> np.ndarray:
-        """What the bands and the windows of this order would leave of values[sum, lag]."""
-        kept, lags = np.zeros_like(values), np.arange(values.shape[1])
-        own = [piece for piece in self.pieces if piece[:2] == (kind, order)]
-        for piece in sorted(own, key=lambda piece: -piece.band):
-            kept = self._bands[piece.band].joined_with_nodes(kept, values * real_window(lags, piece.tilt.window))
-        return kept
 
     def _cells(
         self,

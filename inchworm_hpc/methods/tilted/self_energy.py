@@ -11,7 +11,7 @@ from inchworm_hpc.contour.step.scheme import Scheme
 from inchworm_hpc.methods.method import Stop
 from inchworm_hpc.methods.steady.balance import size_of
 from inchworm_hpc.methods.tilted.continuation import Continuation
-from inchworm_hpc.methods.tilted.held import first_guide
+from inchworm_hpc.methods.tilted.held import first_guide, overlap_with_k
 from inchworm_hpc.methods.tilted.pieces import Diagrams, Kind
 from inchworm_hpc.methods.tilted.pilot import Survey, TiltedPilot
 from inchworm_hpc.methods.tilted.sampler import TiltedSampler
@@ -23,7 +23,8 @@ from inchworm_hpc.sampling.tilted.walker import TiltedTables
 KINDS = (Kind.SIGMA_G, Kind.SIGMA_K)
 #: A sampled diagram has some eight factors, and a population follows a rate by at most a quarter of its change.
 _SENSITIVITY = 2.0
-
+#: In cold jobs with too short a memory, columns were off by at most about this times the share of the late lags in Σ_G.
+_SENSITIVITY_TO_THE_END = 4.0
 #: The height of a sharp peak is this much more sensitive than the mean of |G| over the lowest band says.
 _WORTH_OF_LOWEST_BAND = 4.0
 #: A short-lived state counts for at least this share of the one that counts most, since spectra need its tail.
@@ -81,8 +82,14 @@ class TiltedSampling:
         source, sign = problem.layout.taken_from(self.continuation.branches.layout)
         return np.concatenate(parts, 2)[:, :, source] * (sign[:, None] * problem.sampled_lines.sizes[:, None, None])
 
-    def error_of(self, sigma: np.ndarray) -> float:
-        """Roughly what the errors of the tables change of a column, in its unit, in a run that has this Σ."""
+    def error_of(self, sigma: np.ndarray, values: np.ndarray) -> float:
+        """Roughly what the tables and the end of the memory change of a column, in its unit. It takes a run's solution.
+
+        Order 1 has chosen the memory, and the sampled orders may last longer. What they add to the rates in its second
+        half stands in for all that its end takes from them. A smooth weight keeps the noise of high frequencies out.
+        """
         problem = self._problem
         sampled_share = size_of(sigma[: problem.leads, : problem.layout.g_size].sum(0) * problem.dt) / self._gamma
-        return _SENSITIVITY * self._table_error * sampled_share
+        late_overlap = overlap_with_k(problem, sigma, values)[problem.memory_steps // 2 :]
+        late_share = abs((late_overlap * np.hanning(len(late_overlap))).sum()) * problem.dt / self._gamma
+        return _SENSITIVITY * self._table_error * sampled_share + _SENSITIVITY_TO_THE_END * late_share

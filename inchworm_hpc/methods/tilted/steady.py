@@ -82,7 +82,7 @@ class TiltedSteady(IteratedSteady):
         self._continuation.fill(self._tables[n], k)
 
     def _final_state(self, n: int) -> Stationary:
-        self.records["tilt_error"][n] = self._sampling.error_of(self._sigma[n])
+        self.records["tilt_error"][n] = self._sampling.error_of(self._sigma[n], self._k[n])
         held = self._continuation, self._scheme, self._start.guide, self._sigma[n]
         return settle_held(*held, self._k[n], self._growth[n])
 
