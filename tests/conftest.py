@@ -28,8 +28,12 @@ FEW_KERNELS = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The first worker of pytest-xdist starts with those, in their order, while the second compiles."""
+    for item in items:
+        if item.get_closest_marker("thorough"):
+            item.add_marker("slow")
     items.sort(key=lambda item: [*map(item.nodeid.startswith, FEW_KERNELS), True].index(True))
 
 

@@ -22,7 +22,7 @@ JOBS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_the_forecast_has_the_samples_that_the_job_draws(job):
     assert forecast(job, ranks=1).samples == pytest.approx(iw.solve(job).timings["samples"], rel=0.15)

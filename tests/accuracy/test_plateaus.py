@@ -67,7 +67,7 @@ def conductance_job(temperature, **solver):
     return iw.load_job(CONDUCTANCE, settings | {f"solver.{key}": value for key, value in solver.items()})
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cold_conductance_is_not_met_and_the_verdict_says_why():
     """The limit does not allow the orders that have a bound."""
     result = iw.solve(conductance_job(0.02, dt=0.1, memory_cutoff=30, samples=8), tolerance=0.01, cpu_limit=30)
@@ -78,7 +78,7 @@ def test_a_cold_conductance_is_not_met_and_the_verdict_says_why():
     assert "can only carry 0 to 0.00318" in warnings["current-impossible"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cool_conductance_is_within_its_bound():
     """At Γ/T = 7 the orders 3 and 4 agree, and both are 10% too high."""
     job = conductance_job(1 / 7, dt=0.1, memory_cutoff=12, max_order=3, samples=4, runs=4)

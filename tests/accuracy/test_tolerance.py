@@ -100,7 +100,7 @@ def test_a_finished_run_with_green_functions_is_given_a_verdict(solved, tmp_path
     assert np.array_equal(iw.load_result(path).green.values, green.values)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_stops_in_trials_and_in_the_run_change_no_bit(solved, tmp_path, monkeypatch):
     monkeypatch.setattr(trials, "_WORTH_A_WORD", 0)
     path, rows, places = tmp_path / "r.h5", [], set()
@@ -145,7 +145,7 @@ def test_what_is_out_of_reach_is_said_and_stays(solver, options, words, tmp_path
     assert has_caution(result, "tolerance-missed") and type(result.budget.warnings()[0]) is str
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_steady_state_gets_its_memory(cli):
     left_out = ("dt", "max_order", "target_error")
     lines = (REFERENCE / "steady" / "heom.toml").read_text().splitlines()

@@ -183,7 +183,7 @@ def from_steady(coupling=1, dt=0.05, **model):
     return job_of(dot, leads, t_max=1, dt=dt, memory_cutoff=3, **ORDER_1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "jump", [{"coupling": "1 + (t > 0)"}, {"coupling": "1 - (t > 0)"}, {"U": "4 + 4*(t > 0)"}, {"epsilon": "2*(t > 0)"}]
 )

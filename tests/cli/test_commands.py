@@ -226,7 +226,7 @@ def test_examples_come_with_their_tables(cli, tmp_path):
     assert iw.load_job("kondo.toml") == iw.load_job(ROOT / "jobs" / "kondo_quench.toml")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "curves", "element", "absent"),
     [

@@ -144,7 +144,7 @@ def test_stops_within_a_block_and_more_runs_leave_the_bits(tmp_path):
     assert np.array_equal(iw.solve(larger, path, resume=True).curves, iw.solve(larger).curves)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_dropping_the_history_leaves_the_bits(job, tmp_path):
     whole, short, steps = tmp_path / "whole.h5", tmp_path / "short.h5", job.solver.steps
@@ -240,6 +240,6 @@ def test_any_rank_count_gives_the_same_bits_in_long_rows(name):
         assert np.array_equal(together.curves, alone.curves)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_launch_the_mpi_tests():
     support.assert_mpi_tests_pass(__file__, ranks=3)

@@ -27,7 +27,7 @@ def answers(system):
     return truth, {name: default.mean(name) for name in exact.STATES}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("settings", CHAINS.values(), ids=CHAINS)
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_methods_agree_with_each_other_and_with_diagonalisation(system, settings):

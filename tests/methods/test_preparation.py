@@ -64,7 +64,7 @@ def allocation(monkeypatch):
     return Allocation(monkeypatch)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_allocations_of_one_piece_repeat_nothing_and_give_the_same_bits(job, allocation, tmp_path):
     whole, needed = allocation.solve(job)

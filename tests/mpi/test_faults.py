@@ -63,6 +63,7 @@ def resumed(folder):
     return iw.solve(JOB, folder / "levels.h5", resume=True).curves
 
 
+@pytest.mark.thorough
 def test_sigkill_at_several_points(tmp_path, uninterrupted):
     reached = []
     for program, ranks in ((at_row(3, KILL), None), (KILL_WHILE_WRITING, None), (at_row(20, KILL, rank=1), 3)):
@@ -187,6 +188,7 @@ def test_an_exception_on_a_worker_ends_the_job(tmp_path):
     assert status != 0 and "rank 1 failed" in err and "on fire" in err
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, uninterrupted, ranks):
     program = at_row(8, "resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))")

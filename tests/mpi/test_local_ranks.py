@@ -57,6 +57,7 @@ def press_control_c(*_progress):
     os.kill(os.getpid(), signal.SIGINT)
 
 
+@pytest.mark.thorough
 def test_the_bits_are_those_of_one_rank_and_the_result_is_whole():
     seen, expected = [], []
     alone = iw.solve(JOB, progress=lambda *state: expected.append(state))

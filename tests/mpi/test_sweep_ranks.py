@@ -23,6 +23,7 @@ sweeping.solve_on = watched
 """
 
 
+@pytest.mark.thorough
 def test_a_killed_sweep_resumes_to_the_same_bits_on_any_ranks(tmp_path):
     job, output = tmp_path / "job.toml", tmp_path / "S.h5"
     job.write_text(SWEPT_JOB.replace("max_order = 1", "max_order = 2"))

@@ -13,7 +13,7 @@ from support import DRIVEN, REFERENCE, STATIC, deviation, job_of, reference_job
 import inchworm_hpc as iw
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("*.toml")))
 def test_reference_answers(name):
     text = (REFERENCE / f"{name}.csv").read_text()
@@ -37,7 +37,7 @@ def test_orders_converge_to_full_diagonalisation(system):
     assert deviation(results[-1], truth) < 2e-4  # the noise of the currents
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_order_six():
     lead = {"name": "bath", "energies": [-1, 0.7], "couplings": [0.5, 0.6], "beta": 2}
     system = {"U": 3, "epsilon": -1, "initial": "up", "leads": [lead]}  # levels.toml, where order 4 is visibly off
@@ -75,7 +75,7 @@ def test_the_sampled_orders_keep_the_high_order_in_time():
     assert np.log2(np.abs(coarse - fine).max() / np.abs(medium - fine).max()) > 3  # noise is a third of the latter
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "job", [job_of(DRIVEN, dt=0.025, samples=4096, max_order=3), reference_job("heom_biased", max_order=2)]
 )

@@ -41,7 +41,7 @@ def test_against_full_diagonalisation(system, times, tmp_path):
         green_deviation(dataclasses.replace(green, values=spoilt), truth)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_driven_leads_against_free_fermions(tmp_path):
     table = {"omega": [-4, -1, 2, 4], "gamma": [0, 0.3, 0.25, 0]}
     band = exact.discretised(lambda w: np.interp(w, table["omega"], table["gamma"]), table["omega"], 10)

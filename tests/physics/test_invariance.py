@@ -204,7 +204,7 @@ SYMMETRIC = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("data", "distinct"), SYMMETRIC.values(), ids=SYMMETRIC)
 def test_blocks_and_symmetries_change_nothing(data, distinct, monkeypatch, tmp_path):
     def solve_all(name):

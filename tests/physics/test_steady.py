@@ -27,7 +27,7 @@ def test_the_steady_state_is_the_late_transient_at_order_1(system):
     assert excess(steady, late) < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("system", [BIASED, RING, VIBRATING], ids=["biased", "coherent", "bosons"])
 def test_the_steady_state_is_the_late_transient_at_order_2(system):
     steady, first = (iw.solve(steady_job(system, max_order=order)) for order in (2, 1))
@@ -166,7 +166,7 @@ def test_a_drive_from_the_steady_state_converges_in_the_time_step(drive):
     assert errors[0] < 2e-4 and np.log2(errors[0] / errors[1]) > 2.8
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_scatter_between_seeds_matches_the_errors_and_the_samples_leave_no_bias():
     job = steady_job(BIASED, memory_cutoff=2, samples=1)
     results = [iw.solve(job.with_settings({"solver.seed": seed})) for seed in range(10)]
@@ -201,7 +201,7 @@ def test_runs_that_are_too_noisy_to_be_averaged_get_a_warning():
     assert any("raise solver.samples" in text for text in messages)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_slow_spin_of_the_kondo_regime_keeps_no_trace_of_the_first_guess():
     def solved(field, start=None, **solver):
         job = steady_job(with_model(KONDO, field=field), memory_cutoff=15, samples=256, **solver)

@@ -283,7 +283,7 @@ def test_plan(cli, tmp_path, settings):
     assert status == 0 and "a steady state with a memory of" in out and ("20 steps" in out) == bool(settings)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_converge_sees_that_a_spectrum_is_further_off_than_the_populations(monkeypatch):
     monkeypatch.setattr("inchworm_hpc.tasks.green._LEAST_SAMPLES", 1)
     job = steady_job({"U": 0, "epsilon": 0.4}, [lead()], max_order=2, runs=4, samples=8)
@@ -301,7 +301,7 @@ def test_converge_sees_that_a_spectrum_is_further_off_than_the_populations(monke
     assert not report.converged and "of a spectrum's peak" in report.advice[0]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("settings", [["--estimator=dyson"], ["--set=model.initial=steady", "--set=solver.t_max=0.5"]])
 def test_the_converge_command(cli, tmp_path, monkeypatch, settings):
     monkeypatch.setattr("inchworm_hpc.tasks.green._LEAST_SAMPLES", 1)

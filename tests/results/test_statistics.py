@@ -15,7 +15,7 @@ from inchworm_hpc.results import statistics
 from inchworm_hpc.sampling.streams import Purpose, stream_key
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "samples"), [("differential", 128), ("finite-step", 200), ("bare", 2000)])
 def test_the_scatter_between_seeds_matches_the_reported_error(method, samples):
     job, seeds = reference_job("kondo_order3", t_max=0.6, runs=4, method=method, samples=samples), 40

@@ -269,7 +269,7 @@ def test_no_group_lacks_a_point_or_a_rank(ranks, points):
     assert groups == ranks or points < 4 * ranks
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_error_of_a_slope_is_its_scatter_between_seeds(job):
     noisy = iw.load_job(job, {"solver.max_order": 2, "solver.runs": 8, "solver.samples": 4, "model.U": 3})
     found = iw.sweep(noisy, {"solver.seed": range(24), "parameters.V": [1, 1.1]})
