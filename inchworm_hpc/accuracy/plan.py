@@ -40,9 +40,10 @@ _BUILDING_A_TERM = 4e-6
 _LEAST_GROWTH, _MOST_GROWTH, _GROWTH_OF_GROWTH = 3.5, 20.0, 1.2
 #: Below this order the model is the same for tilted and real gaps, which saves the trial that chooses between them.
 _FIRST_TILTED_ORDER = 5
-#: With tilted gaps few samples go to the highest order. These are the seconds for each term of its tape: of a sample,
-#: and of building the tapes and training on them. The last are the pilot's further seconds for each order.
-_A_TILTED_TERM, _PREPARING_A_TERM, _PREPARING_AN_ORDER = 7e-12, 5e-5, 0.2
+#: The same seconds of a sample with tilted gaps. A line is dearer to look up, and few samples go to the highest order.
+_A_TILTED_LINE, _A_TILTED_TERM = 2.8e-8, 7e-12
+#: The seconds for building the tapes of tilted gaps and training on them: for each term, and for each order.
+_PREPARING_A_TERM, _PREPARING_AN_ORDER = 5e-5, 0.4
 #: A tilted order has samples in about so many bands of frequency.
 _BANDS = 2
 #: The seconds of a launch, which no further rank removes.
@@ -100,8 +101,11 @@ class Costs:
     def seconds_per_sample(self, job: Job) -> float:
         """What each unit of solver.samples takes in all runs."""
         order, pairs = job.solver.max_order or 1, sum(map(pairs_of, _parts(job)))
-        of_tape = _A_TILTED_TERM * self._tilted_terms(order) if _is_tilted(job) else _A_TERM * self._terms(order)
-        return (order > 1) * job.solver.runs * pairs * (_A_LINE * order + of_tape)
+        if _is_tilted(job):
+            one_sample = _A_TILTED_LINE * order + _A_TILTED_TERM * self._tilted_terms(order)
+        else:
+            one_sample = _A_LINE * order + _A_TERM * self._terms(order)
+        return (order > 1) * job.solver.runs * pairs * one_sample
 
     def seconds(self, job: Job) -> float:
         solver, order, strata = job.solver, job.solver.max_order or 1, _strata(job)
