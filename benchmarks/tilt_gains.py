@@ -1,7 +1,8 @@
 """Steady states with tilted gaps against real ones: variance × CPU time, and whether the means agree.
 
-A gain is that of the time spent in sampling, for the noisiest column and for the spectrum. z is the root mean square
-of the differences in units of their errors, which is about 1.1 for 8 runs. `--bias` tests the tilted gaps alone.
+The gain of the noisiest column counts the time spent in sampling. That of the spectrum counts the whole time of the
+Green's functions, with their pilot. z is the root mean square of the differences in units of their errors, which is
+about 1.1 for 8 runs. `--bias` tests the tilted gaps alone.
 """
 
 import argparse
@@ -51,14 +52,15 @@ def gaps(tilted: bool) -> Iterator[None]:
         yield
 
 
-def measured(job: iw.Job, **solver: object) -> tuple[iw.Result, np.ndarray, float]:
+def measured(job: iw.Job, effort: int = 1, **solver: object) -> tuple[iw.Result, np.ndarray, float]:
     """The result; its spectrum as [run, ω], with the Fermi level in the middle; and the seconds for that."""
     settings = {"max_order": arguments.order, "samples": arguments.samples, "runs": 8} | solver
-    result = iw.solve(job.with_settings({f"solver.{key}": value for key, value in settings.items()}))
+    keys = settings | {"samples": effort * settings["samples"]}
+    result = iw.solve(job.with_settings({f"solver.{key}": value for key, value in keys.items()}))
     if not mode_names(job.model):
         return result, np.zeros((0, 0)), 0.0
     began, omega = time.process_time(), np.linspace(-0.7, 0.7, 281) / job.solver.dt
-    samples = round(2**15 * settings["samples"] * job.solver.dt / (1.5 * result.steady.memory))
+    samples = round(arguments.green_effort * settings["samples"] * job.solver.dt / result.steady.memory)
     return result, iw.green_functions(result, samples=samples).spectrum(omega).runs, time.process_time() - began
 
 
@@ -71,7 +73,7 @@ def z_of(first: np.ndarray, second: np.ndarray) -> float:
 def gains(name: str) -> list:
     try:
         with gaps(tilted=False):
-            real, of_real, real_seconds = measured(JOBS[name], samples=arguments.samples * arguments.real_effort)
+            real, of_real, real_seconds = measured(JOBS[name], arguments.real_effort)
     except iw.InchwormError:
         return [name, "real gaps run away"]
     with gaps(tilted=True):
@@ -117,7 +119,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("jobs", nargs="*", default=list(JOBS))
 parser.add_argument("--order", type=int, default=4)
 parser.add_argument("--samples", type=int, default=32)
-parser.add_argument("--real-effort", type=int, default=8, help="real gaps take so many times the samples")
+parser.add_argument("--real-effort", type=int, default=8, help="the steady state with real gaps has so many times more")
+parser.add_argument("--green-effort", type=int, default=2**17, help="their samples in all, for each of --samples")
 parser.add_argument("--bias", action="store_true")
 arguments = parser.parse_args()
 logging.disable()

@@ -11,8 +11,10 @@ import scipy
 from inchworm_hpc.methods.tilted.bands import Band
 from inchworm_hpc.methods.tilted.pieces import Piece
 
-#: A loss stands out by so many standard errors, which are averaged over so many frequencies.
-_STANDS_OUT, _NEIGHBOURS = 3.0, 9
+#: A loss stands out by so many standard errors, which noise alone reaches at one of some thousand frequencies.
+_STANDS_OUT = 4.0
+#: The standard errors are averaged over so many frequencies, since each is rough with few runs.
+_NEIGHBOURS = 33
 
 
 def within_windows(sums: np.ndarray, pieces: Sequence[Piece], bands: Sequence[Band]) -> np.ndarray:
