@@ -13,14 +13,12 @@ from collections.abc import Iterator
 from unittest import mock
 
 import numpy as np
-from common import ROOT, table
+from common import TWO_ORBITALS, table
 
 import inchworm_hpc as iw
 from inchworm_hpc.job.model import mode_names
 from inchworm_hpc.methods.tilted import continuation
 from inchworm_hpc.runner.problem import takes_tilted_gaps
-
-FAULTS = ROOT / "tests" / "faults"
 
 
 def kondo(voltage: float, beta: float = 50.0) -> iw.Job:
@@ -38,7 +36,7 @@ def spin_boson() -> iw.Job:
 
 JOBS = {
     **{f"V = {voltage:g}": kondo(voltage) for voltage in (0, 0.5, 2, 8)},
-    "two orbitals": iw.load_job(FAULTS / "unstable_two_orbitals.toml"),
+    "two orbitals": iw.load_job(TWO_ORBITALS, {"solver.t_max": np.inf, "model.initial": "steady"}),
     "ohmic bath": spin_boson(),
 }
 

@@ -34,7 +34,7 @@ def spectra(beta: float, voltage: float, order: int) -> list[iw.Spectrum]:
 
 figure = Figure(figsize=(9, 3.4), layout="constrained")
 #: Each curve has β, the bias, and the order that it needs.
-panels = [(1, 0, 4), (4, 0, 6), (16, 0, 8), (50, 0, 9)], [(50, 1, 6), (50, 2, 5), (50, 4, 5)]
+panels = [(1, 0, 4), (4, 0, 6), (16, 0, 8), (50, 0, 9)], [(50, 1, 7), (50, 2, 6), (50, 4, 6)]
 for axes, points in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
     for beta, voltage, order in points:
         (found, lower), label = spectra(beta, voltage, options.order or order), f"β = {beta}, V = {voltage}"
