@@ -8,7 +8,7 @@ import inchworm_hpc as iw
 OPEN = job_of(STATIC, dt=None, max_order=None, samples=None, t_max=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_is_met_said_and_stored(tmp_path):
     path = tmp_path / "r.h5"
     usual = iw.solve(OPEN, path, tolerance=0.1).budget

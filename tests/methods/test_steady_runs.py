@@ -220,7 +220,7 @@ def test_sigterm_ends_the_command_with_status_75(cli, tmp_path):
     assert_same(iw.load_result("r.h5"), iw.solve(STEADY))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("field", [0.35, 0], ids=["nearby", "more symmetric"])
 def test_a_warm_start_gives_the_same_answer(field, path):
     """A pilot is taken over if it has the same diagrams."""

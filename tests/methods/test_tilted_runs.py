@@ -27,6 +27,7 @@ def without_the_trial_of_both_gaps():
         yield
 
 
+@pytest.mark.thorough
 def test_it_resumes_from_every_stage_and_takes_more_runs(path):
     whole = iw.solve(JOB)
     with calls_of(Start, "_climb") as climbs:

@@ -79,6 +79,13 @@ def test_groups_extend_a_result_and_green_functions_follow(comm, tmp_path):
 
 
 @pytest.mark.mpi
+def test_green_functions_in_complex_time_have_the_same_bits(comm):
+    result = iw.solve(cold_job(COLD, samples=1, runs=3), comm=comm)
+    together, alone = (iw.green_functions(result, max_order=5, samples=32, comm=ranks) for ranks in (comm, None))
+    assert np.array_equal(together.values, alone.values) and together.window_error == alone.window_error > 0
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["static", "finite-step", "steady"])
 def test_without_shared_memory_each_rank_acts_as_a_node(comm, monkeypatch, name):
     monkeypatch.setattr(shutil, "disk_usage", lambda _path: SimpleNamespace(free=0))

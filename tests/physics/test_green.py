@@ -23,7 +23,7 @@ def green_deviation(green, truth):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("system", "times"), [(STATIC, "all"), (DRIVEN, SOME_TIMES)], ids=["static", "driven"])
 def test_against_full_diagonalisation(system, times, tmp_path):
     result = iw.solve(job_of(system), tmp_path / "r.h5")
